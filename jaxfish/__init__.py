@@ -1,0 +1,40 @@
+"""Bayesian fisheries stock assessment on JAX.
+
+The names here are the public interface. Every module beneath is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from jaxfish._checks import Check as Check
+    from jaxfish._engine import enable_cache as enable_cache
+    from jaxfish._errors import InputError as InputError
+    from jaxfish._io.source import Source as Source
+    from jaxfish._result import Result as Result
+    from jaxfish._result import load as load
+    from jaxfish._ssra.api import ssra as ssra
+
+# Imported on first use, so that the command line answers --help without loading JAX.
+_HOMES = {
+    "Check": "_checks",
+    "InputError": "_errors",
+    "Result": "_result",
+    "Source": "_io.source",
+    "enable_cache": "_engine",
+    "load": "_result",
+    "ssra": "_ssra.api",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxfish' has no attribute '{name}'")
+    return getattr(import_module(f"jaxfish.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,84 @@
+"""The flags and the steps that every computing command shares."""
+
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jaxfish
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_USUAL_FILES = ("summary.csv", "posterior.nc", "report.html")
+
+
+def count(text: str) -> int:
+    """A whole number, which may be written 1e6 or 1_000_000."""
+    try:
+        if float(text).is_integer():
+            return int(text) if text.isdigit() else int(float(text))
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"'{text}' is not a whole number")
+
+
+def add_run_flags(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("running")
+    group.add_argument("--out", default="jaxfish-out", metavar="DIR", help="default: %(default)s")
+    group.add_argument("--seed", type=count, metavar="N", help="the same seed repeats a run")
+    group.add_argument(
+        "--precision", type=int, choices=(64, 32), help="bits of a float (default 64)"
+    )
+    group.add_argument(
+        "--device", choices=("auto", "cpu", "gpu"), help="auto takes a GPU if present"
+    )
+    group.add_argument("--no-report", action="store_true", help="skip report.html and the figures")
+    group.add_argument("--quiet", action="store_true", help="show no progress or passed checks")
+
+
+def given(options: Namespace, *names: str) -> dict[str, Any]:
+    """The flags that the user set. The Python functions hold the defaults."""
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def compute(
+    options: Namespace,
+    function: Callable[..., "jaxfish.Result"],
+    headline: Callable[["jaxfish.Result"], "pd.DataFrame"],
+    *files: str,
+) -> int:
+    """Run, save, print the checklist and a short table, and return the exit code."""
+    from jaxfish._io.folder import check_writable
+
+    check_writable(Path(options.out), (*_USUAL_FILES, *files))
+    jaxfish.enable_cache()
+    result = function(**given(options, "seed", "precision", "device"), quiet=options.quiet)
+    result.save(options.out, report=not options.no_report)
+    print(format_table(headline(result)), flush=True)
+    for check in result.checks:
+        if check.status != "pass" or not options.quiet:
+            label = {"pass": "pass", "warn": "warning", "fail": "FAIL"}[check.status]
+            print(f"{label:8}{check.name}: {check.message}", file=sys.stderr)
+    if not result.converged:
+        print(f"Not converged: do not use the results in {options.out}.", file=sys.stderr)
+        return 3
+    if not options.quiet:
+        print(f"Results are in {options.out}.", file=sys.stderr)
+    return 0
+
+
+def format_table(table: "pd.DataFrame") -> str:
+    """Four significant figures, without the columns that are empty."""
+    import pandas as pd
+
+    def cell(value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        if isinstance(value, float):
+            return f"{value:.0f}" if 1000 <= abs(value) < 1e6 else f"{value:.4g}"
+        return "".join(c if c.isprintable() else " " for c in str(value))
+
+    text = table.astype(object).map(cell)
+    return str(text.loc[:, (text != "").any()].to_string(index=False))

@@ -1,0 +1,34 @@
+"""Stock status from catch and indices, by stochastic stock reduction analysis."""
+
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from typing import Any
+
+import jaxfish
+from jaxfish._cli.common import add_run_flags, compute, count, given
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG.toml")
+    parser.add_argument("--method", choices=("smc", "bootstrap"), help="default: smc")
+    parser.add_argument("--particles", type=count, metavar="N", help="default: set by the device")
+    parser.add_argument("--ess", type=count, metavar="N", help="smc: the effective size to reach")
+    parser.add_argument("--max-moves", type=count, metavar="N", help="smc: the budget of moves")
+    parser.add_argument(
+        "--resampling",
+        choices=("systematic", "stratified", "multinomial", "residual"),
+        help="bootstrap: the resampling scheme",
+    )
+    add_run_flags(parser)
+
+
+def execute(options: Namespace) -> int:
+    settings = given(options, "method", "particles", "ess", "max_moves", "resampling")
+    return compute(options, partial(jaxfish.ssra, options.config, **settings), status_table)
+
+
+def status_table(result: "jaxfish.Result") -> Any:
+    summary = result.summary
+    last = summary["year"].isna() | (summary["year"] == summary["year"].max())
+    hidden = summary["quantity"].isin(["recruits", "recruitment_deviation"])
+    return summary[last & ~hidden].drop(columns=["median"]).round({"ess": 0})

@@ -1,0 +1,214 @@
+"""Where and how a fit runs: device, precision, compilation, threads and progress."""
+
+import os
+import queue
+import stat
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+
+from jaxfish import _limits
+from jaxfish._errors import InputError, choose, whole_number
+from jaxfish._progress import progress_bar
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Hoisting makes a kernel of every scalar in a loop, and each takes 30 ms to compile. Splitting
+    # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+}
+_KEPT_PROGRAMS = 128
+_programs: dict[Any, Any] = {}
+_registry = threading.Lock()
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs on disk, so that later processes skip compilation.
+
+    This changes JAX's settings for the whole process. The folder is ``folder``, else
+    ``$JAXFISH_CACHE``, else ``jaxfish`` in the user's cache folder. Its contents are executed, so
+    it is not used if anyone else can write to it. Returns the folder, or None if it is not used.
+    """
+    chosen = folder or os.environ.get("JAXFISH_CACHE")
+    if chosen == "off":
+        return None
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        path = Path(chosen or Path(home) / "jaxfish")
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if hasattr(os, "geteuid") and (shared or status.st_uid != os.geteuid()):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return path
+
+
+def cores() -> int:
+    """How many CPU cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Engine:
+    """Runs pure functions of arrays on the chosen devices, and keeps time.
+
+    JAX's settings change only inside a call, and only for the calling thread. Float64 is always
+    available there: the precision of a run is the type of the arrays that it is given.
+    """
+
+    def __init__(
+        self, seed: int = 0, precision: int = 64, device: str = "auto", quiet: bool = True
+    ) -> None:
+        whole_number("seed", seed, 0, _limits.SEED)
+        choose("precision", precision, (64, 32))
+        choose("device", device, ("auto", "cpu", "gpu"))
+        try:
+            self.devices = jax.local_devices(backend=None if device == "auto" else device)
+        except RuntimeError:
+            raise InputError(
+                f"device is '{device}', but JAX finds no such device. Install the CUDA extra "
+                "(jaxfish[cuda13] or jaxfish[cuda12]) and check the driver, or use --device cpu."
+            ) from None
+        self.seed, self.precision, self.quiet = int(seed), precision, quiet
+        self.dtype = np.dtype(f"float{precision}")
+        self.on_cpu = self.devices[0].platform == "cpu"
+        self.workers = max(len(self.devices), cores() if self.on_cpu else 1)
+        self._local = threading.local()
+        self._started = time.perf_counter()
+        self._compilations: list[tuple[float, float]] = []
+
+    def key(self, *path: int) -> jax.Array:
+        """The random key that the seed and ``path`` determine."""
+        words = np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def cast(self, tree: _T) -> _T:
+        """Host arrays, with every floating-point one in the run's precision."""
+
+        def convert(leaf: Any) -> np.ndarray:
+            array = np.asarray(leaf)
+            return array.astype(self.dtype) if array.dtype.kind == "f" else array
+
+        return jax.tree.map(convert, tree)
+
+    def compile(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+        """The program for these shapes and static arguments, compiled once per process."""
+        leaves, tree = jax.tree.flatten(args)
+        shapes = tuple((x.shape, x.dtype) for x in leaves)
+        name = function, tree, shapes, tuple(sorted(static.items())), self._device
+        with _registry:
+            lock, slot = _programs.setdefault(name, (threading.Lock(), []))
+            if len(_programs) > _KEPT_PROGRAMS:
+                del _programs[next(iter(_programs))]
+        with lock:
+            if not slot:
+                started, place = time.perf_counter(), SingleDeviceSharding(self._device)
+                jitted = _jitted(function, tuple(sorted(static)), self.on_cpu)
+                with self.settings():
+                    blanks = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
+                    slot.append(jitted.lower(*tree.unflatten(blanks), **static).compile())
+                self._compilations.append((started, time.perf_counter()))
+            return slot[0]
+
+    def prepare(self, *calls: partial[Any]) -> None:
+        """Compile several calls side by side. Their arguments may be shapes alone."""
+        self.map(lambda call: self.compile(call.func, *call.args, **call.keywords), calls)
+
+    def run(self, function: Callable[..., _R], *args: Any, **static: Any) -> _R:
+        """Run ``function`` and leave its result on the device. Keyword arguments are static."""
+        program = self.compile(function, *args, **static)
+        with self.settings():
+            return jax.block_until_ready(program(*jax.device_put(args, self._device)))
+
+    def call(self, function: Callable[..., _R], *args: Any, **static: Any) -> Any:
+        """``run``, with the result brought to the host as NumPy arrays."""
+        return jax.device_get(self.run(function, *args, **static))
+
+    def map(
+        self, task: Callable[[_T], _R], items: Sequence[_T], label: str | None = None
+    ) -> list[_R]:
+        """Run independent tasks side by side, one on each device or CPU core.
+
+        XLA does not share small arrays' work between cores, so threads do it instead.
+        """
+        free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for worker in range(self.workers):
+            free.put(self.devices[worker % len(self.devices)])
+
+        with progress_bar(label, len(items), self.quiet) as advance:
+
+            def run(item: _T) -> _R:
+                self._local.device = free.get()
+                try:
+                    return task(item)
+                finally:
+                    free.put(self._local.device)
+                    advance(1)
+
+            if hasattr(self._local, "device"):  # already inside a task
+                return [task(item) for item in items]
+            pool = ThreadPoolExecutor(self.workers)
+            try:
+                return list(pool.map(run, items))
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+
+    def memory(self) -> int:
+        """The bytes that one worker may use."""
+        limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
+        if limit:
+            return int(0.9 * limit)
+        total = 8 * 2**30
+        if hasattr(os, "sysconf"):
+            total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        group = Path("/sys/fs/cgroup/memory.max")
+        if group.exists() and (text := group.read_text().strip()).isdigit():
+            total = min(total, int(text))
+        return int(0.7 * total / self.workers)
+
+    def record(self) -> dict[str, Any]:
+        """The entries of ``run.json`` that say how the run was made."""
+        elapsed, compiling, reached = time.perf_counter() - self._started, 0.0, 0.0
+        for start, end in sorted(self._compilations):  # they may overlap
+            compiling += max(end - max(start, reached), 0)
+            reached = max(reached, end)
+        return {
+            "device": self.devices[0].platform,
+            "device_kind": self.devices[0].device_kind,
+            "device_count": len(self.devices),
+            "precision": self.precision,
+            "seed": self.seed,
+            "seconds": {"compile": compiling, "sample": elapsed - compiling},
+        }
+
+    @property
+    def _device(self) -> Any:
+        return getattr(self._local, "device", self.devices[0])
+
+    @contextmanager
+    def settings(self) -> Iterator[None]:
+        """The JAX settings under which the kernels are traced."""
+        # GPUs would otherwise multiply float32 matrices with 10-bit mantissas.
+        with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+            yield
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: tuple[str, ...], on_cpu: bool) -> Any:
+    options = _CPU_OPTIONS if on_cpu else None
+    return jax.jit(function, static_argnames=static, compiler_options=options)

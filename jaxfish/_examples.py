@@ -1,0 +1,44 @@
+"""The configs that ship with the package."""
+
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxfish._errors import InputError, choose
+
+
+class Example(NamedTuple):
+    description: str
+    command: str  # with {} for the folder
+
+
+EXAMPLES = {
+    "simulated_stock": Example("Simulated: the test stock of Conn (2008).", "ssra {}/ssra.toml"),
+}
+
+
+def shipped(kind: str) -> Path:
+    """A folder of ``configs``, in an installed package or in a checkout."""
+    installed = Path(__file__).parent / "_configs"
+    return (installed if installed.is_dir() else Path(__file__).parents[1] / "configs") / kind
+
+
+def copy_example(name: str, folder: Path) -> None:
+    """Copy an example out to edit. A file that has been edited is never replaced."""
+    choose("example", name, EXAMPLES)
+    files = sorted((shipped("examples") / name).iterdir())
+    try:
+        for file in files:
+            if (folder / file.name).exists() and (
+                folder / file.name
+            ).read_bytes() != file.read_bytes():
+                raise InputError(
+                    f"{folder / file.name} exists, and differs. Choose another folder."
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in files:
+            shutil.copyfile(file, folder / file.name)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written ({error.strerror}). Choose another."
+        ) from None

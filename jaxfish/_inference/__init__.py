@@ -1,0 +1,1 @@
+"""Samplers and convergence checks. Nothing here knows about fish."""

@@ -1,0 +1,84 @@
+"""Effective sample sizes and R-hat, on the host. Draws have shape (chain, draw, ...).
+
+An effective size here is the number of independent draws that would estimate the mean as well.
+It is NaN for a quantity that does not vary.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+
+def varies(draws: np.ndarray) -> np.ndarray:
+    """Which quantities differ between draws by more than rounding."""
+    spread, size = np.ptp(draws, axis=(0, 1)), np.abs(draws).max(axis=(0, 1))
+    return spread > (1e-5 if draws.dtype == np.float32 else 1e-9) * size
+
+
+def autocorrelation_ess(draws: np.ndarray) -> np.ndarray:
+    """For a few long chains: Geyer's initial monotone sequence, on chains split in half."""
+    x = _split(_centered(draws))
+    chains, length = x.shape[:2]
+    means = x.mean(1, keepdims=True)
+    power = np.abs(np.fft.rfft(x - means, 2 * length, axis=1)) ** 2
+    covariance = np.fft.irfft(power.mean(0), axis=0)[: length - length % 2] / (length - 1)
+    variance = covariance[0] * (length - 1) / length + means[:, 0].var(0, ddof=1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = 1 - (covariance[0] - covariance) / variance
+    pairs = np.minimum.accumulate(np.maximum(correlation[::2] + correlation[1::2], 0))
+    time = np.maximum(2 * pairs.sum(0) - 1, 1 / np.log10(chains * length))
+    return np.where(varies(draws), chains * length / time, np.nan)
+
+
+def many_chain_ess(draws: np.ndarray) -> np.ndarray:
+    """For many short chains, from the spread of their means.
+
+    Chains that never moved would give one draw each, though their starts are related. So the
+    estimate is discounted, to zero where it is no more than the number of chains.
+    """
+    x, chains = _centered(draws), len(draws)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = chains * x.var(axis=(0, 1)) / x.mean(1).var(0, ddof=1)
+        size = np.clip(size - chains**2 / size, 1, chains * draws.shape[1])
+    return np.where(varies(draws), size, np.nan)
+
+
+def family_ess(draws: np.ndarray, families: np.ndarray) -> np.ndarray:
+    """For a particle filter, whose draws share ancestors (Chan and Lai 2013).
+
+    The spread between families shrinks to nothing as one takes over, so the estimate is capped at
+    the effective number of families.
+    """
+    x = _centered(draws).reshape(families.size, -1)
+    _, family, sizes = np.unique(families, return_inverse=True, return_counts=True)
+    sums = np.zeros((len(sizes), x.shape[1]))
+    np.add.at(sums, family.ravel(), x)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = np.fmin(len(x) * (x**2).sum(0) / (sums**2).sum(0), len(x) ** 2 / (sizes**2).sum())
+    return np.where(varies(draws), size.reshape(draws.shape[2:]), np.nan)
+
+
+def r_hat(draws: np.ndarray, groups: int | None = None) -> np.ndarray:
+    """Rank-normalized split R-hat. With ``groups``, each run of chains is pooled into one."""
+    x = _split(draws).astype(np.float64)
+    if groups is not None:
+        x = x.reshape(2 * groups, -1, *x.shape[2:])
+    flat = np.ascontiguousarray(x.reshape(x.shape[0] * x.shape[1], -1).T)
+    scores, count = np.empty_like(flat), flat.shape[1]
+    table = ndtri((np.arange(2 * count + 1) / 2 + 0.125) / (count + 0.25))
+    for row, out in zip(flat, scores, strict=True):
+        order = np.argsort(row)
+        edges = np.flatnonzero(np.r_[True, np.diff(row[order]) != 0, True])
+        out[order] = np.repeat(table[edges[:-1] + edges[1:]], np.diff(edges))  # ties share a rank
+    z = scores.T.reshape(x.shape)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratio = z.mean(1).var(0, ddof=1) / z.var(1, ddof=1).mean(0)
+    return np.where(varies(draws), np.sqrt(1 - 1 / z.shape[1] + ratio), np.nan)
+
+
+def _centered(draws: np.ndarray) -> np.ndarray:
+    return draws - draws.mean(axis=(0, 1), dtype=np.float64)
+
+
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]])

@@ -1,0 +1,44 @@
+"""The kind of model that the particle filter and the SMC sampler share."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+
+class Score(NamedTuple):
+    """How well particles fit. A particle has zero weight unless its violation is zero."""
+
+    log_likelihood: Array
+    violation: Array  # grows with the distance from the hard constraints
+
+
+class SequentialModel(Protocol):
+    """A state driven by standard normal parameters, and one standard normal innovation a step.
+
+    A model is hashable and holds only what compilation depends on. Numbers arrive in ``data``.
+    In a state, a leaf either has particles on its last axis or is a scalar that they all share.
+    """
+
+    @property
+    def parameters(self) -> int:
+        """How many parameters there are."""
+
+    @property
+    def lead_in(self) -> int:
+        """How many steps at the start ignore their innovation."""
+
+    @property
+    def feature_count(self) -> int:
+        """How many arrays ``features`` returns."""
+
+    def observations(self, data: Any) -> Any:
+        """The part of ``data`` that has one row per step."""
+
+    def start(self, data: Any, parameters: Array) -> tuple[Any, Array]:
+        """The first state and its violation, from parameters of shape (parameter, particle)."""
+
+    def step(self, data: Any, state: Any, innovation: Array, observed: Any) -> tuple[Any, Score]:
+        """Advance every particle by one step, and score that step."""
+
+    def features(self, data: Any, state: Any) -> tuple[Array, ...]:
+        """Float32 summaries that help to predict the next innovation under the posterior."""

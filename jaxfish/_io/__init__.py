@@ -1,0 +1,1 @@
+"""Tables, configs and result folders."""

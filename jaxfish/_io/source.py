@@ -1,0 +1,58 @@
+"""Where a table comes from, and the settings that say how to read it."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from jaxfish import _limits
+from jaxfish._errors import Findings, InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A table, with settings for the cases where it could be read in more than one way.
+
+    Attributes:
+        path: A text file, a workbook or a pandas table.
+        sheet: The sheet of a workbook, by name or by number from 1.
+        columns: Your column names, keyed by the names that jaxfish expects.
+        decimal: The decimal mark, "." or ",".
+        delimiter: The character between fields.
+        encoding: The text encoding, such as "cp1250".
+    """
+
+    __module__ = "jaxfish"
+
+    path: Any
+    sheet: str | int | None = field(default=None, kw_only=True)
+    columns: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    decimal: str | None = field(default=None, kw_only=True)
+    delimiter: str | None = field(default=None, kw_only=True)
+    encoding: str | None = field(default=None, kw_only=True)
+
+
+def as_source(table: Any) -> Source:
+    return table if isinstance(table, Source) else Source(table)
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def read_bytes(path: str | os.PathLike[str], findings: Findings) -> bytes:
+    """A file's content. Its checksum goes on record."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(
+                min(os.fstat(file.fileno()).st_size or 2**26, _limits.FILE_BYTES) + 1
+            )
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read ({reason}). Check the path.") from None
+    if len(content) > _limits.FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {_limits.FILE_BYTES:,} bytes.")
+    findings.checksums[str(path)] = hashlib.sha256(content).hexdigest()
+    return content

@@ -1,0 +1,139 @@
+"""Deterministic equilibria and reference points of one draw. Batch them with ``vmap``."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfish._kernels.population import Biology, Population, Stock, Structure
+
+_GRID = 24
+_BISECTIONS = {"float32": 16, "float64": 28}
+_NEWTON_STEPS = 50
+
+
+class PerRecruit(NamedTuple):
+    survivors: Array  # by class, at the end of the year
+    ssb: Array
+    catch: Array
+
+
+class Equilibrium(NamedTuple):
+    """``recruits`` and what follows from it are negative where F would wipe the stock out."""
+
+    f: Array
+    recruits: Array
+    ssb: Array
+    catch: Array
+
+
+def per_recruit(
+    structure: Structure, biology: Biology, m_multiplier: Array, selectivity: Array, f: Array
+) -> PerRecruit:
+    """Numbers, spawning output and catch per recruit under constant F."""
+    shape = structure.ages, structure.sexes
+    m, s = biology.mortality.reshape(shape), selectivity.reshape(shape)
+    z = m_multiplier * m + f * s
+    # Summing M and selectivity apart keeps the cumulative sums out of the batch.
+    reached = jnp.exp(-(m_multiplier * (m.cumsum(0) - m) + f * (s.cumsum(0) - s)))
+    dying = 1 - jnp.exp(-z)
+    plus_group = jnp.arange(structure.ages)[:, None] == structure.ages - 1
+    numbers = reached / jnp.where(plus_group, dying, 1) / structure.sexes
+    spawners = (
+        numbers * jnp.exp(-structure.spawning_time * z) if structure.spawning_time else numbers
+    )
+    return PerRecruit(
+        (numbers * (1 - dying)).ravel(),
+        jnp.sum(spawners * biology.spawning_output.reshape(shape)),
+        jnp.sum(numbers * biology.weight.reshape(shape) * f * s / z * dying),
+    )
+
+
+def unfished(
+    structure: Structure, biology: Biology, r0: Array, steepness: Array, m_multiplier: Array
+) -> Stock:
+    """A draw's parameters, with its unfished spawning output."""
+    no_fishing = jnp.zeros((), biology.weight.dtype)
+    ssb = per_recruit(structure, biology, m_multiplier, biology.selectivity[0], no_fishing).ssb
+    return Stock(r0, steepness, m_multiplier, r0 * ssb)
+
+
+def equilibrium(
+    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, f: Array
+) -> Equilibrium:
+    """Where the stock settles under constant F."""
+    each = per_recruit(structure, biology, stock.m_multiplier, selectivity, f)
+    spr, h = each.ssb * stock.r0 / stock.ssb0, stock.steepness
+    if structure.ricker:
+        depletion = 1 + jnp.log(spr) / (1.25 * jnp.log(5 * h))
+    else:
+        depletion = (4 * h * spr - (1 - h)) / (5 * h - 1)
+    recruits = stock.r0 * depletion / spr
+    return Equilibrium(f, recruits, recruits * each.ssb, recruits * each.catch)
+
+
+def settled_population(
+    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, f: Array
+) -> Population:
+    """The end-of-year state of the equilibrium under constant F."""
+    state = equilibrium(structure, biology, stock, selectivity, f)
+    each = per_recruit(structure, biology, stock.m_multiplier, selectivity, f)
+    return Population(state.recruits * each.survivors, (state.ssb,) * structure.lag)
+
+
+def maximum_sustainable_yield(
+    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, max_f: Array
+) -> Equilibrium:
+    """The equilibrium with the largest catch, for F up to ``max_f``.
+
+    A grid finds the highest peak, since dome selectivity can give the yield curve more than one.
+    """
+
+    def catch(f: Array) -> Array:
+        return equilibrium(structure, biology, stock, selectivity, f).catch
+
+    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = 0.5 * (low + high)
+        level, slope = jax.jvp(catch, (middle,), (jnp.ones_like(middle),))
+        rising = (slope > 0) & (level > 0)
+        return jnp.where(rising, middle, low), jnp.where(rising, high, middle)
+
+    grid = max_f * jnp.linspace(0, 1, _GRID + 1, dtype=max_f.dtype) ** 2
+    best = jnp.argmax(jnp.nan_to_num(lax.map(catch, grid), nan=-jnp.inf))
+    bracket = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, _GRID)]
+    low, high = lax.fori_loop(0, _BISECTIONS[max_f.dtype.name], bisect, bracket)
+    f = jnp.where(high == max_f, high, 0.5 * (low + high))
+    return equilibrium(structure, biology, stock, selectivity, f)
+
+
+def lowest_root(gap: Callable[[Array], Array], max_f: Array) -> tuple[Array, Array]:
+    """The smallest F in [0, max_f] at which ``gap``, positive and convex from F = 0, reaches zero.
+
+    Returns F and the gap left there, which is zero at a root. Without a root, F is where the gap
+    is least. ``gap`` must be relative (of order one). The derivative is implicit.
+    """
+    tolerance = float(jnp.finfo(max_f.dtype).eps) ** 0.7
+
+    def solve(function: Callable[[Array], Array], start: Array) -> Array:
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, low, high, f, _ = carry
+            value, slope = jax.jvp(function, (f,), (jnp.ones_like(f),))
+            short = (value > 0) & (slope < 0)
+            low, high = jnp.where(short, f, low), jnp.where(short, high, f)
+            newton = f - value / slope
+            safe = (slope < 0) & (newton >= low) & (newton <= high)
+            return count + 1, low, high, jnp.where(safe, newton, 0.5 * (low + high)), f
+
+        def unfinished(carry: tuple[Array, ...]) -> Array:
+            count, _, _, f, before = carry
+            return (count < _NEWTON_STEPS) & (jnp.abs(f - before) > tolerance)
+
+        return lax.while_loop(unfinished, step, (jnp.int32(0), start, max_f, start, max_f))[3]
+
+    start = jnp.zeros_like(max_f)
+    f = lax.custom_root(gap, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+    left = jnp.abs(gap(f))
+    return f, jnp.where(left < 100 * tolerance, 0, left)

@@ -1,0 +1,12 @@
+"""The largest inputs and requests that are accepted."""
+
+FILE_BYTES = 500_000_000
+ROWS = 2_000_000
+AGES = 200
+YEARS = 1_000
+INDICES = 100
+FLEETS = 12
+PARTICLES = 1_000_000_000
+REPLICATES = 10_000_000
+DRAWS = 1_000_000
+SEED = 2**63 - 1

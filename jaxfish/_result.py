@@ -1,0 +1,137 @@
+"""The object that every method returns, and its folder on disk."""
+
+import math
+import os
+import platform
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxfish import __version__
+from jaxfish._checks import Check
+from jaxfish._errors import Findings, InputError
+from jaxfish._io import csv_files
+from jaxfish._io.folder import MANIFEST, Writer, read_manifest, write_folder
+
+FORMAT_VERSION = 1
+_POSTERIOR = "posterior.nc"
+_BOOKKEEPING = ("checks", "tables", "files", "earlier_files")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What a command computed.
+
+    Attributes:
+        tables: Each CSV file of the result folder, by its name without ``.csv``.
+        posterior: The draws, with dimensions ``chain`` and ``draw`` first.
+        checks: The checklist.
+        run: The content of ``run.json``: versions, settings, checksums and timings.
+    """
+
+    __module__ = "jaxfish"
+
+    tables: dict[str, pd.DataFrame]
+    posterior: xr.Dataset = field(default_factory=xr.Dataset)
+    checks: list[Check] = field(default_factory=list)
+    run: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The table in ``summary.csv``."""
+        return self.tables["summary"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every convergence check passed. If not, do not use the numbers."""
+        return not any(check.convergence and check.status == "fail" for check in self.checks)
+
+    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+        """Write the result folder. If that fails, what was there before is left whole."""
+        writers: dict[str, Writer] = {
+            f"{name}.csv": partial(csv_files.write_csv, table)
+            for name, table in self.tables.items()
+        }
+        if self.posterior:
+            writers[_POSTERIOR] = partial(_write_draws, self.posterior)
+        manifest = self.run | {
+            "checks": [asdict(check) for check in self.checks],
+            "tables": {name: csv_files.column_types(table) for name, table in self.tables.items()},
+        }
+        write_folder(Path(folder), writers, _plain(manifest))
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT converged"
+        return f"<jaxfish.Result of {self.run['command']}, {verdict}: {', '.join(self.tables)}>"
+
+
+def make_result(
+    command: str,
+    tables: dict[str, pd.DataFrame],
+    posterior: xr.Dataset,
+    checks: Iterable[Check],
+    findings: Findings,
+    **run: Any,
+) -> Result:
+    """A result with the entries of ``run.json`` that all commands share."""
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas")}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "versions": {"jaxfish": __version__, "python": platform.python_version(), **versions},
+        "input_checksums": findings.checksums,
+    }
+    notes = [Check("input", "warn", note) for note in findings.notes]
+    return Result(tables, posterior, [*checks, *notes], _plain(header | run))
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """Read a result folder that this or an earlier release wrote."""
+    path = Path(folder)
+    manifest = read_manifest(path)
+    if manifest is None:
+        raise InputError(f"{path}: no {MANIFEST} of jaxfish's is here. Give a folder from --out.")
+    if manifest["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path / MANIFEST}: format_version {manifest['format_version']} is not one that this "
+            f"release knows (up to {FORMAT_VERSION}). Upgrade jaxfish."
+        )
+    try:
+        tables = {
+            n: csv_files.read_csv(path / f"{n}.csv", t) for n, t in manifest["tables"].items()
+        }
+        posterior = xr.Dataset()
+        if _POSTERIOR in manifest["files"]:
+            posterior = xr.load_dataset(path / _POSTERIOR, engine="h5netcdf", group="posterior")
+        checks = [Check(**check) for check in manifest["checks"]]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: the result is damaged ({error}). Run the fit again.") from None
+    return Result(
+        tables, posterior, checks, {k: v for k, v in manifest.items() if k not in _BOOKKEEPING}
+    )
+
+
+def _write_draws(posterior: xr.Dataset, path: Path) -> None:
+    stamped = posterior.assign_attrs(inference_library="jaxfish", format_version=FORMAT_VERSION)
+    # HDF5 copes badly with a full disk, so the file is built in memory.
+    path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior"))
+
+
+def _plain(value: Any) -> Any:
+    """``value`` in the types of strict JSON, where a number that is not finite is null."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, os.PathLike) else value

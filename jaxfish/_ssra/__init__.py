@@ -1,0 +1,1 @@
+"""Age-structured stochastic stock reduction analysis (Conn 2008)."""

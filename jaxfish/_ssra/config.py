@@ -1,0 +1,146 @@
+"""The keys of an SSRA config."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, model_validator
+
+from jaxfish._io.config import (
+    Fraction,
+    NonNegative,
+    Number,
+    Positive,
+    PriorSetting,
+    Section,
+    SourceSetting,
+    Whole,
+)
+
+
+class DataFiles(Section):
+    catch: SourceSetting
+    life_history: SourceSetting | None = None
+    indices: SourceSetting | None = None
+    gradients: SourceSetting | None = None
+    mortality: SourceSetting | None = None
+
+
+class DepletionPrior(PriorSetting):
+    year: Whole
+
+
+class Priors(Section):
+    r0: PriorSetting
+    steepness: PriorSetting
+    sigma_r: PriorSetting
+    m_multiplier: PriorSetting = Field(default=1.0, validate_default=True)  # type: ignore[assignment]
+    autocorrelation: PriorSetting | None = None
+    initial_depletion: PriorSetting | None = None
+    depletion: list[DepletionPrior] = []
+
+
+class FBounds(Section):
+    years: tuple[Whole, Whole]
+    bounds: tuple[NonNegative, Annotated[Positive, Field(le=20)]]
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "FBounds":
+        if self.years[0] > self.years[1] or self.bounds[0] >= self.bounds[1]:
+            raise ValueError("the years or the bounds are reversed. Put the lower one first")
+        return self
+
+
+class ModelSettings(Section):
+    bias_correction: bool = True
+    index_extra_sd: PriorSetting = Field(default={"normal": (0.0, 0.3)}, validate_default=True)  # type: ignore[assignment]
+    gradient_se_floor: NonNegative = 0.0
+    reference_m: NonNegative | None = None
+    ramp_from: Whole | None = None
+    max_f: Annotated[Positive, Field(le=20)] = 3.0
+    f_bounds: list[FBounds] = []
+    recruitment: Literal["beverton_holt", "ricker"] = "beverton_holt"
+    spawning_time: Annotated[NonNegative, Field(lt=1)] = 0.0
+    equilibrium_catch: Positive | None = None
+
+
+class Logistic(Section):
+    """The ages, or the lengths, at which an ogive reaches 50% and 95%."""
+
+    at_50: Number
+    at_95: Number
+    by: Literal["age", "length"] = "age"
+    falls_at_50: Number | None = None
+    falls_at_95: Number | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "Logistic":
+        if self.at_95 <= self.at_50:
+            raise ValueError("at_95 must be above at_50")
+        if (self.falls_at_50 is None) != (self.falls_at_95 is None):
+            raise ValueError("a dome needs both falls_at_50 and falls_at_95")
+        if self.falls_at_50 is not None and (self.falls_at_95 or 0) <= self.falls_at_50:
+            raise ValueError("falls_at_95 must be above falls_at_50")
+        return self
+
+
+class Growth(Section):
+    l_inf: Positive
+    k: Positive
+    t0: Number = 0.0
+
+
+class LengthWeight(Section):
+    a: Positive
+    b: Positive
+
+
+class SexParameters(Section):
+    natural_mortality: Positive | None = None
+    growth: Growth | None = None
+    length_weight: LengthWeight | None = None
+    selectivity: Logistic | None = None
+
+
+class LifeHistoryParameters(Section):
+    ages: tuple[Whole, Whole]
+    natural_mortality: Positive
+    growth: Growth
+    length_weight: LengthWeight
+    maturity: Logistic
+    selectivity: Logistic | None = None
+    selectivities: dict[str, Logistic] = {}
+    male: SexParameters | None = None
+
+
+class Fleet(Section):
+    catch: str | None = None  # the fleet's name, if left out
+    selectivity: str = "selectivity"
+
+
+class IndexSettings(Section):
+    selectivity: str | None = None  # the fishery's, if left out
+    units: Literal["weight", "numbers"] | None = None
+    time: Fraction | None = None
+    extra_sd: PriorSetting | None = None
+
+
+class Config(Section):
+    data: DataFiles
+    priors: Priors
+    model: ModelSettings = ModelSettings()
+    life_history: LifeHistoryParameters | None = None
+    fleets: dict[str, Fleet] = {}
+    indices: dict[str, IndexSettings] = {}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Config":
+        if (self.data.life_history is None) == (self.life_history is None):
+            raise ValueError("give either data.life_history or a [life_history] section")
+        if self.data.mortality and self.model.reference_m is None:
+            raise ValueError("data.mortality needs model.reference_m, the M in Z = F + M")
+        starts = self.priors.initial_depletion, self.model.equilibrium_catch, self.model.ramp_from
+        if sum(start is not None for start in starts) > 1:
+            raise ValueError(
+                "priors.initial_depletion, model.equilibrium_catch and model.ramp_from each say "
+                "how the stock was fished before the first year. Keep one"
+            )
+        return self

@@ -1,0 +1,68 @@
+"""The rows of ``summary.csv``, from named draws."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+Diagnostic = Callable[[np.ndarray], np.ndarray]
+
+COLUMNS = ("quantity", "label", "year", "mean", "sd", "median", "lower", "upper", "ess", "r_hat")
+
+
+def posterior_of(variables: dict[str, tuple[Any, ...]], **coordinates: Any) -> xr.Dataset:
+    """Each variable is its draws of shape (chain, draw, ...), then the names of the other axes."""
+    dataset = xr.Dataset(
+        {name: (("chain", "draw", *dims), x) for name, (x, *dims) in variables.items()}
+    )
+    coordinates |= {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw")}
+    return dataset.assign_coords(
+        {k: np.array(v) for k, v in coordinates.items() if k in dataset.dims}
+    )
+
+
+def summarize(
+    posterior: xr.Dataset, names: Iterable[str], ess: Diagnostic, r_hat: Diagnostic
+) -> pd.DataFrame:
+    """A row for each element of each named variable. An axis is a year or else a label."""
+    frames = []
+    for name in names:
+        variable = posterior[name]
+        draws = variable.to_numpy().reshape(*variable.shape[:2], -1)
+        axes = [str(axis) for axis in variable.dims[2:]]
+        grid = np.meshgrid(*(variable[axis].to_numpy() for axis in axes), indexing="ij")
+        keys = {
+            "year" if "year" in a else "label": x.ravel() for a, x in zip(axes, grid, strict=True)
+        }
+        with np.errstate(invalid="ignore", over="ignore"):
+            columns = describe(draws) | {"ess": ess(draws), "r_hat": r_hat(draws)}
+        frames.append(pd.DataFrame({"quantity": name, **keys, **columns}))
+    return tidy(frames)
+
+
+def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean, SD, median and central 95% interval, over the first two axes."""
+    flat = np.sort(np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1).astype(float, order="C"))
+    lower, median, upper = np.quantile(flat, [0.025, 0.5, 0.975], axis=-1)
+    constant = flat[..., 0] == flat[..., -1]
+    mean, sd = (
+        np.where(constant, median, flat.mean(-1)),
+        np.where(constant, 0, flat.std(-1, ddof=1)),
+    )
+    return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
+
+
+def tidy(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Stack summary rows, with every column present and of its proper type."""
+    table = pd.concat(frames, ignore_index=True).reindex(columns=COLUMNS)
+    table["label"] = table["label"].astype(object).fillna("")
+    types = dict.fromkeys(COLUMNS, "float64") | {"quantity": "str", "label": "str", "year": "Int64"}
+    return table.astype(types)
+
+
+def probability_rows(summary: pd.DataFrame, *names: str) -> pd.DataFrame:
+    """Rows that summarize yes-or-no draws keep only their mean, which is the probability."""
+    summary.loc[summary["quantity"].isin(names), ["sd", "median", "lower", "upper"]] = np.nan
+    return summary

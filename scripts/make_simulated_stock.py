@@ -1,0 +1,65 @@
+"""Write the tables of configs/examples/simulated_stock: the simulation in Conn (2008), section 3.
+
+Plain NumPy, with no code from the package, so that fitting the result is an independent check.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+FOLDER = Path(__file__).parents[1] / "configs" / "examples" / "simulated_stock"
+R0, STEEPNESS, SIGMA_R, F, REFERENCE_M = 30e6, 0.4, 0.5, -np.log(0.8), 0.35
+YEARS, INDEX_YEARS, SE = np.arange(1968, 2008), 20, 0.05
+
+# The paper lists no M for its simulation: this is its vector for Spanish mackerel.
+MORTALITY = np.array([0.50, 0.41, 0.36, 0.33, 0.31, 0.30, 0.29, 0.29, 0.29, 0.28, 0.28])
+WEIGHT = np.array([0.60, 1.19, 1.80, 2.34, 2.79, 3.15, 3.42, 3.63, 3.78, 3.89, 3.98])
+MATURITY = np.array([[0.0, 0.9] + [1.0] * 9, [0.0] * 11])
+SELECTIVITY = np.array([[0.1, 0.7] + [1.0] * 9, [0.1, 0.4] + [1.0] * 9])
+
+
+def simulate(rng: np.random.Generator) -> pd.DataFrame:
+    numbers = np.tile(R0 / 2 * np.exp(MORTALITY - np.cumsum(MORTALITY)), (2, 1))
+    numbers[:, -1] /= 1 - np.exp(-MORTALITY[-1])
+    ssb0 = np.sum(numbers * MATURITY * WEIGHT)
+    z = MORTALITY + F * SELECTIVITY
+    rows = []
+    for year in YEARS:
+        vulnerable = numbers * WEIGHT * SELECTIVITY
+        catch = np.sum(vulnerable * F / z * (1 - np.exp(-z)))
+        ssb = np.sum(numbers * MATURITY * WEIGHT)
+        rows.append((year, catch, np.sum(vulnerable * np.exp(-z / 2)), ssb, ssb / ssb0))
+        alive = numbers * np.exp(-z)
+        numbers = np.column_stack([np.zeros(2), alive[:, :-2], alive[:, -2:].sum(1)])
+        ssb = np.sum(numbers * MATURITY * WEIGHT)
+        curve = 4 * STEEPNESS * R0 * ssb / (ssb0 * (1 - STEEPNESS) + (5 * STEEPNESS - 1) * ssb)
+        numbers[:, 0] = curve * np.exp(SIGMA_R * rng.standard_normal()) / 2
+    return pd.DataFrame(rows, columns=["year", "catch", "vulnerable", "ssb", "depletion"])
+
+
+def main() -> None:
+    truth = simulate(np.random.default_rng(2008))
+    gradients = truth["vulnerable"].shift(-1) / truth["vulnerable"]
+    tables = {
+        "catch": truth[["year", "catch"]],
+        "gradients": pd.DataFrame({"year": YEARS, "lambda": gradients, "se": SE})[-INDEX_YEARS:-1],
+        "mortality": pd.DataFrame({"year": YEARS, "z": F + REFERENCE_M, "se": SE}),
+        "simulated_truth": truth[["year", "ssb", "depletion"]].assign(f=F),
+        "life_history": pd.DataFrame(
+            {
+                "age": np.tile(np.arange(11), 2),
+                "sex": np.repeat(["female", "male"], 11),
+                "natural_mortality": np.tile(MORTALITY, 2),
+                "weight": np.tile(WEIGHT, 2),
+                "maturity": MATURITY.ravel(),
+                "selectivity": SELECTIVITY.ravel(),
+            }
+        ),
+    }
+    for name, table in tables.items():
+        table.to_csv(FOLDER / f"{name}.csv", index=False, float_format="%.8g")
+
+
+if __name__ == "__main__":
+    main()
