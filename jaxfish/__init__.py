@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from jaxfish._result import Result as Result
     from jaxfish._result import load as load
     from jaxfish._ssra.api import ssra as ssra
+    from jaxfish._ssra.density import SSRADensity as SSRADensity
 
 # Imported on first use, so that the command line answers --help without loading JAX.
 _HOMES = {
     "Check": "_checks",
     "InputError": "_errors",
     "Result": "_result",
+    "SSRADensity": "_ssra.density",
     "Source": "_io.source",
     "enable_cache": "_engine",
     "load": "_result",

@@ -1,7 +1,6 @@
 """The log evidence by bridge sampling (Meng and Wong 1996), with its Monte Carlo error."""
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit
 
 
@@ -22,11 +21,11 @@ def bridge(at_posterior: np.ndarray, at_guide: np.ndarray) -> tuple[float, float
             guide + offset - log_evidence
         )
 
-    def imbalance(log_evidence: float) -> float:
-        chains, draws = terms(log_evidence)
-        return float(np.exp(offset) * chains.mean() - draws.mean())
-
-    finite = np.r_[posterior.ravel(), guide[np.isfinite(guide)]]
-    estimate = brentq(imbalance, max(finite.min(), posterior.min() - 500) - 50, finite.max() + 50)
+    low, high = posterior.min() - 100, max(posterior.max(), guide.max()) + 100
+    while high - low > 1e-6 * (1 + 1e-6 * abs(high)):
+        estimate = 0.5 * (low + high)
+        chains, draws = terms(estimate)
+        too_high = np.exp(offset) * chains.mean() > draws.mean()
+        low, high = (low, estimate) if too_high else (estimate, high)
     variance = sum(x.var(ddof=1) / x.mean() ** 2 / len(x) for x in terms(estimate))
     return float(estimate), float(np.sqrt(variance))

@@ -1,16 +1,18 @@
 """Deterministic equilibria and reference points of one draw. Batch them with ``vmap``."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxfish._kernels.baranov import decay
 from jaxfish._kernels.population import Biology, Population, Stock, Structure
 
-_GRID = 24
-_BISECTIONS = {"float32": 16, "float64": 28}
+_GRID = 16
+_BISECTIONS = 18
 _NEWTON_STEPS = 50
 
 
@@ -33,22 +35,29 @@ def per_recruit(
     structure: Structure, biology: Biology, m_multiplier: Array, selectivity: Array, f: Array
 ) -> PerRecruit:
     """Numbers, spawning output and catch per recruit under constant F."""
-    shape = structure.ages, structure.sexes
-    m, s = biology.mortality.reshape(shape), selectivity.reshape(shape)
-    z = m_multiplier * m + f * s
-    # Summing M and selectivity apart keeps the cumulative sums out of the batch.
-    reached = jnp.exp(-(m_multiplier * (m.cumsum(0) - m) + f * (s.cumsum(0) - s)))
-    dying = 1 - jnp.exp(-z)
-    plus_group = jnp.arange(structure.ages)[:, None] == structure.ages - 1
-    numbers = reached / jnp.where(plus_group, dying, 1) / structure.sexes
-    spawners = (
-        numbers * jnp.exp(-structure.spawning_time * z) if structure.spawning_time else numbers
-    )
-    return PerRecruit(
-        (numbers * (1 - dying)).ravel(),
-        jnp.sum(spawners * biology.spawning_output.reshape(shape)),
-        jnp.sum(numbers * biology.weight.reshape(shape) * f * s / z * dying),
-    )
+    shape, time = (structure.ages, structure.sexes), structure.spawning_time
+    plus_group = np.arange(structure.ages) == structure.ages - 1
+    rates = biology.mortality, selectivity, biology.weight, biology.spawning_output
+
+    # A loop over ages keeps a batch of draws on the fast axis. Sums over an age axis would not.
+    def one_age(carry: Any, age: Any) -> tuple[Any, Array]:
+        arrivals, ssb, catch = carry
+        is_last, by_sex = age
+        survivors = []
+        for arriving, m, s, weight, output in zip(arrivals, *by_sex, strict=True):
+            z = m_multiplier * m + f * s
+            present, alive = decay(z)
+            numbers = arriving / jnp.where(is_last, z * present, 1)
+            ssb += numbers * output * (decay(time * z)[1] if time else 1)
+            catch += numbers * weight * f * s * present
+            survivors.append(numbers * alive)
+        return (survivors, ssb, catch), jnp.stack(survivors)
+
+    zero = jnp.zeros((), biology.weight.dtype)
+    first = [zero + 1 / structure.sexes] * structure.sexes, zero, zero
+    by_age = plus_group, [x.reshape(shape) for x in rates]
+    (_, ssb, catch), survivors = lax.scan(one_age, first, by_age)
+    return PerRecruit(survivors.ravel(), ssb, catch)
 
 
 def unfished(
@@ -104,7 +113,7 @@ def maximum_sustainable_yield(
     grid = max_f * jnp.linspace(0, 1, _GRID + 1, dtype=max_f.dtype) ** 2
     best = jnp.argmax(jnp.nan_to_num(lax.map(catch, grid), nan=-jnp.inf))
     bracket = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, _GRID)]
-    low, high = lax.fori_loop(0, _BISECTIONS[max_f.dtype.name], bisect, bracket)
+    low, high = lax.fori_loop(0, _BISECTIONS, bisect, bracket)
     f = jnp.where(high == max_f, high, 0.5 * (low + high))
     return equilibrium(structure, biology, stock, selectivity, f)
 

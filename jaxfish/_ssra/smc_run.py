@@ -24,7 +24,7 @@ LEAST_PARTICLES = 256
 _CPU_ISLAND = 512
 _BURN_IN = 0.2  # of the frozen stages
 _ESS_PER_CHAIN = 1.5  # so that every chain has forgotten where it started
-_SD_ERROR = 0.04  # the relative Monte Carlo error sought for an SD, which a long tail inflates
+_SD_ERROR = 0.03  # the relative Monte Carlo error sought for an SD, which a long tail inflates
 _KEPT_DRAWS = 32_768
 _GUIDE_STAGES = 12
 
@@ -160,7 +160,7 @@ def _progress(history: History, islands: int, ess: int, spent: float) -> float:
     shares = [many_chain_ess(draws).min() / max(ess, _ESS_PER_CHAIN * len(draws))]
     if not r_hat(draws, islands).max() <= R_HAT_LIMIT:
         shares.append(0.9)
-    if spent < 0.2:  # precise SDs are worth only so much of the budget
+    if spent < 0.1:  # precise SDs are worth only so much of the budget
         squares = ((draws - draws.mean((0, 1))) ** 2).mean(1, dtype=float)
         variance = squares.var(0) / squares.mean(0) ** 2 / len(squares) / 4
         shares.append(_SD_ERROR**2 / variance.max())

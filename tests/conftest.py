@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxfish
+
+ROOT = Path(__file__).parents[1]
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+# Commands that the tests start share compiled programs with the tests, not with the user's cache.
+os.environ.setdefault("JAXFISH_CACHE", str(ROOT / ".pytest_cache" / "compiled"))
+jaxfish.enable_cache()
+
+
+def unavailable(reason):
+    if os.environ.get("JAXFISH_REQUIRE_ALL"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("JAXFISH_SHARED", ROOT.parent / "shared"))
+    if not (folder / "cases").is_dir():
+        unavailable("the real cases are not in ../shared (or $JAXFISH_SHARED)")
+    return folder
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

@@ -1,0 +1,41 @@
+"""What several test modules share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+EXAMPLES = Path(__file__).parents[1] / "configs" / "examples"
+
+
+def row(result, quantity, year=None, label=None):
+    rows = result.summary[result.summary["quantity"] == quantity]
+    if year is not None:
+        rows = rows[rows["year"] == year]
+    if label is not None:
+        rows = rows[rows["label"] == label]
+    assert len(rows) == 1
+    return rows.iloc[0]
+
+
+def check(result, name):
+    return next(c for c in result.checks if c.name == name)
+
+
+def assert_agrees(result, path):
+    """The rule of the real cases: each mean within 0.2 SD, and each SD within 20%."""
+    expected = pd.read_csv(path, dtype={"label": str, "year": "Int64"}).fillna({"label": ""})
+    both = expected.merge(result.summary, on=["quantity", "label", "year"], suffixes=("_0", ""))
+    assert len(both) == len(expected)
+    assert (np.abs(both["mean"] - both["mean_0"]) <= 0.2 * both["sd_0"]).all(), both.to_string()
+    assert (np.abs(both["sd"] / both["sd_0"] - 1) <= 0.2).all(), both.to_string()
+
+
+def assert_same_posterior(a, b, quantities):
+    """Means agree within 4.5 Monte Carlo errors."""
+    both = a.summary.merge(b.summary, on=["quantity", "label", "year"])
+    both = both[both["quantity"].isin(quantities) & both["ess_x"].notna()]
+    error = np.sqrt(both["sd_x"] ** 2 / both["ess_x"] + both["sd_y"] ** 2 / both["ess_y"])
+    assert len(both) and (np.abs(both["mean_x"] - both["mean_y"]) < 4.5 * error).all(), (
+        both.to_string()
+    )

@@ -1,0 +1,90 @@
+"""Both samplers on a linear Gaussian model, where a Kalman filter gives the exact answer."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxfish._inference import smc_batch
+from jaxfish._inference.bootstrap import bootstrap_filter
+from jaxfish._inference.diagnostics import family_ess, many_chain_ess
+from jaxfish._inference.sequential import Score
+
+PHI, SD = 0.8, 0.7
+OBSERVED = np.random.default_rng(0).normal(1, 1, 8)
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """x starts at a standard normal, then x' = PHI x + innovation, seen with noise."""
+
+    parameters: int = 1
+    lead_in: int = 0
+    feature_count: int = 1
+
+    def observations(self, data):
+        return data
+
+    def start(self, data, parameters):
+        return parameters[0], jnp.zeros_like(parameters[0])
+
+    def step(self, data, state, innovation, observed):
+        state = PHI * state + innovation
+        return state, Score(jax.scipy.stats.norm.logpdf(observed, state, SD), jnp.zeros_like(state))
+
+    def features(self, data, state):
+        return (state.astype(jnp.float32),)
+
+
+def kalman():
+    """The log evidence, and the mean and variance of the first and last states."""
+    mean, covariance, log_evidence, move = np.zeros(2), np.ones((2, 2)), 0, np.diag([1, PHI])
+    for y in OBSERVED:
+        mean, covariance = move @ mean, move @ covariance @ move + np.diag([0, 1])
+        variance = covariance[1, 1] + SD**2
+        log_evidence -= 0.5 * (np.log(2 * np.pi * variance) + (y - mean[1]) ** 2 / variance)
+        gain = covariance[1] / variance
+        mean, covariance = mean + gain * (y - mean[1]), covariance - np.outer(gain, covariance[1])
+    return log_evidence, mean, np.diag(covariance)
+
+
+def ends(values):
+    return np.stack([values[..., 0], values @ PHI ** np.arange(8, -1, -1)], -1)
+
+
+@pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
+def test_filter_matches_kalman_and_reports_its_own_error(resampling, x64):
+    run = partial(bootstrap_filter, model=Autoregression(), blocks=4, block_size=500, draws=1000)
+    keys = jax.random.split(jax.random.key(1), 200)
+    runs = jax.device_get(
+        jax.jit(jax.vmap(lambda k: run(k, OBSERVED, resampling=resampling)))(keys)
+    )
+    log_evidence, mean, variance = kalman()
+    ratio = np.exp(runs.log_evidence[:, -1] - log_evidence)
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / np.sqrt(200)
+    draws = ends(np.concatenate([runs.parameters, runs.innovations], 1).swapaxes(1, 2))
+    means = draws.mean(1)
+    assert np.all(np.abs(means.mean(0) - mean) < 4 * means.std(0) / np.sqrt(200))
+    reported = np.mean(
+        [family_ess(x[None], f)[0] for x, f in zip(draws, runs.founders, strict=True)]
+    )
+    assert 0.5 < reported / (variance[0] / means[:, 0].var()) < 2
+
+
+def test_smc_matches_kalman_and_reports_its_own_error(x64):
+    run = partial(smc_batch.sample, model=Autoregression(), particles=128, stages=8)
+    keys = jax.random.split(jax.random.key(2), 60)
+    runs = jax.device_get(jax.jit(jax.vmap(lambda k: run(k, OBSERVED)))(keys))
+    _, mean, variance = kalman()
+    draws = ends(runs.values.transpose(0, 3, 1, 2))
+    assert runs.reached_posterior.all()
+    for found, exact in (
+        (draws.mean((1, 2)), mean),
+        (((draws - mean) ** 2).mean((1, 2)), variance),
+    ):
+        assert np.all(np.abs(found.mean(0) - exact) < 4 * found.std(0) / np.sqrt(60))
+    ratio = np.mean([many_chain_ess(x) for x in draws], 0) / (variance / draws.mean((1, 2)).var(0))
+    assert np.all((ratio > 0.5) & (ratio < 2))

@@ -1,0 +1,97 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import brentq
+
+from jaxfish._kernels.baranov import Classes, decay, solve_f
+
+solve = jax.jit(solve_f)
+DOME = np.array([[0.01, 0.4, 1.0, 0.5, 0.05, 0.0]])
+M = np.array([0.9, 0.4, 0.2, 0.1, 0.05, 0.02])
+
+
+def baranov(f, biomass, selectivity, m):
+    """Catch by fleet and particle."""
+    z = selectivity.T @ f + m[:, None]
+    return f * (selectivity @ (biomass * -np.expm1(-z) / z))
+
+
+def test_decay_matches_the_exponential(x64):
+    z = np.geomspace(1e-9, 80, 2000)
+    present, alive = decay(jnp.asarray(z))
+    np.testing.assert_allclose(present, -np.expm1(-z) / z, rtol=1e-11)
+    np.testing.assert_allclose(alive, np.exp(-z), atol=1e-11, rtol=0)
+
+
+def test_agrees_with_scipy(x64):
+    biomass = np.random.default_rng(0).lognormal(5, 1, (6, 20))
+    catch = baranov(np.full((1, 20), 2.9), biomass, DOME, M)[0] * np.linspace(0.01, 1, 20)
+    (f,), solved = solve((catch,), Classes(biomass, DOME, M), 3.0)
+
+    def gap(x, p):
+        return baranov(np.array([[x]]), biomass[:, [p]], DOME, M).item() - catch[p]
+
+    assert solved.all()
+    np.testing.assert_allclose(f, [brentq(gap, 0, 3, (p,), 1e-14) for p in range(20)], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 3e-5)])
+@given(seed=st.integers(0, 2**31), max_f=st.sampled_from([0.5, 3.0, 10.0]))
+def test_takes_any_catch_up_to_max_f_and_no_more(dtype, tolerance, seed, max_f):
+    rng = np.random.default_rng(seed)
+    selectivity = rng.random((1, 6)) ** rng.choice([1, 8])
+    selectivity /= selectivity.max()
+    m, biomass = rng.uniform(0.02, 1.5, 6), rng.lognormal(rng.uniform(-5, 25), 3, (6, 256))
+    top = 1 if dtype is np.float64 else 0.99
+    f = max_f * np.r_[0, 1e-12, top, top * rng.random(253)][None]
+    catch, most = (
+        baranov(f, biomass, selectivity, m)[0],
+        baranov(f * 0 + max_f, biomass, selectivity, m)[0],
+    )
+    classes = Classes(*(x.astype(dtype) for x in (biomass, selectivity, m)))
+    with jax.enable_x64(True):
+        (found,), solved = solve((catch.astype(dtype),), classes, dtype(max_f))
+        beyond = most * (1 + np.geomspace(100 * tolerance, 1e3, 256))
+        _, too_much = solve((beyond.astype(dtype),), classes, dtype(max_f))
+    assert np.all(solved) and not np.any(too_much)
+    taken = baranov(np.asarray(found, float)[None], biomass, selectivity, m)[0]
+    np.testing.assert_allclose(taken, catch, rtol=tolerance)
+
+
+@given(seed=st.integers(0, 2**31))
+def test_three_fleets(seed):
+    rng = np.random.default_rng(seed)
+    selectivity, biomass = rng.random((3, 6)) ** 3, rng.lognormal(3, 2, (6, 64))
+    f = rng.dirichlet(np.ones(3), 64).T * rng.uniform(0, 4.5, 64)
+    f[0, :8] = 0
+    with jax.enable_x64(True):
+        found, solved = solve(
+            tuple(baranov(f, biomass, selectivity, M)), Classes(biomass, selectivity, M), 3.0
+        )
+    np.testing.assert_array_equal(solved, f.sum(0) <= 3)
+    np.testing.assert_allclose(np.array(found)[:, solved], f[:, solved], rtol=1e-7)
+
+
+def test_an_empty_sea_supplies_only_a_zero_catch(x64):
+    (f,), solved = solve((np.array([0.0, 1.0]),), Classes(np.zeros((6, 2)), DOME, M), 3.0)
+    assert solved.tolist() == [True, False] and f[0] == 0
+
+
+def test_implicit_derivative_matches_finite_differences(x64):
+    rng = np.random.default_rng(1)
+    inputs = (
+        (np.float64(40), np.float64(25)),
+        Classes(rng.uniform(50, 100, 6), rng.random((2, 6)), M),
+    )
+    function = jax.jit(lambda x: jnp.array(solve_f(*x, 3.0).f) @ jnp.array([1.0, 2.0]))
+    gradient = jax.jit(jax.grad(function))(inputs)
+    direction = jax.tree.map(lambda x: x * rng.standard_normal(np.shape(x)), inputs)
+    ends = [
+        function(jax.tree.map(lambda x, d, h=h: x + h * d, inputs, direction))
+        for h in (1e-4, -1e-4)
+    ]
+    slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
+    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-5)

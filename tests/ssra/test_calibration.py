@@ -1,0 +1,9 @@
+import numpy as np
+
+from scripts.calibrate_ssra import LEVEL, calibrate
+
+
+def test_ranks_of_the_truth_are_uniform():
+    outcome = calibrate(150)
+    assert (outcome["p_uniform"] > LEVEL).all(), outcome
+    assert (np.abs(outcome["coverage_90"] - 0.9) < 3.5 * np.sqrt(0.09 / 150)).all(), outcome

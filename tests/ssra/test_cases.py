@@ -1,0 +1,44 @@
+"""Real stocks, and the paper's simulated one. scripts/validate_ssra.py runs all the real ones."""
+
+import pandas as pd
+import pytest
+
+import jaxfish
+from tests.helpers import EXAMPLES, assert_agrees, row
+
+
+def test_the_filter_recovers_the_papers_simulated_stock():
+    result = jaxfish.ssra(EXAMPLES / "simulated_stock" / "ssra.toml", method="bootstrap")
+    last = pd.read_csv(EXAMPLES / "simulated_stock" / "simulated_truth.csv").iloc[-1]
+    assert result.converged
+    for quantity, truth in (("r0", 30e6), ("steepness", 0.4), ("sigma_r", 0.5)):
+        assert row(result, quantity)["lower"] < truth < row(result, quantity)["upper"]
+    for quantity in ("ssb", "depletion", "f"):
+        assert (
+            row(result, quantity, 2007)["lower"]
+            < last[quantity]
+            < row(result, quantity, 2007)["upper"]
+        )
+
+
+def test_the_filter_on_mackerel(shared):
+    folder = shared / "cases" / "spanish_mackerel"
+    result = jaxfish.ssra(folder / "ssra_corrected.toml", method="bootstrap", particles=1_000_000)
+    assert result.converged
+    assert_agrees(result, folder / "expected_ssra_corrected.csv")
+
+
+@pytest.mark.parametrize(
+    ("config", "expected"),
+    [
+        (
+            "spanish_mackerel/ssra_as_published.toml",
+            "spanish_mackerel/expected_ssra_as_published.csv",
+        ),
+        ("tilefish/ssra.toml", "tilefish/expected.csv"),
+    ],
+)
+def test_smc_on_real_stocks(config, expected, shared):
+    result = jaxfish.ssra(shared / "cases" / config)
+    assert result.converged
+    assert_agrees(result, shared / "cases" / expected)
