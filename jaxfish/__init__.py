@@ -10,6 +10,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxfish._checks import Check as Check
+    from jaxfish._combine.api import combine as combine
+    from jaxfish._meta.api import meta as meta
+    from jaxfish._standardize.api import standardize as standardize
     from jaxfish._engine import enable_cache as enable_cache
     from jaxfish._errors import InputError as InputError
     from jaxfish._io.source import Source as Source
@@ -25,9 +28,12 @@ _HOMES = {
     "Result": "_result",
     "SSRADensity": "_ssra.density",
     "Source": "_io.source",
+    "combine": "_combine.api",
     "enable_cache": "_engine",
     "load": "_result",
+    "meta": "_meta.api",
     "ssra": "_ssra.api",
+    "standardize": "_standardize.api",
 }
 __all__ = sorted(_HOMES)
 

@@ -5,7 +5,7 @@ import queue
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial
@@ -94,8 +94,13 @@ class Engine:
 
     def key(self, *path: int) -> jax.Array:
         """The random key that the seed and ``path`` determine."""
-        words = np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(self._words(path), impl="threefry2x32")
+
+    def keys(self, paths: Iterable[tuple[int, ...]]) -> jax.Array:
+        """An array with the key of each path."""
+        return jax.random.wrap_key_data(
+            np.array(list(map(self._words, paths))), impl="threefry2x32"
+        )
 
     def cast(self, tree: _T) -> _T:
         """Host arrays, with every floating-point one in the run's precision."""
@@ -195,6 +200,9 @@ class Engine:
             "seed": self.seed,
             "seconds": {"compile": compiling, "sample": elapsed - compiling},
         }
+
+    def _words(self, path: tuple[int, ...]) -> np.ndarray:
+        return np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
 
     @property
     def _device(self) -> Any:

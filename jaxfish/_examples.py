@@ -14,6 +14,10 @@ class Example(NamedTuple):
 
 EXAMPLES = {
     "simulated_stock": Example("Simulated: the test stock of Conn (2008).", "ssra {}/ssra.toml"),
+    "mackerel_indices": Example(
+        "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"
+    ),
+    "simulated_rates": Example("Simulated: rates of increase of 40 stocks.", "meta {}/rates.csv"),
 }
 
 

@@ -66,3 +66,10 @@ def probability_rows(summary: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Rows that summarize yes-or-no draws keep only their mean, which is the probability."""
     summary.loc[summary["quantity"].isin(names), ["sd", "median", "lower", "upper"]] = np.nan
     return summary
+
+
+def index_table(years: Any, names: Any, draws: np.ndarray, value: np.ndarray) -> pd.DataFrame:
+    """A valid indices table, from draws of shape (chain, draw, year)."""
+    flat = draws.reshape(-1, draws.shape[-1]).astype(float)
+    spread = {"cv": flat.std(0, ddof=1) / flat.mean(0), "se_log": np.log(flat).std(0, ddof=1)}
+    return pd.DataFrame({"year": years, "index": names, "value": value, **spread})

@@ -13,6 +13,7 @@ from jaxfish._inference import priors
 from jaxfish._inference.sequential import Score
 from jaxfish._kernels import equilibrium, population
 from jaxfish._kernels.baranov import Vector, total
+from jaxfish._kernels.noise import rough_log
 from jaxfish._kernels.population import Biology, Population, Season, Stock, Structure
 
 OUTLOOK_DISCOUNTS = (0.0, 0.6, 0.9)
@@ -255,11 +256,6 @@ class Model:
 
 def extra_sd_name(index: int) -> str:
     return f"extra_sd_{index}"
-
-
-def rough_log(x: Array) -> Array:
-    """A float32 logarithm, many times cheaper, for numbers that only steer the sampler."""
-    return jnp.log(jnp.clip(x.astype(jnp.float32), 1e-30, 1e30)).astype(x.dtype)
 
 
 def _normal(error: Array, precision: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Write the tables of configs/examples/simulated_stock: the simulation in Conn (2008), section 3.
+"""Write the simulated tables in configs/examples. The stock is that of Conn (2008), section 3.
 
 Plain NumPy, with no code from the package, so that fitting the result is an independent check.
 """
@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-FOLDER = Path(__file__).parents[1] / "configs" / "examples" / "simulated_stock"
+FOLDER = Path(__file__).parents[1] / "configs" / "examples"
 R0, STEEPNESS, SIGMA_R, F, REFERENCE_M = 30e6, 0.4, 0.5, -np.log(0.8), 0.35
 YEARS, INDEX_YEARS, SE = np.arange(1968, 2008), 20, 0.05
 
@@ -38,7 +38,19 @@ def simulate(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["year", "catch", "vulnerable", "ssb", "depletion"])
 
 
+def simulate_rates(rng: np.random.Generator, stocks: int = 40, tau: float = 0.2) -> pd.DataFrame:
+    years, r_max = rng.integers(10, 31, stocks), rng.choice([0.08, 0.1, 0.12], stocks)
+    factor = np.array([rng.lognormal(-(tau**2) / 2, tau, n).mean() for n in years])
+    realized = np.expm1(r_max * (1 - (1 - rng.beta(2, 4, stocks)) * factor))
+    se = rng.uniform(0.005, 0.02, stocks)
+    columns = {"rate": rng.normal(realized, se), "se": se, "years": years, "r_max": r_max}
+    names = [f"simulated_{k + 1:02}" for k in range(stocks)]
+    return pd.DataFrame({"stock": names, **columns, "tau": tau}).round(4)
+
+
 def main() -> None:
+    rates = simulate_rates(np.random.default_rng(2010))
+    rates.to_csv(FOLDER / "simulated_rates" / "rates.csv", index=False)
     truth = simulate(np.random.default_rng(2008))
     gradients = truth["vulnerable"].shift(-1) / truth["vulnerable"]
     tables = {
@@ -58,7 +70,7 @@ def main() -> None:
         ),
     }
     for name, table in tables.items():
-        table.to_csv(FOLDER / f"{name}.csv", index=False, float_format="%.8g")
+        table.to_csv(FOLDER / "simulated_stock" / f"{name}.csv", index=False, float_format="%.8g")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,264 @@
+"""``jaxfish.combine``."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from jaxfish._checks import Check, convergence_checks, warn_if
+from jaxfish._combine import gibbs
+from jaxfish._combine.inputs import Layout, Settings, lay_out, linked_parts, read_settings
+from jaxfish._engine import Engine
+from jaxfish._errors import Findings
+from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
+from jaxfish._io.series import read_indices
+from jaxfish._result import Result, make_result
+from jaxfish._summary import describe, index_table, posterior_of, probability_rows, summarize
+
+_GROUPS = 2  # of chains, which run side by side
+_LEAST_ESS = 1000
+_MOST_R_HAT = 1.02
+_MOST_THINNING = 64
+
+
+def combine(
+    indices: Any,
+    *,
+    model: str = "level",
+    priors: Mapping[str, float] | None = None,
+    trend: Sequence[str] = (),
+    random_walk: Sequence[str] = (),
+    uninformative: float = 0.0,
+    leave_one_out: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
+    precision: int = 64,
+    device: str = "auto",
+    quiet: bool = True,
+) -> Result:
+    """Combine noisy indices of abundance into one.
+
+    Args:
+        indices: A path, pandas table or ``Source`` with ``year, index, value`` and ``cv`` or ``se_log``.
+        model: "level" (Conn 2010) or "gradient" (Conn 2008).
+        priors: Changes to the papers' priors, such as ``{"process_sd_max": 2}``.
+        trend: The indices whose log catchability has a linear trend.
+        random_walk: The indices whose log catchability is a random walk.
+        uninformative: The prior probability that an index says nothing about abundance.
+        leave_one_out: Whether to refit without each index in turn.
+        draws: About how many draws to keep.
+
+    Raises:
+        InputError: If the table or a setting is wrong.
+    """
+    given = {"model": model, "priors": priors or {}, "uninformative": uninformative}
+    given |= {
+        k: [v] if isinstance(v, str) else v
+        for k, v in (("trend", trend), ("random_walk", random_walk))
+    }
+    given |= {"leave_one_out": leave_one_out} | ({} if draws is None else {"draws": draws})
+    settings, findings = read_settings(given), Findings()
+    table = read_indices(indices, findings)
+    findings.stop_if_any()
+    return fit(table, settings, Engine(seed, precision, device, quiet), findings)
+
+
+def fit_arrays(
+    key: Array,
+    value: Array,
+    se_log: Array,
+    seen: Array,
+    years: Array,
+    priors: gibbs.Priors,
+    **static: Any,
+) -> gibbs.Draw:
+    """The whole fit as a pure function, from arrays by index and year. See ``gibbs.sample``."""
+    arrays = value, se_log, seen, years - years[0]
+    series = (
+        gibbs.gradients(*arrays) if static["design"].gradient else gibbs.levels(*arrays, priors)
+    )
+    return gibbs.sample(key, series, priors, **static)
+
+
+def _fit_masks(
+    key: Array,
+    masks: Array,
+    arrays: Any,
+    thin: Array,
+    *,
+    design: gibbs.Design,
+    chains: int,
+    draws: int,
+) -> gibbs.Draw:
+    """``fit_arrays`` for a batch of choices of which observations count."""
+    value, se_log, years, priors = arrays
+    one = partial(fit_arrays, design=design, chains=chains, draws=draws, thin=thin)
+    keys = jax.random.split(key, len(masks))
+    return jax.vmap(one, (0, None, None, 0, None, None))(keys, value, se_log, masks, years, priors)
+
+
+def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findings) -> Result:
+    layout = lay_out(table, settings, findings)
+    parts, thin = linked_parts(layout.seen, layout.design.gradient), 1
+    while True:
+        draws = _sample(engine, layout, layout.seen[None], settings.draws, thin)[0]
+        posterior = _named_draws(layout, draws, parts)
+        names = [str(name) for name in posterior.data_vars]
+        summary = summarize(posterior, names, autocorrelation_ess, r_hat)
+        least = min(_LEAST_ESS, settings.draws // 4)
+        checks = convergence_checks(summary, least, _MOST_R_HAT, "Raise --draws.")
+        if thin >= _MOST_THINNING or all(check.status == "pass" for check in checks):
+            break
+        thin *= 4
+    used = parts >= 0
+    labels = [f"combined_{k + 1}" if parts.max() else "combined" for k in parts[used]]
+    index = posterior["index"].to_numpy()
+    rates = summary[summary["quantity"] == "lambda"]
+    tables = {
+        "summary": probability_rows(summary, "p_uninformative"),
+        "index": index_table(layout.years[used], labels, index, index.mean((0, 1), dtype=float)),
+        "gradients": rates[["year", "mean", "sd"]]
+        .set_axis(["year", "lambda", "se"], axis=1)
+        .reset_index(drop=True),
+        "residuals": _residuals(layout, draws),
+        "inputs/indices": table,
+    }
+    if layout.seen[:, layout.seen.any(0)].all():
+        mean = (layout.value / layout.value.mean(1, keepdims=True)).mean(0)
+        tables["arithmetic_mean"] = pd.DataFrame({"year": layout.years, "value": mean})
+    if settings.leave_one_out:
+        tables["sensitivity"] = _leave_one_out(engine, layout, draws, settings.draws // 4, thin)
+    checks.append(_linkage(layout, parts))
+    record = {"settings": settings.model_dump(), "sampler": {"thinning": thin}}
+    return make_result("combine", tables, posterior, checks, findings, **record, **engine.record())
+
+
+def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin: int) -> list[Any]:
+    """For each mask, draws of shape (chain, draw, ...)."""
+    chains = min(32 if engine.on_cpu else 128, max(4, draws // 400))
+    shape = {
+        "design": layout.design,
+        "chains": chains,
+        "draws": math.ceil(draws / chains / _GROUPS),
+    }
+    arrays = engine.cast(
+        (masks * 1.0, (layout.value, layout.se_log, layout.years * 1.0, layout.priors))
+    )
+    groups = engine.map(
+        lambda g: engine.call(_fit_masks, engine.key(g), *arrays, np.int32(thin), **shape),
+        range(_GROUPS),
+    )
+    joined = [
+        np.concatenate(x, 2).swapaxes(1, 2) for x in zip(*(g[:-1] for g in groups), strict=True)
+    ]
+    offsets = np.mean([group.offset for group in groups], 0)
+    return [gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True)]
+
+
+def _scaled_index(layout: Layout, signal: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Each draw's index over the years in a part, with every part scaled to mean 1."""
+    if layout.design.gradient:
+        signal = np.cumsum(np.pad(np.log(signal), ((0, 0), (0, 0), (1, 0))), -1)
+    index, parts = np.exp(signal[..., parts >= 0]), parts[parts >= 0]
+    for part in np.unique(parts):
+        index[..., parts == part] /= index[..., parts == part].mean(-1, keepdims=True)
+    return index
+
+
+def _named_draws(layout: Layout, draws: Any, parts: np.ndarray) -> xr.Dataset:
+    design, names, years = layout.design, np.array(layout.names), layout.years[parts >= 0]
+    index, linked = _scaled_index(layout, draws.signal, parts), parts[parts >= 0]
+    steps = np.flatnonzero((np.diff(years) == 1) & (np.diff(linked) == 0))
+    informs = (layout.seen[:, 1:] & layout.seen[:, :-1]).any(1) | (not design.gradient)
+    variables: dict[str, tuple[Any, ...]] = {"index": (index, "year")}
+    if len(steps):
+        variables["lambda"] = index[..., steps + 1] / index[..., steps], "lambda_year"
+    variables["process_sd"] = np.exp(draws.log_process_sd[..., informs]), "series"
+    if design.trends:
+        variables["catchability_trend"] = draws.trend, "trend_series"
+    if design.walks:
+        variables["catchability_walk_sd"] = np.exp(draws.log_walk_sd), "walk_series"
+    if design.mixture:
+        variables["p_uninformative"] = (1 - draws.informative).astype(np.int8), "series"
+    return posterior_of(
+        variables,
+        year=years,
+        lambda_year=years[steps],
+        series=names[informs],
+        trend_series=names[list(design.trends)],
+        walk_series=names[list(design.walks)],
+    )
+
+
+def _residuals(layout: Layout, draws: Any) -> pd.DataFrame:
+    """Each observation against its posterior mean, in units of its total SD."""
+    seen, signal = layout.seen, draws.signal.reshape(-1, draws.signal.shape[-1])
+    if layout.design.gradient:
+        observed = layout.value[:, 1:] / layout.value[:, :-1]
+        squares = np.expm1(layout.se_log**2)
+        seen, variance = (
+            seen[:, 1:] & seen[:, :-1],
+            observed**2 * (squares[:, 1:] + squares[:, :-1]),
+        )
+        fitted = np.broadcast_to(signal.mean(0), seen.shape)
+        error = observed - fitted
+    else:
+        observed = layout.value / np.mean(layout.value, 1, keepdims=True, where=seen)
+        loadings = draws.informative.reshape(len(signal), -1)
+        level = layout.priors.nu_mean + layout.priors.chi_mean
+        fitted = np.exp(level + draws.offset + loadings.T @ signal / len(signal))
+        error, variance = np.log(observed / fitted), layout.se_log**2
+    sd = np.sqrt(variance + np.exp(2 * np.median(draws.log_process_sd, (0, 1)))[:, None])
+    i, t = np.nonzero(seen)
+    columns = {"observed": observed, "fitted": fitted, "sd": sd, "residual": error / sd}
+    keys = {"index": np.array(layout.names)[i], "year": layout.years[t]}
+    return pd.DataFrame(keys | {name: x[seen] for name, x in columns.items()})
+
+
+def _leave_one_out(
+    engine: Engine, layout: Layout, full: Any, draws: int, thin: int
+) -> pd.DataFrame:
+    """The index without each series, beside the full one scaled over the same years."""
+    masks = layout.seen & ~np.eye(len(layout.names), dtype=bool)[..., None]
+    frames = []
+    for name, mask, refit in zip(
+        layout.names, masks, _sample(engine, layout, masks, draws, thin), strict=True
+    ):
+        parts = linked_parts(mask, layout.design.gradient)
+        if (parts >= 0).any():
+            index = _scaled_index(layout, refit.signal, parts)
+            fit, everything = (
+                describe(index),
+                _scaled_index(layout, full.signal, parts).mean((0, 1)),
+            )
+            keys = {
+                "left_out": name,
+                "year": layout.years[parts >= 0],
+                "part": parts[parts >= 0] + 1,
+            }
+            values = {"value": fit["mean"], "lower": fit["lower"], "upper": fit["upper"]}
+            values |= {"with_all": everything, "change": fit["mean"] / everything - 1}
+            frames.append(pd.DataFrame(keys | values | {"ess": autocorrelation_ess(index)}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def _linkage(layout: Layout, parts: np.ndarray) -> Check:
+    groups = [
+        f"{', '.join(np.array(layout.names)[layout.seen[:, parts == k].any(1)])} "
+        f"({layout.years[parts == k].min()}-{layout.years[parts == k].max()})"
+        for k in range(parts.max() + 1)
+    ]
+    return warn_if(
+        "linkage",
+        len(groups) > 1,
+        f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels cannot "
+        f"be linked: {'; '.join(groups)}. Each part is scaled to mean 1 and named apart in "
+        "index.csv. Do not compare levels between parts.",
+        "Overlapping years link all the indices.",
+    )

@@ -1,0 +1,135 @@
+"""From an indices table and settings to the arrays of the sampler."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from jaxfish import _limits
+from jaxfish._combine.gibbs import Design, Priors
+from jaxfish._errors import Findings, InputError, choose, suggestion
+from jaxfish._io.config import NonNegative, Number, Positive, Section, validate
+
+_DEFAULT = Priors()
+
+
+class PriorSettings(Section):
+    nu_mean: Number = float(_DEFAULT.nu_mean)
+    nu_variance: Positive = _DEFAULT.nu_variance
+    chi_mean: Number = float(_DEFAULT.chi_mean)
+    chi_variance: Positive = _DEFAULT.chi_variance
+    process_sd_max: Positive = _DEFAULT.process_sd_max
+    trend_sd: Positive = _DEFAULT.trend_sd
+    walk_sd_max: Positive = _DEFAULT.walk_sd_max
+    precision_shape: Positive = _DEFAULT.precision_shape
+    precision_rate: Positive = _DEFAULT.precision_rate
+    lambda_min: Positive = _DEFAULT.lambda_min
+    lambda_max: Positive = _DEFAULT.lambda_max
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "PriorSettings":
+        if self.lambda_min >= self.lambda_max:
+            raise ValueError("lambda_min and lambda_max are reversed. Put the lower one first")
+        return self
+
+
+class Settings(Section):
+    model: str = "level"
+    priors: PriorSettings = PriorSettings()
+    trend: list[str] = []
+    random_walk: list[str] = []
+    uninformative: Annotated[NonNegative, Field(lt=1)] = 0.0
+    leave_one_out: bool = False
+    draws: Annotated[int, Field(ge=1000, le=_limits.DRAWS)] = 12_800
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The indices as arrays by index and year. The years are those with any data."""
+
+    names: list[str]
+    years: np.ndarray
+    value: np.ndarray
+    se_log: np.ndarray
+    seen: np.ndarray
+    design: Design
+    priors: Priors
+
+
+def read_settings(given: Mapping[str, Any]) -> Settings:
+    settings = validate(given, Settings, "combine")
+    choose("model", settings.model, ("level", "gradient"))
+    return settings
+
+
+def lay_out(table: pd.DataFrame, settings: Settings, findings: Findings) -> Layout:
+    gradient = settings.model == "gradient"
+    if gradient and (settings.trend or settings.random_walk or settings.uninformative):
+        raise InputError(
+            "trend, random_walk and uninformative need the level model. Use --model level."
+        )
+    value, se_log = (
+        table.pivot(index="index", columns="year", values=c) for c in ("value", "se_log")
+    )
+    names, seen = value.index.tolist(), value.notna().to_numpy()
+    if not 2 <= seen.shape[1] <= _limits.YEARS:
+        raise InputError(
+            f"The indices cover {seen.shape[1]} years. Give from 2 to {_limits.YEARS}."
+        )
+    if gradient:
+        paired = (seen[:, 1:] & seen[:, :-1]).any(1)
+        if not paired.any():
+            raise InputError(
+                "No index has two successive years, so there is no gradient. Use --model level."
+            )
+        for name in np.array(names)[~paired]:
+            findings.note(f"Index '{name}' has no two successive years, so it gives no gradient.")
+    drifting = {*settings.trend, *settings.random_walk}
+    for name in sorted(drifting - set(names)):
+        findings.problem(
+            f"trend or random_walk names '{name}', which is not an index. {suggestion(name, names)}"
+        )
+    if drifting >= set(names):
+        findings.problem(
+            "Every index has a trend or random walk in catchability, so none is left to tell that "
+            "from a change in abundance. Keep catchability constant for at least one."
+        )
+    if len(names) == 1:
+        findings.note("With one index, process error cannot be told from change in abundance.")
+        if settings.leave_one_out or settings.uninformative:
+            findings.problem("leave_one_out and uninformative need at least two indices.")
+    findings.stop_if_any()
+    return Layout(
+        names=names,
+        years=value.columns.to_numpy(),
+        value=value.fillna(1).to_numpy(),
+        se_log=se_log.fillna(1).to_numpy(),
+        seen=seen,
+        design=Design(
+            gradient,
+            _positions(settings.trend, names),
+            _positions(settings.random_walk, names),
+            settings.uninformative > 0,
+        ),
+        priors=Priors(**dict(settings.priors), uninformative=settings.uninformative),
+    )
+
+
+def linked_parts(seen: np.ndarray, gradient: bool) -> np.ndarray:
+    """For each year, the number of the part whose levels are linked to it, or -1 if it has none."""
+    if gradient:
+        steps = np.flatnonzero((seen[:, 1:] & seen[:, :-1]).any(0))
+        seen = (
+            np.eye(seen.shape[1], dtype=bool)[steps] | np.eye(seen.shape[1], dtype=bool)[steps + 1]
+        )
+    part = np.where(seen.any(0), np.arange(seen.shape[1]), -1)
+    for years in seen[seen.any(1)]:
+        part[np.isin(part, part[years])] = part[years].min()
+    return np.where(part < 0, -1, np.searchsorted(np.unique(part[part >= 0]), part))
+
+
+def _positions(chosen: Sequence[str], names: list[str]) -> tuple[int, ...]:
+    return tuple(sorted({names.index(name) for name in chosen}))

@@ -1,0 +1,71 @@
+"""From a rates table and settings to the arrays of the fit."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from jaxfish import _limits
+from jaxfish._errors import Findings, InputError
+from jaxfish._inference.priors import Prior
+from jaxfish._io.config import Positive, PriorSetting, Section
+from jaxfish._io.table import read_table
+from jaxfish._meta.fit import Stocks
+
+_COLUMNS = ("stock", "rate", "se", "years", "r_max")
+_LARGEST_TAU = 2.5
+_LARGEST_R_MAX = 5.0
+
+
+class Settings(Section):
+    tau: PriorSetting | None = None
+    rho: PriorSetting | None = None
+    upper: Annotated[Positive, Field(ge=0.1, le=200)] = 10.0
+    r_max: Positive | None = None
+
+    def environment(self) -> dict[str, Prior | float]:
+        """``tau`` and ``rho``, where the settings replace the table's."""
+        ranges = {"tau": (0.0, _LARGEST_TAU, "[]"), "rho": (-1.0, 1.0, "()")}
+        chosen = {name: getattr(self, name) for name in ranges}
+        return {name: x.resolve(name, *ranges[name]) for name, x in chosen.items() if x is not None}
+
+
+def read_rates(source: Any, findings: Findings) -> pd.DataFrame:
+    """One row per stock, sorted by name, with ``tau`` and ``rho`` filled in."""
+    table = read_table(source, "rates", (*_COLUMNS, "tau", "rho"), findings)
+    table.require(*_COLUMNS)
+    if not 2 <= len(table) <= _limits.STOCKS:
+        raise InputError(f"{table.name}: {len(table):,} stocks. Give from 2 to {_limits.STOCKS:,}.")
+    frame = pd.DataFrame({"stock": table.labels("stock")})
+    for column in ("rate", "se", "r_max", "tau", "rho"):
+        remedy = "Fill it in." if column in _COLUMNS else "Fill it in, with 0 for none."
+        frame[column] = table.numbers(column, remedy) if table.has(column) else 0.0
+    table.refuse_repeats("stock", frame["stock"].to_numpy())
+    as_fraction = "Give a yearly rate as a fraction: 4% is 0.04."
+    for column, bad, reason in (
+        ("rate", frame["rate"] <= -1, f"is a loss of the whole stock or more. {as_fraction}"),
+        ("se", frame["se"] <= 0, "is not above zero. Give the rate's standard error."),
+        ("r_max", frame["r_max"] <= 0, f"is not above zero. {as_fraction}"),
+        ("r_max", frame["r_max"] > _LARGEST_R_MAX, f"looks like a percentage. {as_fraction}"),
+        (
+            "tau",
+            (frame["tau"] < 0) | (frame["tau"] > _LARGEST_TAU),
+            f"is not from 0 to {_LARGEST_TAU}. Correct it.",
+        ),
+        ("rho", frame["rho"].abs() >= 1, "is not between -1 and 1. Correct it."),
+    ):
+        table.refuse(bad.to_numpy(), column, reason)
+    frame.insert(3, "years", table.whole_numbers("years", 1, _limits.YEARS))
+    findings.stop_if_any()
+    return frame.sort_values("stock", ignore_index=True)
+
+
+def as_arrays(rates: pd.DataFrame, environment: dict[str, Prior | float]) -> Stocks:
+    """Stocks that share tau, rho and series length are of one kind, whose moments are found once."""
+    rates = rates.assign(**{k: 0.0 if isinstance(v, Prior) else v for k, v in environment.items()})
+    kinds, kind = np.unique(
+        rates[["tau", "rho", "years"]].to_numpy(float), axis=0, return_inverse=True
+    )
+    columns: Any = [rates[name].to_numpy(float) for name in ("rate", "se", "r_max")]
+    return Stocks(*columns, np.ones(len(rates)), kind.ravel(), *kinds.T)  # type: ignore[arg-type]

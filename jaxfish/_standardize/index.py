@@ -1,0 +1,84 @@
+"""From draws of the effects to the index and the reported parameters."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from jaxfish._standardize.layout import Layout, Species
+
+PARTS = ("encounter", "positive")
+_REFERENCE_TOWS = 128
+
+
+def by_stratum(layout: Layout, species: Species, effects: Any) -> np.ndarray:
+    """Biomass by chain, draw, stratum and year, for the average vessel.
+
+    With covariates, density is averaged over the same tows of a stratum in every year.
+    """
+    cells = effects.cells.astype(float)
+    if layout.covariate_names:
+        cells = cells - effects.slopes @ layout.cell_covariates.T
+    cells = cells.reshape(*cells.shape[:-1], *layout.shape)
+    density = expit(cells[:, :, 0]) * np.exp(cells[:, :, 1])
+    if layout.covariate_names:
+        x = layout.covariates + layout.cell_covariates[layout.cell]
+        for stratum in np.flatnonzero(species.counts.any(1)):
+            reference, weights = _reference(x[layout.cell // len(layout.years) == stratum])
+            shifts = np.exp(effects.slopes @ reference.T)
+            for year in range(len(layout.years)):
+                odds, mean = np.moveaxis(np.exp(cells[..., stratum, year, None]) * shifts, 2, 0)
+                density[..., stratum, year] = (odds / (1 + odds) * mean) @ weights
+    if layout.design.mixture:
+        lift = effects.scalars["extreme_share"] * (effects.scalars["extreme_ratio"] - 1)
+        density *= 1 + lift[..., None, None]
+    return density * species.counts * (species.unit * layout.strata["area"].to_numpy()[:, None])
+
+
+def parameters(layout: Layout, effects: Any) -> dict[str, np.ndarray]:
+    """The reported parameters by name, each of shape (chain, draw)."""
+    kinds = {f"vessel_sd_{k}": f"{kind}_sd" for k, kind in enumerate(layout.vessel_kinds)}
+    named = {}
+    for name, draws in effects.scalars.items():
+        if draws.ndim == 2:
+            named[name] = draws
+        else:
+            named |= {
+                f"{kinds.get(name, name)}_{part}": draws[..., p] for p, part in enumerate(PARTS)
+            }
+    if "correlation" in named:
+        named["p_correlation_positive"] = 1.0 * (named["correlation"] > 0)
+    for p, k in zip(*np.nonzero(layout.covariate_parts), strict=True):
+        # A slash would split the name into groups in posterior.nc.
+        name = f"slope_{PARTS[p]}_{layout.covariate_names[k]}".replace("/", "_per_")
+        named[name] = effects.slopes[..., p, k] / layout.covariate_scales[k]
+    return named
+
+
+def design_based(layout: Layout, name: str) -> pd.DataFrame:
+    """The stratified mean and its SE by cell: empty without a tow, and the SE without two."""
+    density, area = layout.density(name), layout.strata["area"].to_numpy()[:, None]
+    tows = layout.by_cell(np.ones(len(density)))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = layout.by_cell(density) / tows
+        variance = layout.by_cell((density - mean.ravel()[layout.cell]) ** 2) / (tows - 1) / tows
+    columns = {
+        "tows": tows.astype(int),
+        "positive_tows": layout.by_cell(1.0 * (density > 0)).astype(int),
+    }
+    columns |= {"design_based": area * mean, "design_based_se": area * np.sqrt(variance)}
+    keys = {"stratum": np.repeat(layout.strata["stratum"].to_numpy(), len(layout.years))}
+    keys["year"] = np.tile(layout.years, len(area))
+    return pd.DataFrame({"species": name, **keys, **{k: x.ravel() for k, x in columns.items()}})
+
+
+def _reference(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A stratum's distinct covariate values and their shares, or an even sample of many."""
+    rows, counts = np.unique(x.round(9), axis=0, return_counts=True)
+    if len(rows) <= _REFERENCE_TOWS:
+        return rows, counts / counts.sum()
+    ranks = (np.arange(_REFERENCE_TOWS) + 0.5) / _REFERENCE_TOWS * counts.sum()
+    return rows[np.searchsorted(np.cumsum(counts), ranks)], np.full(
+        _REFERENCE_TOWS, 1 / _REFERENCE_TOWS
+    )
