@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxfish._combine.api import combine as combine
     from jaxfish._meta.api import meta as meta
     from jaxfish._standardize.api import standardize as standardize
+    from jaxfish._studies.api import study as study
     from jaxfish._engine import enable_cache as enable_cache
     from jaxfish._errors import InputError as InputError
     from jaxfish._io.source import Source as Source
@@ -34,6 +35,7 @@ _HOMES = {
     "meta": "_meta.api",
     "ssra": "_ssra.api",
     "standardize": "_standardize.api",
+    "study": "_studies.api",
 }
 __all__ = sorted(_HOMES)
 

@@ -45,8 +45,8 @@ class Result:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The table in ``summary.csv``."""
-        return self.tables["summary"]
+        """The table in ``summary.csv``, or for a study the one in ``results.csv``."""
+        return self.tables["results" if self.run["command"] == "study" else "summary"]
 
     @property
     def converged(self) -> bool:

@@ -23,7 +23,7 @@ from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.model import Data, Model
 from jaxfish._ssra.problem import build_problem
 from jaxfish._ssra.replay import run_years
-from jaxfish._ssra.simulate import observe
+from jaxfish._ssra.simulate import observations
 
 QUANTITIES = ("r0", "steepness", "sigma_r", "index_extra_sd", "last_ssb")
 LEVEL = 0.001  # for each quantity
@@ -55,12 +55,15 @@ def replicate(key: jax.Array, data: Data, *, model: Model) -> Any:
     prior_key, noise_key, fit_key = jax.random.split(key, 3)
     candidates = jax.random.normal(prior_key, (model.parameters + len(YEARS) - 1, 32))
     truth = candidates[:, jnp.argmax(run_years(model, data, candidates)[2][-1])]
-    simulated, possible = observe(noise_key, data, truth, model=model)
+    state, years, possible = run_years(model, data, truth[:, None])
+    simulated = observations(noise_key, data, model, state.free, years)
     chains = smc_batch.sample(fit_key, simulated, model=model, particles=128, stages=2)
     values = jnp.column_stack([truth, *chains.values])
     last_ssb = run_years(model, data, values)[1].ssb[-1]
     quantities = jnp.vstack([values[: model.parameters], last_ssb])
-    return jnp.mean(quantities[:, 1:] < quantities[:, :1], 1), possible & chains.reached_posterior
+    return jnp.mean(quantities[:, 1:] < quantities[:, :1], 1), possible[
+        -1, 0
+    ] & chains.reached_posterior
 
 
 def calibrate(replicates: int) -> pd.DataFrame:

@@ -28,10 +28,13 @@ class Truth:
     ricker: bool = False
     spawning_time: float = 0.0
     fleets: tuple = ("selectivity",)
+    columns: dict = field(default_factory=dict)
 
     def column(self, name):
-        life = self.life if "sex" in self.life else self.life.assign(sex="")
-        return life.pivot(index="sex", columns="age", values=name).to_numpy()
+        if name not in self.columns:
+            life = self.life if "sex" in self.life else self.life.assign(sex="")
+            self.columns[name] = life.pivot(index="sex", columns="age", values=name).to_numpy()
+        return self.columns[name]
 
     def mortality(self, f):
         fishing = np.array([x * self.column(s) for x, s in zip(f, self.fleets, strict=True)])

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxfish import __version__
-from jaxfish._cli import combine, example, meta, ssra, standardize
+from jaxfish._cli import combine, example, meta, ssra, standardize, study
 from jaxfish._errors import InputError
 
-_COMMANDS = (ssra, combine, standardize, meta, example)
+_COMMANDS = (ssra, combine, standardize, meta, study, example)
 _EXIT_CODES = """exit codes:
   0  done, and the convergence checks pass
   2  the input is wrong or impossible; nothing is written

@@ -24,6 +24,7 @@ _KEEP = 4.0  # a coefficient must be two standard errors from zero
 _FLOOR = 1e-4  # features are float32 logarithms: variation below this is rounding
 _REACH = 3.0  # regressors that could run away are held within this many standard deviations
 _TAIL_SCORE = 2.2  # where the parameters' tails are matched
+_WIDER = 1.15  # the parameters' scale is widened, or refitting would shrink the cloud
 _EXTRA_TAIL = 0.05  # keeps them heavier than the posterior's
 
 
@@ -36,6 +37,7 @@ class Guide(NamedTuple):
     log_scale: Array  # row, 1 + parameter
     feedback: Array  # row, feature of the state
     feature_center: Array
+    bend: Array  # row: the prediction's mean and 1 / SD, then the coefficients of ``_bends``
     tails: Array  # parameter, side: a score z becomes z (1 + tail |z|)
 
 
@@ -53,7 +55,13 @@ def identity(model: SequentialModel, data: Any) -> Guide:
     by_step, d = jax.tree.leaves(model.observations(data))[0], model.parameters
     dtype, rows = by_step.dtype, d + len(by_step) - model.lead_in
     features = model.feature_count
-    shapes = (rows, len(_needs(d))), (rows, 1 + d), (rows, features), (rows, features), (d, 2)
+    shapes = (
+        (rows, len(_needs(d))),
+        (rows, 1 + d),
+        *[(rows, features)] * 2,
+        (rows, 4 + min(d, _CURVED)),
+        (d, 2),
+    )
     arrays: Any = np.zeros(d, dtype), np.ones(d, dtype), *(np.zeros(s, dtype) for s in shapes)
     return Guide(*arrays)
 
@@ -72,7 +80,7 @@ def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Pa
     if d:
         parameters, _ = lax.scan(set_parameter, parameters, jnp.arange(d))
     shift, log_scale = _regression(guide, parameters, slice(None))
-    open_loop = shift + jnp.exp(log_scale) * scores
+    noise, leading = jnp.exp(log_scale) * scores, _leading(guide.center, guide.spread, parameters)
     state, violation = model.start(data, parameters)
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:
@@ -82,7 +90,8 @@ def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Pa
         row = d + jnp.maximum(number - model.lead_in, 0)
         now = jnp.stack(model.features(data, state))
         terms = zip(now, guide.feature_center[row], guide.feedback[row], strict=True)
-        innovation = open_loop[row] + total((x - center) * gain for x, center, gain in terms)
+        prediction = shift[row] + total((x - center) * gain for x, center, gain in terms)
+        innovation = _bent(guide.bend[row], prediction, leading) + noise[row]
         state, score = model.step(data, state, innovation, observed)
         violation = jnp.maximum(so_far.violation, _ranked(score.violation, steps - 1 - number))
         so_far = Score(so_far.log_likelihood + score.log_likelihood, violation)
@@ -108,6 +117,8 @@ def invert(guide: Guide, path: Path) -> tuple[Array, Array]:
     shift += jnp.sum(
         guide.feedback[..., None] * (path.features - guide.feature_center[..., None]), 1
     )
+    leading = _leading(guide.center, guide.spread, path.values[:d])
+    shift = jax.vmap(_bent, (0, 0, None))(guide.bend, shift, leading)
     scores = (path.values - shift) * jnp.exp(-log_scale)
     wide = scores[:d]
     scores = scores.at[:d].set(
@@ -153,10 +164,17 @@ def fit(values: Array, features: Array, weights: Array, parameters: int) -> Guid
         return effect * jnp.maximum(1 - _KEEP * variance / (effect**2 + 1e-300), 0)
 
     def finish(row: tuple[Array, ...]) -> tuple[Array, ...]:
-        value, state, allowed, root, effect, error = row
+        value, state, allowed, root, effect, error, is_innovation = row
         x, state_center = design(state, allowed)
         coefficients = solve_triangular(root.T, sparse(effect, noise * error**2))
-        miss = jnp.abs(value - coefficients @ x)
+        prediction = coefficients @ x
+        mean = prediction @ weights
+        where = jnp.stack([mean, lax.rsqrt((prediction - mean) ** 2 @ weights + 1e-12)])
+        bends = jnp.stack(_bends(where, prediction, _leading(center, spread, values[:d])))
+        lower = jnp.linalg.cholesky((bends * weights) @ bends.T + _FLOOR**2 * np.eye(len(bends)))
+        bend = solve_triangular(lower, bends @ (weights * (value - prediction)), lower=True)
+        bend = solve_triangular(lower.T, sparse(bend, noise * error**2) * is_innovation)
+        miss = jnp.abs(value - prediction - bend @ bends)
         # To first order, relative changes in the absolute error are changes in the log scale.
         corner, change = root[:linear, :linear], miss / (miss @ weights + 1e-9) - 1
         slopes = solve_triangular(corner, x[:linear] @ (weights * change), lower=True)
@@ -164,9 +182,15 @@ def fit(values: Array, features: Array, weights: Array, parameters: int) -> Guid
         log_scale = 0.5 * jnp.log((miss * jnp.exp(-slopes @ x[:linear])) ** 2 @ weights + 1e-18)
         first, feedback, curved = jnp.split(coefficients, [linear, linear + len(state)])
         log_scale = slopes.at[0].add(sparse(log_scale, 0.5 * noise))
-        return jnp.concatenate([first, curved]), log_scale, feedback, state_center
+        return (
+            jnp.concatenate([first, curved]),
+            log_scale,
+            feedback,
+            state_center,
+            jnp.append(where, bend),
+        )
 
-    rows = values, features, earlier, roots, effects, errors
+    rows = values, features, earlier, roots, effects, errors, np.arange(len(values)) >= d
     guide = Guide(center, spread, *lax.map(finish, rows), tails=jnp.zeros((d, 2)))
     if d:
         guide = _fit_tails(guide, values[:d], weights)
@@ -190,7 +214,7 @@ def _fit_tails(guide: Guide, parameters: Array, weights: Array) -> Guide:
         scale = middle / (1 + 0.7 * tails.mean(1))
     return guide._replace(
         shift=guide.shift.at[:d, 0].add(median * jnp.exp(guide.log_scale[:d, 0])),
-        log_scale=guide.log_scale.at[:d, 0].add(jnp.log(scale)),
+        log_scale=guide.log_scale.at[:d, 0].add(jnp.log(_WIDER * scale)),
         tails=tails,
     )
 
@@ -221,6 +245,24 @@ def _regression(guide: Guide, parameters: Array, rows: Array | slice) -> tuple[A
     regressors = _regressors(guide.center, guide.spread, parameters)
     linear = jnp.clip(regressors[: 1 + len(parameters)], -_REACH, _REACH)
     return guide.shift[rows] @ regressors, guide.log_scale[rows] @ linear
+
+
+def _leading(center: Array, spread: Array, parameters: Array) -> Array:
+    return jnp.clip((parameters - center[:, None]) / spread[:, None], -_REACH, _REACH)[:_CURVED]
+
+
+def _bends(where: Array, prediction: Array, leading: Array) -> list[Array]:
+    """Second-order regressors: the linear prediction times itself and the leading parameters.
+
+    Tight data pin an innovation to a curved function of the state, whose gain varies with them.
+    """
+    p = (prediction - where[0]) * where[1]
+    return [jnp.ones_like(p), p * jnp.clip(p, -_REACH, _REACH), *(p * x for x in leading)]
+
+
+def _bent(bend: Array, prediction: Array, leading: Array) -> Array:
+    terms = zip(bend[2:], _bends(bend[:2], prediction, leading), strict=True)
+    return prediction + total(coefficient * term for coefficient, term in terms)
 
 
 def _tail(guide: Guide, scores: Array) -> Array:

@@ -20,13 +20,15 @@ from jaxfish._kernels.noise import normal
 from jaxfish._kernels.resampling import effective_size, log_mean_weight, systematic
 
 MOVES = 12  # in one stage
-REFITS = 6  # stages at the posterior that refit the guide
-TUNINGS = 2  # further ones that only tune the step sizes
+TUNINGS = 2  # stages that only tune the step sizes, once the guide has settled
 MAX_STAGES = 300
 LEAST_LOG_FEASIBLE = -35.0  # below this, the prior is taken to allow no solution
 _REMEMBERED = 6  # stages whose particles the guide is fitted to
 _KEPT = 0.4  # the effective share of particles that a stage's reweighting leaves
 _ACCEPTANCE = 0.28
+_MOST_REFITS = 60  # stages at the posterior
+_DRIFT = 0.3  # in SDs over the remembered stages: a cloud that drifts less has settled
+_EASY_STEP = 0.55  # a cloud whose steps are smaller makes more moves in a stage of warm-up
 
 
 class Cloud(NamedTuple):
@@ -39,6 +41,8 @@ class Cloud(NamedTuple):
     allowance: Array  # the violation that is still let through
     temperature: Array  # the power on the likelihood
     log_feasible: Array  # the log of the prior's mass within the allowance
+    refits: Array  # stages since the target became the posterior
+    settled: Array  # whether the guide is final
 
 
 class Memory(NamedTuple):
@@ -69,6 +73,7 @@ def blank(model: SequentialModel, data: Any, particles: int) -> tuple[Cloud, Mem
     scores, zero = np.zeros((rows, particles), dtype), np.zeros(particles, dtype)
     arrays: Any = scores, np.zeros((rows, features, particles), np.float32), Score(zero, zero)  # type: ignore[arg-type]
     settings: Any = [np.array(x, dtype) for x in ([0.7, 1.0], np.inf, 0, 0)]
+    settings += [np.int32(0), np.False_]
     memory = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), (*arrays, zero - np.inf))
     return Cloud(arrays[0], Path(*arrays, arrays[2][0]), guide, *settings), Memory(*memory)
 
@@ -78,6 +83,9 @@ def move(key: Array, data: Any, cloud: Cloud, plan: Plan, *, model: SequentialMo
     (rows, particles), dtype = cloud.scores.shape, cloud.scores.dtype
     is_parameter = (np.arange(rows) < model.parameters)[:, None]
 
+    effort = jnp.clip(jnp.round((_EASY_STEP / cloud.steps[0]) ** 2), 1, 4).astype(jnp.int32)
+    moves = plan.moves * jnp.where(plan.tune, effort, 1)
+
     def log_target(path: Path) -> Array:
         return _reweight(path.log_ratio, path.score, cloud.allowance, cloud.temperature)
 
@@ -85,17 +93,21 @@ def move(key: Array, data: Any, cloud: Cloud, plan: Plan, *, model: SequentialMo
         scores, current, steps, _ = carry
         noise = normal(jax.random.fold_in(key, number), (rows + 2, particles), dtype)
         noise, jitter, lottery = noise[:-2], noise[-2], jax.scipy.special.ndtr(noise[-1])
-        # Every third move changes the parameters alone. Random sizes keep the tails moving.
+        # Every third move is a random walk of the parameters alone, which can lead a cloud out of
+        # a guide that is too narrow. Random sizes keep the tails moving.
         alone = (number % 3 == 1) & (model.parameters > 0)
-        size = jnp.minimum(jnp.where(alone, steps[1], steps[0]) * jnp.exp(0.5 * jitter), 1)
+        sizes = steps[:, None] * jnp.exp(0.5 * jitter)
+        size = jnp.where(alone, sizes[1], jnp.minimum(sizes[0], 1))
         # The last pass stands still, to record the paths. Sharing the loop compiles the model once.
-        last = number == plan.moves
-        size = jnp.where(last, (plan.moves == 0).astype(dtype), size)
-        moved = jnp.sqrt(1 - size**2) * scores + size * noise
-        proposal = jnp.where(is_parameter | ~alone, moved, scores)
+        last = number == moves
+        size = jnp.where(last, (moves == 0).astype(dtype), size)
+        keep = jnp.where(alone, 1, jnp.sqrt(1 - size**2))
+        proposal = jnp.where(is_parameter | ~alone, keep * scores + size * noise, scores)
+        old, new = scores[: model.parameters], proposal[: model.parameters]
+        walked = jnp.where(alone, 0.5 * jnp.sum(old**2 - new**2, 0), 0)
         path = guides.follow(model, data, cloud.guide, proposal)
         proposed = log_target(path)
-        accept = (lottery < jnp.exp(proposed - current)) | last
+        accept = (lottery < jnp.exp(proposed - current + walked)) | last
         tuned = jnp.clip(steps * jnp.exp(jnp.mean(accept, dtype=dtype) - _ACCEPTANCE), 1e-3, 2)
         steps = jnp.where(plan.tune & ~last & (alone == np.array([False, True])), tuned, steps)
         return (
@@ -106,7 +118,7 @@ def move(key: Array, data: Any, cloud: Cloud, plan: Plan, *, model: SequentialMo
         )
 
     first = cloud.scores, log_target(cloud.path), cloud.steps, cloud.path
-    scores, _, steps, path = lax.fori_loop(jnp.int32(0), plan.moves + 1, step, first)
+    scores, _, steps, path = lax.fori_loop(jnp.int32(0), moves + 1, step, first)
     return cloud._replace(scores=scores, path=path, steps=steps)
 
 
@@ -134,7 +146,9 @@ def adapt(key: Array, cloud: Cloud, memory: Memory) -> tuple[Cloud, Memory]:
     memory = memory._replace(
         log_weights=_reweight(memory.log_weights, memory.score, allowance, rise)
     )
-    guide = _refit(memory, len(cloud.guide.center))
+    d, refits = len(cloud.guide.center), cloud.refits + (room == 0)
+    guide = _refit(memory, d)
+    settled = (refits >= _REMEMBERED) & ((_drift(memory, d) < _DRIFT) | (refits >= _MOST_REFITS))
     scores, log_ratio = guides.invert(guide, path)
     kept = log_mean_weight(jnp.where(score.violation <= allowance, even, -jnp.inf))
     cloud = cloud._replace(
@@ -144,6 +158,8 @@ def adapt(key: Array, cloud: Cloud, memory: Memory) -> tuple[Cloud, Memory]:
         allowance=allowance,
         temperature=jnp.where(rise == room, 1, cloud.temperature + rise),
         log_feasible=cloud.log_feasible + kept,
+        refits=refits,
+        settled=settled,
     )
     return cloud, memory
 
@@ -159,6 +175,13 @@ def _reweight(log_weights: Array, score: Score, allowance: Array, power: Array) 
     return jnp.where(
         (score.violation <= allowance) & ~jnp.isnan(log_weights), log_weights, -jnp.inf
     )
+
+
+def _drift(memory: Memory, parameters: int) -> Array:
+    """How far the parameters or the log posterior moved from the oldest stage to the newest."""
+    log_posterior = memory.score.log_likelihood - 0.5 * jnp.sum(memory.values**2, 0)
+    x = jnp.concatenate([memory.values[:parameters], log_posterior[None]])
+    return jnp.max(jnp.abs(x[:, -1].mean(1) - x[:, 0].mean(1)) / x[:, -1].std(1))
 
 
 def _refit(memory: Memory, parameters: int) -> Guide:

@@ -20,20 +20,20 @@ class Chains(NamedTuple):
 def sample(key: Array, data: Any, *, model: SequentialModel, particles: int, stages: int) -> Chains:
     """Warm up one cloud, and then keep its particles after each of ``stages`` frozen stages."""
     cloud, memory = smc.blank(model, data, particles)
-    warm = smc.REFITS + smc.TUNINGS
+    warm = 1 + smc.TUNINGS
 
     def stage(carry: Any) -> Any:
         count, settled, cloud, memory, kept = carry
         adapt_key, move_key = jax.random.split(jax.random.fold_in(key, count))
         cloud, memory = lax.cond(
-            (count > 0) & (settled < smc.REFITS),
+            (count > 0) & ~cloud.settled,
             lambda: smc.adapt(adapt_key, cloud, memory),
             lambda: (cloud, memory),
         )
         plan = smc.Plan(jnp.where(count > 0, jnp.int32(smc.MOVES), 0), settled < warm)
         cloud = smc.move(move_key, data, cloud, plan, model=model)
         kept = kept.at[jnp.maximum(settled - warm - _BURN_IN, 0)].set(cloud.path.values)
-        return count + 1, settled + (cloud.temperature == 1), cloud, memory, kept
+        return count + 1, settled + cloud.settled, cloud, memory, kept
 
     def unfinished(carry: Any) -> Array:
         count, settled, cloud, _, _ = carry

@@ -29,13 +29,12 @@ class Sums(NamedTuple):
     inverse: Any
 
 
-def tow_sums(density: np.ndarray) -> Sums:
-    """Each tow as a group of one. Runs on the host."""
-    positive = (density > 0).astype(float)
-    safe = np.where(density > 0, density, 1)
-    return Sums(
-        np.ones_like(density), positive, density, np.log(safe), np.log(safe) ** 2, positive / safe
-    )
+def tow_sums(density: Any) -> Sums:
+    """Each tow as a group of one, from a NumPy or JAX array."""
+    xp = density.__array_namespace__()
+    positive, safe = (density > 0).astype(density.dtype), xp.where(density > 0, density, 1)
+    log = xp.log(safe)
+    return Sums(xp.ones_like(density), positive, density, log, log**2, positive / safe)
 
 
 @jax.jit

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfish._kernels.baranov import Classes, Solution, Vector, decay, solve_f, total
+from jaxfish._kernels.baranov import Classes, Vector, decay, total
 
 
 class Biology(NamedTuple):
@@ -123,22 +123,15 @@ def with_recruits(structure: Structure, population: Population, recruits: Array)
     return jnp.concatenate([youngest, survivors[: -2 * sexes], plus_group])
 
 
-def take_catch(
-    structure: Structure,
-    biology: Biology,
-    stock: Stock,
-    numbers: Array,
-    catch: Vector,
-    max_f: Array,
-) -> Solution:
-    """The fishing mortality by fleet that takes ``catch`` from ``numbers``."""
+def fishable(structure: Structure, biology: Biology, stock: Stock, numbers: Array) -> Classes:
+    """The stock as the catch equation takes it, with the classes of each group merged."""
     firsts = np.array([group[0] for group in structure.groups])
     if len(firsts) == len(numbers):
         biomass = numbers * _by_class(biology.weight, numbers[0])
     else:
         biomass = jnp.stack([weighted_sum(numbers, biology.weight, g) for g in structure.groups])
     mortality = _by_class(biology.mortality[firsts], stock.m_multiplier) * stock.m_multiplier
-    return solve_f(catch, Classes(biomass, biology.selectivity[:, firsts], mortality), max_f)
+    return Classes(biomass, biology.selectivity[:, firsts], mortality)
 
 
 def survival(biology: Biology, stock: Stock, f: Vector, time: float) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxfish._inference import priors
 from jaxfish._inference.sequential import Score
 from jaxfish._kernels import equilibrium, population
-from jaxfish._kernels.baranov import Vector, total
+from jaxfish._kernels.baranov import Vector, catch_at, solve_f, total
 from jaxfish._kernels.noise import rough_log
 from jaxfish._kernels.population import Biology, Population, Season, Stock, Structure
 
@@ -72,6 +72,7 @@ class Year(NamedTuple):
     deviation: Array
     ssb: Array
     f: Vector  # by fleet
+    catch: Vector
     solved: Array
     views: Vector
 
@@ -152,13 +153,18 @@ class Model:
         return curve * jnp.exp(deviation), deviation
 
     def advance(
-        self, data: Data, state: State, innovation: Array, observed: Years
+        self, data: Data, state: State, innovation: Array, observed: Years, f: Vector | None = None
     ) -> tuple[State, Year]:
-        """Recruit, take the catch and grow older."""
+        """Recruit, take the year's catch (or else fish at ``f``), and survive."""
         recruits, deviation = self.recruit(data, state, innovation, observed)
         context = self.structure, data.biology, self.stock(data, state)
         numbers = population.with_recruits(self.structure, state.population, recruits)
-        f, solved = population.take_catch(*context, numbers, tuple(observed.catch), observed.f_high)
+        classes, solved = population.fishable(*context, numbers), jnp.ones(recruits.shape, bool)
+        if f is None:
+            f, solved = solve_f(tuple(observed.catch), classes, observed.f_high)
+            catch = tuple(jnp.broadcast_to(x, solved.shape) for x in observed.catch)
+        else:
+            catch = catch_at(f, classes)
         season = Season(numbers, f)
         ssb = population.spawning_biomass(*context, season)
         views = tuple(
@@ -169,7 +175,7 @@ class Model:
             population=population.end_year(*context[1:], state.population, season, ssb),
             deviation=deviation if self.autocorrelated else None,
         )
-        return state, Year(recruits, deviation, ssb, f, solved, views)
+        return state, Year(recruits, deviation, ssb, f, catch, solved, views)
 
     def score(self, data: Data, state: State, year: Year, observed: Years) -> tuple[State, Score]:
         """The year's log likelihood, and how far it is from what the model allows."""

@@ -1,36 +1,47 @@
-"""Simulated observations from a draw of the SSRA, with its catch series held fixed."""
+"""Simulated observations of one run of the SSRA."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfish._kernels.baranov import total
-from jaxfish._ssra.model import Data, Model, extra_sd_name
-from jaxfish._ssra.replay import run_years
+from jaxfish._ssra.model import Data, Model, Year, extra_sd_name
 
 
-def observe(key: Array, data: Data, values: Array, *, model: Model) -> tuple[Data, Array]:
-    """``data`` with every observation redrawn from one draw, and whether that draw is possible."""
-    state, years, possible = run_years(model, data, values[:, None])
+def observations(
+    key: Array,
+    data: Data,
+    model: Model,
+    parameters: dict[str, Array],
+    years: Year,
+    noisy: Any = 1.0,
+) -> Data:
+    """``data`` with every observation redrawn about ``years``, a run of one particle.
+
+    With ``noisy`` at zero the observations are the true values.
+    """
     by_year = jax.tree.map(lambda x: jnp.pad(x[:, 0], (model.lead_in - 1, 0), "edge"), years)
-    observed, parameters = data.years, data.fixed | {k: x[0] for k, x in state.free.items()}
-    shape = 2 + len(model.index_views), len(observed.z)
-    noise = jax.random.normal(key, shape, observed.z.dtype)
+    observed = data.years
+    noise = noisy * jax.random.normal(
+        key, (2 + len(model.index_views), len(observed.z)), observed.z.dtype
+    )
 
-    def noisy(truth: Array, error: Array, precision: Array) -> Array:
+    def observe(truth: Array, error: Array, precision: Array) -> Array:
         return jnp.where(precision > 0, truth + error / jnp.sqrt(precision), 0)
 
-    ratio = by_year.views[0] / jnp.roll(by_year.views[0], 1)
     log_index = jnp.zeros_like(observed.log_index)
     for i, view in enumerate(model.index_views):
         variance = observed.index_variance[:, i] + parameters[extra_sd_name(i)] ** 2
-        column = noisy(
+        column = observe(
             jnp.log(by_year.views[view]), noise[2 + i], observed.index_seen[:, i] / variance
         )
         log_index = log_index.at[:, i].set(column)
+    ratio = by_year.views[0] / jnp.roll(by_year.views[0], 1)
     observed = observed._replace(
-        gradient=noisy(ratio, noise[0], observed.gradient_precision),
-        z=noisy(total(by_year.f) + data.reference_m, noise[1], observed.z_precision),
+        gradient=observe(ratio, noise[0], observed.gradient_precision),
+        z=observe(total(by_year.f) + data.reference_m, noise[1], observed.z_precision),
         log_index=log_index,
     )
-    return data._replace(years=observed), possible[-1, 0]
+    return data._replace(years=observed)

@@ -25,7 +25,7 @@ _CPU_ISLAND = 512
 _BURN_IN = 0.2  # of the frozen stages
 _ESS_PER_CHAIN = 1.5  # so that every chain has forgotten where it started
 _SD_ERROR = 0.03  # the relative Monte Carlo error sought for an SD, which a long tail inflates
-_KEPT_DRAWS = 32_768
+_KEPT_DRAWS = 16_384
 _GUIDE_STAGES = 12
 
 
@@ -60,7 +60,7 @@ def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_move
     say("Warming up", engine.quiet)
     warmed = engine.map(partial(_warm_up, engine, model, data, blank, memory), range(islands))
     clouds = _survivors(problem, [cloud for cloud, _ in warmed])
-    reached = all(cloud.temperature == 1 for cloud in clouds)
+    reached = all(cloud.settled for cloud in clouds)
 
     def advance(island: int, first: int, count: int, thin: int) -> list[Any]:
         records = []
@@ -81,11 +81,17 @@ def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_move
             batch = partial(advance, first=stages, count=count, thin=thin)
             records += map(list, zip(*engine.map(batch, range(islands)), strict=True))
             stages += count
-            if len(records) >= 16 and len(records) * particles > _KEPT_DRAWS and stages < budget:
+            if (
+                len(records) >= 16
+                and len(records) * particles > max(_KEPT_DRAWS, 4 * ess)
+                and stages < budget
+            ):
                 records, thin = records[1::2], 2 * thin
-            values, history, weights = as_chains(records[int(_BURN_IN * len(records)) :])
-            before, done = done, _progress(history, islands, ess, stages / budget)
+            kept = records[int(_BURN_IN * len(records)) :]
+            status = as_chains([[_last_year(one[1]) for one in record] for record in kept])
+            before, done = done, _progress(status, islands, ess, stages / budget)
             report(max(min(done, 0.999) - before, 0))
+    values, history, weights = as_chains(kept)
 
     def evidence(island: int) -> tuple[float, float]:
         def fresh(stage: int) -> np.ndarray:
@@ -127,15 +133,15 @@ def _warm_up(
 ) -> tuple[smc.Cloud, int]:
     cloud = engine.run(smc.move, engine.key(island, 0), data, blank, smc.FRESH, model=model)
     stage = settled = stalled = 0
-    while settled < smc.REFITS + smc.TUNINGS and stage < smc.MAX_STAGES:
+    while settled <= smc.TUNINGS and stage < smc.MAX_STAGES:
         before = np.asarray(cloud.allowance)
-        if settled < smc.REFITS:
+        if not settled:
             cloud, memory = engine.run(smc.adapt, engine.key(island, 3, stage), cloud, memory)
         cloud = engine.run(
             smc.move, engine.key(island, 4, stage), data, cloud, smc.TUNE, model=model
         )
         now = jax.device_get(cloud._replace(scores=None, path=None, guide=None))  # type: ignore[arg-type]
-        stage, settled = stage + 1, settled + int(now.temperature == 1)
+        stage, settled = stage + 1, settled + int(now.settled)
         stalled = stalled + 1 if 0 < now.allowance == before else 0
         if stalled > 5 or not now.log_feasible > smc.LEAST_LOG_FEASIBLE:
             break
@@ -149,6 +155,10 @@ def _survivors(problem: Problem, clouds: list[Any]) -> list[Any]:
         steps_left = int(min(min(cloud.allowance for cloud in clouds), len(problem.years)))
         raise impossible(problem, len(problem.years) - 1 - steps_left, "no stock in the prior")
     return [cloud if cloud.allowance == 0 else alive[0] for cloud in clouds]
+
+
+def _last_year(history: History) -> History:
+    return jax.tree.map(lambda x: x[-1:] if x.ndim > 1 else x, history)
 
 
 def _progress(history: History, islands: int, ess: int, spent: float) -> float:

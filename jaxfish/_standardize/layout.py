@@ -34,6 +34,14 @@ class Layout:
     def shape(self) -> tuple[int, int]:
         return len(self.strata), len(self.years)
 
+    @property
+    def first_of_group(self) -> np.ndarray:
+        """A tow from each group."""
+        groups = self.shape[0] * self.shape[1] if self.design.by_cell else self.group.max() + 1
+        first = np.zeros(groups, int)
+        first[self.group] = np.arange(len(self.group))
+        return first
+
     def by_cell(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.cell, values, self.shape[0] * self.shape[1]).reshape(self.shape)
 
@@ -84,24 +92,16 @@ def lay_out(inputs: Inputs, settings: Settings) -> Layout:
 
 
 def prepare(layout: Layout, design: Design, name: str) -> Species:
-    """A stratum where the species was never caught contributes zero, and is not fitted.
-
-    Under flat priors the same goes for every effect that no positive tow informs.
-    """
     density = layout.density(name)
     unit, positives = float(density[density > 0].mean()), layout.by_cell(1.0 * (density > 0))
-    counts = np.repeat(positives.any(1, keepdims=True), len(layout.years), 1)
-    if design.paper_priors:
-        counts &= positives > 0 if design.interaction == "fixed" else positives.any(0)
+    counts = counted_cells(positives, design)
     # Rounding makes the fit identical, and not just alike, in any unit.
     each = tow_sums((density / unit).astype(np.float32).astype(float))
     each = Sums(*(x * counts.ravel()[layout.cell] for x in each))
-    groups = counts.size if design.by_cell else layout.group.max() + 1
-    first = np.zeros(groups, int)
-    first[layout.group] = np.arange(len(density))
+    first = layout.first_of_group
     cell_sums = Sums(*(layout.by_cell(x).ravel() for x in each))
     survey = Survey(
-        Sums(*(np.bincount(layout.group, x, groups) for x in each)),
+        Sums(*(np.bincount(layout.group, x, len(first)) for x in each)),
         *(x.astype(np.int32) for x in (layout.cell[first], layout.vessels[:, first])),
         layout.covariates[first].astype(np.float32).astype(float),
         cell_sums,
@@ -110,6 +110,17 @@ def prepare(layout: Layout, design: Design, name: str) -> Species:
         ),
     )
     return Species(name, unit, counts, survey)
+
+
+def counted_cells(positives: Any, design: Design) -> Any:
+    """A stratum where the species was never caught contributes zero, and is not fitted.
+
+    Under flat priors the same goes for every effect that no positive tow informs.
+    """
+    counts = positives.any(1, keepdims=True) & np.ones(positives.shape, bool)
+    if design.paper_priors:
+        return counts & (positives > 0 if design.interaction == "fixed" else positives.any(0))
+    return counts
 
 
 def coefficient_arrays(

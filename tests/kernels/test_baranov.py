@@ -94,4 +94,4 @@ def test_implicit_derivative_matches_finite_differences(x64):
         for h in (1e-4, -1e-4)
     ]
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
-    assert slope == pytest.approx((ends[0] - ends[1]) / 2e-4, rel=1e-5)
+    np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-4, rtol=1e-5)

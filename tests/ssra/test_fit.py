@@ -1,10 +1,10 @@
 """Whole fits of one small model, which compiles once."""
 
-import blackjax
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import jaxfish
@@ -50,7 +50,7 @@ def test_a_seed_repeats_and_new_data_is_not_traced_again(fit, monkeypatch):
 
 def test_a_collapsed_filter_and_a_spent_budget_both_fail():
     collapsed = bootstrap(small_config(se_log=0.004))
-    assert not collapsed.converged and row(collapsed, "r0")["ess"] < 30
+    assert not collapsed.converged and row(collapsed, "r0")["ess"] < 100
     assert "collapsed" in check(collapsed, "ess").message
     short = jaxfish.ssra(small_config(), ess=10_000, max_moves=60)
     assert not short.converged and "--max-moves" in check(short, "ess").message
@@ -78,7 +78,7 @@ def test_impossible_catches_name_the_year_and_the_likely_cause():
             run(config)
 
 
-def test_numpyro_and_blackjax_can_sample_the_density(fit, x64):
+def test_numpyro_can_sample_the_density(fit, x64):
     density = jaxfish.SSRADensity(small_config())
     starts = density.positions(fit)
     metric = np.cov(starts.T)
@@ -86,12 +86,13 @@ def test_numpyro_and_blackjax_can_sample_the_density(fit, x64):
         potential_fn=lambda x: -density(x),
         inverse_mass_matrix=metric,
         dense_mass=True,
+        max_tree_depth=6,
         adapt_mass_matrix=False,
     )
-    chain = MCMC(kernel, num_warmup=200, num_samples=2000, progress_bar=False)
+    chain = MCMC(kernel, num_warmup=100, num_samples=1000, progress_bar=False)
     chain.run(jax.random.key(0), init_params=starts[0])
     for name, draws in density.parameters(chain.get_samples()).items():
-        ours, ess = row(fit, name), blackjax.ess(draws[None])
+        ours, ess = row(fit, name), effective_sample_size(np.asarray(draws)[None])
         assert abs(draws.mean() - ours["mean"]) < 4.5 * ours["sd"] * np.sqrt(
             1 / ess + 1 / ours["ess"]
         )

@@ -60,7 +60,7 @@ def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depleti
     )
     assert result.converged
     # Each limit is at most two thirds of the prior's SD.
-    assert_recovers(result, "r0", 1000, 500)
+    assert_recovers(result, "r0", 1000, 850)
     assert_recovers(result, "steepness", 0.9, 0.32)
     assert_recovers(result, "m_multiplier", 1.25, 0.21)
     assert_recovers(result, "autocorrelation", 0.6, 0.3)

@@ -1,0 +1,23 @@
+"""Simulate from a known truth, fit, and score the estimators."""
+
+from argparse import ArgumentParser, Namespace
+from functools import partial
+
+import jaxfish
+from jaxfish._cli.common import add_run_flags, compute, count, given
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG.toml", help="or the name of a shipped study")
+    parser.add_argument("--replicates", type=count, metavar="N", help="for each scenario")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.add_argument("--batch-size", type=count, metavar="N", help="default: set by the device")
+    add_run_flags(parser)
+
+
+def execute(options: Namespace) -> int:
+    settings = given(options, "replicates", "scheduler", "batch_size", "out")
+    run = partial(jaxfish.study, options.config, **settings)
+    return compute(
+        options, run, lambda result: result.tables["results"], "results.csv", "replicates.csv"
+    )

@@ -1,0 +1,1 @@
+"""Simulation studies: simulate from a known truth, fit, and score the estimator."""

@@ -1,0 +1,57 @@
+"""Finished batches on disk, so that a study can resume or grow.
+
+A batch is ``checkpoints/FINGERPRINT/FIRST-LAST.npz``, with the arrays ``format_version``,
+``replicate`` and one for each ``ESTIMATOR/METRIC``. A changed scenario has another fingerprint, so
+it never meets the old batches.
+"""
+
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from jaxfish._errors import InputError
+
+FORMAT_VERSION = 1
+
+Batch = dict[str, np.ndarray]
+
+
+def folder_of(out: Path, fingerprint: str = "") -> Path:
+    return out / "checkpoints" / fingerprint
+
+
+def read_batches(folder: Path) -> list[Batch]:
+    """Every whole batch. A damaged one is passed over, and so computed again."""
+    batches = []
+    for path in sorted(folder.glob("*-*.npz")):
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                batch = dict(arrays)
+            version = batch.pop("format_version")
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            continue
+        if version != FORMAT_VERSION:
+            raise InputError(
+                f"{path}: format_version {version} is not one that this release knows. Upgrade jaxfish."
+            )
+        batches.append(batch)
+    return batches
+
+
+def write_batch(folder: Path, batch: Batch) -> None:
+    name = f"{batch['replicate'][0]:08}-{batch['replicate'][-1]:08}.npz"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".jaxfish-", dir=folder) as staging:
+            with (Path(staging) / name).open("wb") as file:
+                np.savez(file, format_version=FORMAT_VERSION, **batch)  # type: ignore[arg-type]
+                file.flush()
+                os.fsync(file.fileno())
+            (Path(staging) / name).replace(folder / name)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written ({error.strerror}). Finished batches are kept: free some space and run again."
+        ) from None

@@ -1,0 +1,71 @@
+"""What a study runs, and the scores that its methods share."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from jaxfish._result import Result
+
+Scores = dict[str, dict[str, Array]]  # by estimator and metric. "converged" is a flag, not a metric
+
+SELF_TEST_DRAWS = 1000
+_MOST_R_HAT = 1.05
+
+
+class Experiment(Hashable, Protocol):
+    """One replicate as a pure function. It holds only what compilation depends on."""
+
+    @property
+    def cpu_lanes(self) -> int:
+        """How many replicates a CPU core takes at once. A fixed number keeps results exact."""
+
+    @property
+    def cpu_batch(self) -> int:
+        """How many replicates make a few seconds of work."""
+
+    def __call__(self, key: Array, arrays: Any) -> Scores: ...
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    experiment: Experiment
+    arrays: Any
+    stream: int  # which random numbers it uses: scenarios with one truth see the same data
+    fingerprint: str  # of everything that its results depend on
+
+
+def between(u: Array, limits: Array) -> Array:
+    return limits[0] + u * (limits[1] - limits[0])
+
+
+def whole_between(u: Array, limits: Array) -> Array:
+    return jnp.minimum(jnp.floor(limits[0] + u * (limits[1] - limits[0] + 1)), limits[1])
+
+
+def covers(draws: Array, truth: Array) -> Array:
+    """Whether the central 95% of draws, on the first two axes, holds the truth."""
+    return jnp.abs(jnp.mean(draws < truth, (0, 1)) - 0.5) <= 0.475
+
+
+def average(values: Array, mask: Array) -> Array:
+    return jnp.sum(jnp.where(mask, values, 0), -1) / jnp.sum(mask, -1)
+
+
+def mixed(draws: Array, mask: Array) -> Array:
+    """Whether split R-hat is small wherever ``mask`` holds. Draws are (draw, chain, quantity)."""
+    half = len(draws) // 2
+    halves = jnp.concatenate([draws[:half], draws[-half:]], 1)
+    between_chains, within = halves.mean(0).var(0, ddof=1), halves.var(0, ddof=1).mean(0)
+    return jnp.all(~mask | (between_chains <= (_MOST_R_HAT**2 - 1 + 1 / half) * within))
+
+
+def posterior_sample(result: Result) -> xr.Dataset:
+    """An even sample of a fit's draws, on a first axis ``sample``."""
+    draws = result.posterior.stack(sample=("chain", "draw")).transpose("sample", ...)
+    return draws.isel(sample=np.linspace(0, draws.sizes["sample"] - 1, SELF_TEST_DRAWS).astype(int))

@@ -1,0 +1,114 @@
+"""Running batches of replicates, on this machine's devices or on a Dask cluster."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfish._engine import Engine, enable_cache
+from jaxfish._errors import InputError
+from jaxfish._studies.checkpoints import Batch
+from jaxfish._studies.experiment import Experiment, Scenario
+
+_MOST_GPU_BATCH = 4096
+_CONNECT_SECONDS = 20
+
+
+class Task(NamedTuple):
+    scenario: Scenario
+    replicates: np.ndarray
+    size: int  # that the batch is padded to, so that all of a scenario's batches compile once
+
+
+def replicate_batch(
+    key: Array, replicates: Array, arrays: Any, *, experiment: Experiment, lanes: int
+) -> dict[str, Array]:
+    """The scores of some replicates, ``lanes`` of them at a time."""
+
+    def one(number: Array) -> dict[str, Array]:
+        scores = experiment(jax.random.fold_in(key, number), arrays)
+        flat = {f"{name}/{metric}": x for name, own in scores.items() for metric, x in own.items()}
+        if any(jnp.ndim(x) for x in flat.values()):
+            raise InputError(
+                "score must return a dict of single numbers. Average each over its axes."
+            )
+        return {name: jnp.asarray(x, float) for name, x in flat.items()}
+
+    return lax.map(one, replicates, batch_size=lanes if lanes > 1 else None)
+
+
+def batch_size(engine: Engine, scenario: Scenario, replicates: int, wanted: int | None) -> int:
+    """On a GPU, as many replicates as fill its memory, by the compiler's own analysis."""
+    lanes = scenario.experiment.cpu_lanes
+    size = wanted or (scenario.experiment.cpu_batch if engine.on_cpu else _MOST_GPU_BATCH)
+    size = min(size, math.ceil(replicates / engine.workers))
+    size = lanes * math.ceil(size / lanes)
+    probe = np.zeros(size if engine.on_cpu else lanes, np.uint32)
+    program = engine.compile(
+        replicate_batch,
+        engine.key(),
+        probe,
+        scenario.arrays,
+        experiment=scenario.experiment,
+        lanes=lanes,
+    )
+    fitting = lanes * engine.memory() // (program.memory_analysis().temp_size_in_bytes + 1)
+    if fitting < lanes or (wanted and size > fitting and not engine.on_cpu):
+        raise InputError(
+            f"Scenario '{scenario.name}': only {fitting:,} replicates fit in memory at once. Lower --batch-size, or the scenario's sizes."
+        )
+    return size if engine.on_cpu else min(size, fitting)
+
+
+def run_task(engine: Engine, task: Task) -> Batch:
+    scenario = task.scenario
+    lanes = scenario.experiment.cpu_lanes if engine.on_cpu else task.size
+    padded = np.resize(task.replicates, math.ceil(task.size / lanes) * lanes).astype(np.uint32)
+    scores = engine.call(
+        replicate_batch,
+        engine.key(scenario.stream),
+        padded,
+        scenario.arrays,
+        experiment=scenario.experiment,
+        lanes=lanes,
+    )
+    return {"replicate": task.replicates} | {
+        name: x[: len(task.replicates)] for name, x in scores.items()
+    }
+
+
+def run_on_cluster(
+    address: str,
+    engine: Engine,
+    device: str,
+    tasks: Sequence[Task],
+    finished: Callable[[Task, Batch], None],
+) -> None:
+    """Dask gives a lost worker's batches to another. Only this process touches the disk."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install the extra jaxfish[cluster].") from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address."
+        ) from None
+    with client:
+        settings = engine.seed, engine.precision, device
+        futures = {
+            client.submit(_on_worker, settings, task, pure=False, priority=-k): task
+            for k, task in enumerate(tasks)
+        }
+        for future, batch in as_completed(futures, loop=client.loop, with_results=True):
+            finished(futures.pop(future), batch)
+
+
+def _on_worker(settings: tuple[int, int, str], task: Task) -> Batch:
+    enable_cache()
+    return run_task(Engine(*settings), task)

@@ -1,0 +1,166 @@
+"""Studies of the SSRA: a stock fished at constant F (Conn 2008, section 3), and the self-test."""
+
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from pydantic import Field
+
+from jaxfish._errors import Findings, InputError
+from jaxfish._examples import shipped
+from jaxfish._inference import smc_batch
+from jaxfish._inference.bootstrap import bootstrap_filter
+from jaxfish._inference.priors import Prior
+from jaxfish._io.config import NonNegative, Positive, Section, Whole
+from jaxfish._result import Result
+from jaxfish._ssra.inputs import read_inputs
+from jaxfish._ssra.model import Data, Model
+from jaxfish._ssra.problem import build_problem
+from jaxfish._ssra.replay import run_years
+from jaxfish._ssra.simulate import observations
+from jaxfish._ssra.stored import stored_problem, stored_values
+from jaxfish._studies.experiment import SELF_TEST_DRAWS, Scores, covers
+
+_DRAWS = 2048
+_BLOCK = 2000
+
+
+class Truth(Section):
+    """``stock`` is an SSRA config: it gives the life history, priors, years and standard errors."""
+
+    stock: str | None = None  # the shipped simulated stock, if left out
+    r0: Positive = 30e6
+    steepness: Annotated[Positive, Field(gt=0.2, le=1)] = 0.4
+    sigma_r: NonNegative = 0.5
+    f: Positive = -math.log(0.8)
+    observation_error: bool = False
+
+
+class Estimator(Section):
+    method: Literal["smc", "bootstrap"] = "smc"
+    particles: Annotated[Whole, Field(ge=64, le=2**22)] | None = None
+    stages: Annotated[Whole, Field(ge=2, le=1000)] = 16
+    least_ess: Positive = 200
+    use_mortality: bool = True
+
+
+@dataclass(frozen=True)
+class Simulation:
+    model: Model
+    method: str
+    particles: int
+    stages: int
+    from_posterior: bool
+    cpu_lanes = 1
+    cpu_batch = 4
+
+    def __call__(self, key: Array, arrays: Any) -> Scores:
+        data, source, noisy, least_ess = arrays
+        keys = jax.random.split(key, 3)
+        data, state, years = (self._draw if self.from_posterior else self._fish)(
+            keys[0], data, source
+        )
+        truth = _quantities(source if not self.from_posterior else {}, state, years)
+        data = observations(keys[1], data, self.model, data.fixed | truth, years, noisy)
+        values, families, finished = self._fit(keys[2], data)
+        state, years, _ = run_years(self.model, data, values)
+        scores, sizes = {}, []
+        for name, draws in _quantities({}, state, years).items():
+            error, centered = draws.mean() / truth[name][0] - 1, draws - draws.mean()
+            scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
+            scores[f"{name}_coverage"] = covers(draws[None], truth[name][0])
+            sums = jax.ops.segment_sum(centered, families, self.particles)
+            sizes.append(len(draws) * jnp.sum(centered**2) / jnp.sum(sums**2))
+        ess = jnp.nanmin(jnp.stack(sizes))
+        if self.method == "smc":  # as in the diagnostics of a single fit
+            ess = jnp.maximum(ess - self.particles**2 / ess, 1)
+        else:
+            ess = jnp.fmin(
+                ess,
+                len(families) ** 2 / jnp.sum(jnp.bincount(families, length=self.particles) ** 2),
+            )
+        scores = {
+            name: jnp.where(finished, x, jnp.nan) for name, x in (scores | {"ess": ess}).items()
+        }
+        return {self.method: scores | {"converged": finished & (ess >= least_ess)}}
+
+    def _draw(self, key: Array, data: Data, sample: Array) -> tuple[Data, Any, Any]:
+        values = sample[:, jax.random.randint(key, (1,), 0, sample.shape[1])]
+        return data, *run_years(self.model, data, values)[:2]
+
+    def _fish(self, key: Array, data: Data, truth: dict[str, Array]) -> tuple[Data, Any, Any]:
+        model, known = (
+            replace(self.model, free=()),
+            data._replace(fixed=data.fixed | truth, tables=data.tables[:0]),
+        )
+        state, _ = model.start(known, jnp.zeros((0, 1), data.max_f.dtype))
+        noise = jax.random.normal(key, (len(data.years.z), 1), data.max_f.dtype)
+        state, years = lax.scan(
+            lambda s, x: model.advance(known, s, *x, f=(truth["f"][None],)),
+            state,
+            (noise, data.years),
+        )
+        return data._replace(years=data.years._replace(catch=years.catch[0])), state, years
+
+    def _fit(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
+        """Draws, the chain or ancestor of each, and whether the sampler finished."""
+        if self.method == "smc":
+            chains = smc_batch.sample(
+                key, data, model=self.model, particles=self.particles, stages=self.stages
+            )
+            families = jnp.tile(jnp.arange(self.particles), self.stages)
+            return jnp.concatenate(chains.values, 1), families, chains.reached_posterior
+        blocks = math.ceil(self.particles / _BLOCK)
+        run = bootstrap_filter(
+            key,
+            data,
+            model=self.model,
+            blocks=blocks,
+            block_size=self.particles // blocks,
+            draws=_DRAWS,
+        )
+        return (
+            jnp.vstack([run.parameters, run.innovations]),
+            run.founders,
+            jnp.isfinite(run.log_evidence[-1]),
+        )
+
+
+def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation, Any]:
+    path = (
+        folder / truth.stock
+        if truth.stock
+        else shipped("examples") / "simulated_stock" / "ssra.toml"
+    )
+    problem = build_problem(read_inputs(path, Findings()))
+    model, data = problem.model, problem.data
+    if model.lead_in > 1 or len(data.biology.selectivity) > 1 or model.depletion_families:
+        raise InputError(
+            f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion prior. Use a self-test instead."
+        )
+    if not estimator.use_mortality:
+        data = data._replace(years=data.years._replace(z_precision=0 * data.years.z_precision))
+    medians = {k: float(p.at_score(0.0)) for k, p in problem.priors.items() if isinstance(p, Prior)}
+    known = medians | {name: getattr(truth, name) for name in ("r0", "steepness", "sigma_r", "f")}
+    particles = estimator.particles or {"smc": 192, "bootstrap": 200_000}[estimator.method]
+    experiment = Simulation(
+        model, estimator.method, particles, estimator.stages, from_posterior=False
+    )
+    return experiment, (data, known, float(truth.observation_error), estimator.least_ess)
+
+
+def self_test(result: Result) -> tuple[Simulation, Any]:
+    problem, values = stored_problem(result), stored_values(result)
+    sample = values[:, np.linspace(0, values.shape[1] - 1, SELF_TEST_DRAWS).astype(int)]
+    experiment = Simulation(problem.model, "smc", 256, 32, from_posterior=True)
+    return experiment, (problem.data, sample, 1.0, Estimator().least_ess)
+
+
+def _quantities(known: dict[str, Array], state: Any, years: Any) -> dict[str, Array]:
+    parameters = {name: x[None] for name, x in known.items()} | state.free
+    return parameters | {"depletion": years.ssb[-1] / state.ssb0, "f": sum(years.f)[-1]}
