@@ -24,7 +24,7 @@ class Answer(NamedTuple):
 def numpy_year(
     numbers: np.ndarray, parents: np.ndarray, life: np.ndarray, catch: float, max_f: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fish and age one year. Returns next year's numbers, F (NaN if none), V and this year's SSB."""
+    """Fish and age one year. Returns the survivors, F (NaN if none), V and SSB."""
     m, weight, output, s = life.reshape(4, -1)
     n = numbers[parents].reshape(len(parents), -1)
     exposed = n * (weight * s)

@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from jaxfish._assessment.advice import advise as advise
+    from jaxfish._assessment.api import assess as assess
+    from jaxfish._check import check as check
     from jaxfish._checks import Check as Check
     from jaxfish._combine.api import combine as combine
-    from jaxfish._meta.api import meta as meta
-    from jaxfish._standardize.api import standardize as standardize
-    from jaxfish._studies.api import study as study
     from jaxfish._engine import enable_cache as enable_cache
     from jaxfish._errors import InputError as InputError
     from jaxfish._io.source import Source as Source
+    from jaxfish._meta.api import meta as meta
+    from jaxfish._report.page import figures as figures
     from jaxfish._result import Result as Result
     from jaxfish._result import load as load
     from jaxfish._ssra.api import ssra as ssra
     from jaxfish._ssra.density import SSRADensity as SSRADensity
+    from jaxfish._standardize.api import standardize as standardize
+    from jaxfish._studies.api import study as study
 
 # Imported on first use, so that the command line answers --help without loading JAX.
 _HOMES = {
@@ -29,6 +33,10 @@ _HOMES = {
     "Result": "_result",
     "SSRADensity": "_ssra.density",
     "Source": "_io.source",
+    "advise": "_assessment.advice",
+    "assess": "_assessment.api",
+    "check": "_check",
+    "figures": "_report.page",
     "combine": "_combine.api",
     "enable_cache": "_engine",
     "load": "_result",

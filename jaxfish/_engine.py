@@ -28,6 +28,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Hoisting makes a kernel of every scalar in a loop, and each takes 30 ms to compile. Splitting
     # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+    # The same goes for the thread pools of the matrix libraries.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
 }
 _KEPT_PROGRAMS = 128
 _programs: dict[Any, Any] = {}
@@ -218,5 +221,22 @@ class Engine:
 
 @cache
 def _jitted(function: Callable[..., Any], static: tuple[str, ...], on_cpu: bool) -> Any:
-    options = _CPU_OPTIONS if on_cpu else None
+    options = _known_cpu_options() if on_cpu else None
     return jax.jit(function, static_argnames=static, compiler_options=options)
+
+
+@cache
+def _known_cpu_options() -> dict[str, Any]:
+    """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
+    trial = jax.jit(lambda: None, out_shardings=SingleDeviceSharding(jax.devices("cpu")[0])).lower()
+    known = dict(_CPU_OPTIONS)
+    while True:
+        try:
+            trial.compile(known)
+            return known
+        except jax.errors.JaxRuntimeError as error:
+            known = {
+                k: v
+                for k, v in known.items()
+                if k not in str(error) and any(n in str(error) for n in known)
+            }

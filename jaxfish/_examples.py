@@ -10,9 +10,16 @@ from jaxfish._errors import InputError, choose
 class Example(NamedTuple):
     description: str
     command: str  # with {} for the folder
+    files: str | None = None  # the folder in configs/examples, if it is another's
 
 
 EXAMPLES = {
+    "assessment": Example("Simulated: from survey tows to catch advice.", "assess {}/assess.toml"),
+    "simulated_survey": Example(
+        "Simulated: the tows of that example alone.",
+        "standardize {}/tows.csv --strata {}/strata.csv --species rockfish",
+        "assessment",
+    ),
     "simulated_stock": Example("Simulated: the test stock of Conn (2008).", "ssra {}/ssra.toml"),
     "mackerel_indices": Example(
         "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"
@@ -30,7 +37,7 @@ def shipped(kind: str) -> Path:
 def copy_example(name: str, folder: Path) -> None:
     """Copy an example out to edit. A file that has been edited is never replaced."""
     choose("example", name, EXAMPLES)
-    files = sorted((shipped("examples") / name).iterdir())
+    files = sorted((shipped("examples") / (EXAMPLES[name].files or name)).iterdir())
     try:
         for file in files:
             if (folder / file.name).exists() and (

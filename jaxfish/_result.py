@@ -61,6 +61,12 @@ class Result:
         }
         if self.posterior:
             writers[_POSTERIOR] = partial(_write_draws, self.posterior)
+        if report:
+            from jaxfish._report.page import report_files
+
+            writers |= {
+                name: partial(Path.write_bytes, data=x) for name, x in report_files(self).items()
+            }
         manifest = self.run | {
             "checks": [asdict(check) for check in self.checks],
             "tables": {name: csv_files.column_types(table) for name, table in self.tables.items()},

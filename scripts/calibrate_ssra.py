@@ -3,7 +3,7 @@
     python -m scripts.calibrate_ssra [REPLICATES]
 
 Each replicate draws a stock from the prior, discards it if it cannot supply the fixed catches,
-simulates an index and fits it. If the sampler is right, the truth's rank among the draws is uniform.
+simulates an index and fits it. With a sound sampler the truth's rank among the draws is uniform.
 """
 
 import sys

@@ -48,7 +48,56 @@ def simulate_rates(rng: np.random.Generator, stocks: int = 40, tau: float = 0.2)
     return pd.DataFrame({"stock": names, **columns, "tau": tau}).round(4)
 
 
+def simulate_assessment(rng: np.random.Generator) -> dict[str, pd.DataFrame]:
+    """A stock fished down and then eased, a trawl survey of it, and a fishery's catch rate."""
+    years, age = np.arange(1996, 2026), np.arange(1, 9)
+    weight = 2e-3 * (1 - np.exp(-0.35 * (age + 0.5))) ** 3
+    maturity, selectivity = (1 / (1 + np.exp(-2 * (age - half))) for half in (3.0, 2.5))
+    numbers = 5e6 * np.exp(-0.25 * (age - 1)) / np.where(age == 8, 1 - np.exp(-0.25), 1)
+    ssb0, rows = numbers @ (maturity * weight), []
+    for year, f in zip(
+        years, np.interp(years, [1996, 2012, 2018, 2025], [0.03, 0.42, 0.36, 0.2]), strict=True
+    ):
+        z, depletion = 0.25 + f * selectivity, numbers @ (maturity * weight) / ssb0
+        exposed = numbers * weight * selectivity
+        rows.append(
+            (year, exposed @ (f / z * (1 - np.exp(-z))), exposed @ np.exp(-z / 2), depletion, f)
+        )
+        alive = numbers * np.exp(-z)
+        recruits = 5e6 * 2.8 * depletion / (0.3 + 2.5 * depletion) * rng.lognormal(-0.08, 0.4)
+        numbers = np.r_[recruits, alive[:-2], alive[-2:].sum()]
+    truth = pd.DataFrame(rows, columns=["year", "catch", "vulnerable", "depletion", "f"])
+    strata = pd.DataFrame(
+        {"stratum": ["north", "central", "south", "deep"], "area": [9e4, 6e4, 5e4, 1.2e5]}
+    )
+    shares, tows = np.array([0.4, 0.3, 0.2, 0.1]), []
+    for year, biomass in truth.set_index("year")["vulnerable"].loc[2005::2].items():
+        for name, density in zip(
+            strata["stratum"], 1000 * biomass * shares / strata["area"], strict=True
+        ):
+            swept, present = rng.uniform(1.5, 2.5, 30), density / (density + 4)
+            mean = density / present * swept * rng.lognormal(-0.01, 0.15)
+            catch = (rng.random(30) < present) * rng.gamma(1.2, mean / 1.2)
+            tows.append(
+                pd.DataFrame(
+                    {"year": year, "stratum": name, "area_swept": swept, "rockfish": catch}
+                )
+            )
+    rate = truth["vulnerable"] / truth["vulnerable"].mean() * rng.lognormal(0, 0.15, 30)
+    life = {"age": age, "natural_mortality": 0.25, "weight": weight, "maturity": maturity}
+    return {
+        "catch": truth[["year", "catch"]].round(),
+        "life_history": pd.DataFrame(life | {"selectivity": selectivity}),
+        "indices": pd.DataFrame({"year": years, "index": "longline", "value": rate, "cv": 0.1})[3:],
+        "tows": pd.concat(tows).round(2),
+        "strata": strata,
+        "simulated_truth": truth[["year", "depletion", "f"]],
+    }
+
+
 def main() -> None:
+    for name, table in simulate_assessment(np.random.default_rng(2025)).items():
+        table.to_csv(FOLDER / "assessment" / f"{name}.csv", index=False, float_format="%.6g")
     rates = simulate_rates(np.random.default_rng(2010))
     rates.to_csv(FOLDER / "simulated_rates" / "rates.csv", index=False)
     truth = simulate(np.random.default_rng(2008))

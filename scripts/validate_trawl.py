@@ -1,4 +1,4 @@
-"""Check the delta-GLMM on all 27 West Coast species: python scripts/validate_trawl.py CASES_FOLDER"""
+"""Check the delta-GLMM on all 27 West Coast species. The argument is the folder of cases."""
 
 import sys
 from pathlib import Path

@@ -57,7 +57,7 @@ class Truth:
         return 0.8 * self.r0 * h * depletion / (0.2 * (1 - h) + (h - 0.2) * depletion)
 
     def project(self, f, deviations, first_f=None):
-        """Fish at ``f`` (year, fleet), after 400 years at ``first_f``. Deviations start in year 2."""
+        """Fish at ``f`` (year, fleet), after 400 years at ``first_f``. Year 1 has no deviation."""
         numbers, ssb0 = self.unfished()
         lead = 0 if first_f is None else 400
         lag = max(int(self.life["age"].min()), int(self.spawning_time > 0))

@@ -32,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--leave-one-out", action="store_true", help="refit without each index")
     parser.add_argument("--draws", type=count, metavar="N", help="how many draws to keep")
-    add_reading_flags(parser)
+    add_reading_flags(parser, indices=True)
     add_run_flags(parser)
 
 

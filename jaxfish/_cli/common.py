@@ -24,9 +24,11 @@ def count(text: str) -> int:
     raise ArgumentTypeError(f"'{text}' is not a whole number")
 
 
-def add_run_flags(parser: ArgumentParser) -> None:
+def add_run_flags(parser: ArgumentParser, out: str | None = "jaxfish-out") -> None:
     group = parser.add_argument_group("running")
-    group.add_argument("--out", default="jaxfish-out", metavar="DIR", help="default: %(default)s")
+    group.add_argument(
+        "--out", default=out, metavar="DIR", help=f"default: {out or 'the same folder'}"
+    )
     group.add_argument("--seed", type=count, metavar="N", help="the same seed repeats a run")
     group.add_argument(
         "--precision", type=int, choices=(64, 32), help="bits of a float (default 64)"

@@ -4,7 +4,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from jaxfish._examples import EXAMPLES, copy_example
+from jaxfish._examples import EXAMPLES, copy_example, shipped
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,6 +16,8 @@ def execute(options: Namespace) -> int:
     if options.name is None:
         for name, example in EXAMPLES.items():
             print(f"{name:20}{example.description}")
+        studies = sorted(path.stem for path in shipped("studies").glob("*.toml"))
+        print(f"\nStudies, to run with jaxfish study NAME:\n  {', '.join(studies)}")
         return 0
     folder = Path(options.folder or options.name)
     copy_example(options.name, folder)

@@ -7,10 +7,34 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from jaxfish import __version__
-from jaxfish._cli import combine, example, meta, ssra, standardize, study
+from jaxfish._cli import (
+    advise,
+    assess,
+    check,
+    combine,
+    example,
+    export,
+    meta,
+    report,
+    ssra,
+    standardize,
+    study,
+)
 from jaxfish._errors import InputError
 
-_COMMANDS = (ssra, combine, standardize, meta, study, example)
+_COMMANDS = (
+    ssra,
+    combine,
+    standardize,
+    meta,
+    study,
+    assess,
+    advise,
+    report,
+    export,
+    check,
+    example,
+)
 _EXIT_CODES = """exit codes:
   0  done, and the convergence checks pass
   2  the input is wrong or impossible; nothing is written

@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxfish
 from jaxfish._cli.common import add_run_flags, compute, count, given
-from jaxfish._cli.reading import add_reading_flags, names, source
+from jaxfish._cli.reading import add_reading_flags, add_strata_flags, names, source, strata_source
 
 _SWITCHES = {
     "mixture": "give extraordinary catches a component of their own",
@@ -20,7 +20,7 @@ _NAMES = "NAME[,NAME...]"
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("tows", metavar="TOWS.csv")
-    add("--strata", required=True, metavar="STRATA.csv")
+    add_strata_flags(parser, required=True)
     add("--species", required=True, type=names, metavar=_NAMES, help="catch columns, or all")
     add(
         "--interaction",
@@ -45,7 +45,7 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> int:
     settings = given(options, "species", "interaction", "priors", "family", "ess", *_SWITCHES)
     settings |= given(options, "encounter_covariates", "positive_covariates")
-    strata = jaxfish.Source(options.strata, decimal=options.decimal, encoding=options.encoding)
+    strata = strata_source(options)
     run = partial(jaxfish.standardize, source(options, options.tows), strata, **settings)
     return compute(options, run, _headline, "index.csv", "residuals.csv")
 

@@ -45,7 +45,7 @@ def combine(
     """Combine noisy indices of abundance into one.
 
     Args:
-        indices: A path, pandas table or ``Source`` with ``year, index, value`` and ``cv`` or ``se_log``.
+        indices: A path, pandas table or ``Source``: ``year, index, value``, ``cv`` or ``se_log``.
         model: "level" (Conn 2010) or "gradient" (Conn 2008).
         priors: Changes to the papers' priors, such as ``{"process_sd_max": 2}``.
         trend: The indices whose log catchability has a linear trend.
@@ -257,7 +257,8 @@ def _linkage(layout: Layout, parts: np.ndarray) -> Check:
     return warn_if(
         "linkage",
         len(groups) > 1,
-        f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels cannot "
+        f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels "
+        "cannot "
         f"be linked: {'; '.join(groups)}. Each part is scaled to mean 1 and named apart in "
         "index.csv. Do not compare levels between parts.",
         "Overlapping years link all the indices.",

@@ -113,7 +113,7 @@ def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame
     sd = jnp.sqrt((weights @ draws**2 + 1) / (count + 1))
     standard = draws[:, :head] / sd[:head]
     off_diagonal = standard.T @ standard / (count + 1) * (1 - jnp.eye(head, dtype=x.dtype))
-    # Keep correlations that stand out from the noise, and as much of them as stays positive definite.
+    # Keep correlations that stand out from the noise, as far as they stay positive definite.
     strong = jnp.sign(off_diagonal) * jnp.maximum(jnp.abs(off_diagonal) - 3.5 / jnp.sqrt(count), 0)
     values, vectors = jnp.linalg.eigh(strong)
     root = jnp.sqrt(jnp.maximum(1 + values, 0.1))

@@ -33,6 +33,9 @@ Fraction = Annotated[Number, Field(ge=0, le=1)]
 Pair = tuple[Number, Number]
 
 
+Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -46,6 +49,9 @@ class SourceSetting(Section):
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = None
     encoding: str | None = None
+    se: "SourceSetting | None" = None
+    only: list[str] | None = None
+    areas: "SourceSetting | None" = None
 
     @model_validator(mode="before")
     @classmethod
@@ -60,7 +66,8 @@ class SourceSetting(Section):
 
     def source(self, folder: Path) -> Source:
         path = folder / self.path if is_path(self.path) else self.path
-        return Source(**(vars(self) | {"path": path}))
+        others = {k: v.source(folder) for k, v in self if isinstance(v, SourceSetting)}
+        return Source(**(vars(self) | others | {"path": path}))
 
 
 class PriorSetting(Section):

@@ -1,7 +1,7 @@
 """Result tables as CSV files that spreadsheets open safely, and that read back exactly."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -16,7 +16,7 @@ def column_types(table: pd.DataFrame) -> dict[str, str]:
     return {str(name): str(kind) if numeric(kind) else "str" for name, kind in table.dtypes.items()}
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
+def write_csv(table: pd.DataFrame, path: Path | TextIO) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     texts = {name: table[name].map(guard) for name, k in column_types(table).items() if k == "str"}
     safe = table.copy()

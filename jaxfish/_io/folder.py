@@ -44,7 +44,7 @@ def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
 
 
 def write_folder(folder: Path, writers: Mapping[str, Writer], manifest: dict[str, Any]) -> None:
-    """Write every file aside and then move them in, so that a failure leaves the old result whole."""
+    """Write all files aside and then move them in, so a failure leaves the old result whole."""
     check_writable(folder, writers)
     stale, kept = _leftovers(folder, writers, manifest)
     manifest = manifest | {"files": sorted(writers), "earlier_files": kept}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io.source import Source
+from jaxfish._io.stock_synthesis import DataFile, recognize
 
 Row = tuple[int, list[Any]]  # the number a user sees, and the cells
 
@@ -32,14 +33,16 @@ class Grid(NamedTuple):
     sheet: str | None = None
 
 
-def grids(content: bytes, source: Source, findings: Findings) -> list[Grid]:
-    """Each sheet of a workbook, or a text split at each likely delimiter."""
+def grids(content: bytes, source: Source, findings: Findings) -> list[Grid] | DataFile:
+    """A workbook's sheets, a text split at each likely delimiter, or a Stock Synthesis file."""
     name = str(source.path)
     if content.startswith(_WORKBOOK_MARKS):
         return _sheets(content, name, source.sheet)
     if source.sheet is not None:
         raise InputError(f"{name}: a sheet is named, but this is not a workbook. Leave sheet out.")
     text = decode(content, name, source.encoding, findings)
+    if recognize(text, name):
+        return DataFile(text, name)
     delimiter = _DELIMITER_NAMES.get(source.delimiter or "", source.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"{name}: delimiter is {delimiter!r}. Give one character, tab or space.")
@@ -92,7 +95,8 @@ def _refuse_swallowed_rows(cells: list[str], delimiter: str, name: str, line: in
     row = re.compile(rf"\n[^\n]*\d\s*{re.escape(delimiter)}\s*[\d.]")
     if any(row.search(cell) for cell in cells):
         raise InputError(
-            f"{name}, row {line}: a quote opens here and swallows the next rows. Close or remove it."
+            f"{name}, row {line}: a quote opens here and swallows the next rows. Close or remove "
+            "it."
         )
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,9 @@ class Source:
         decimal: The decimal mark, "." or ",".
         delimiter: The character between fields.
         encoding: The text encoding, such as "cp1250".
+        se: For a wide table with a column for each index, as JABBA has: the table of their SEs.
+        only: For indices: the names of those to keep.
+        areas: For strata: nwfscDeltaGLM's table of subareas, to add up within their limits.
     """
 
     __module__ = "jaxfish"
@@ -32,6 +35,16 @@ class Source:
     decimal: str | None = field(default=None, kw_only=True)
     delimiter: str | None = field(default=None, kw_only=True)
     encoding: str | None = field(default=None, kw_only=True)
+    se: Any = field(default=None, kw_only=True)
+    only: Sequence[str] | None = field(default=None, kw_only=True)
+    areas: Any = field(default=None, kw_only=True)
+
+
+def companion(source: Source, table: Any) -> Source:
+    """Another table that was saved as ``source`` was, unless it says otherwise."""
+    if isinstance(table, Source):
+        return table
+    return Source(table, decimal=source.decimal, encoding=source.encoding)
 
 
 def as_source(table: Any) -> Source:

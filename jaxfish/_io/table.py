@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxfish._errors import Findings, InputError, choose, suggestion
 from jaxfish._io import numerals
 from jaxfish._io.grid import Grid, Row, grids
 from jaxfish._io.source import Source, as_source, is_path, read_bytes
+from jaxfish._io.stock_synthesis import DataFile
 
 _HEADER_SEARCH = 100
 _REPORTED_ROWS = 8
@@ -41,6 +42,7 @@ class Table:
     findings: Findings
     delimiter: str | None = None
     decimal: str | None = None
+    about: dict[str, Any] = field(default_factory=dict)  # see stock_synthesis.Extract
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -87,7 +89,7 @@ class Table:
             )
 
     def numbers(self, column: str, missing: str | None = "Fill it in.") -> np.ndarray:
-        """A column as floats, NaN where unusable. ``missing`` is the remedy, or None to allow it."""
+        """Floats, NaN where unusable. ``missing`` is the remedy for a gap, or None to allow it."""
         cells = self.cells[:, self._position(column)]
         distinct = set(cells)
         decimal = self.decimal or self._decimal_mark(column, distinct)
@@ -139,6 +141,11 @@ class Table:
             ),
         )
 
+    def refuse_unusable(self, names: Iterable[str]) -> None:
+        """Stop if the file itself says that one of these columns or indices cannot be used."""
+        if reasons := [self.about[name] for name in names if isinstance(self.about.get(name), str)]:
+            raise InputError(*(f"{self.name}: {reason}" for reason in reasons))
+
     def _position(self, column: str) -> int:
         self.require(column)
         if self.keys.count(column_key(column)) > 1:
@@ -171,6 +178,7 @@ def read_table(table: Any, role: str, expected: Sequence[str], findings: Finding
     source = as_source(table)
     if source.decimal is not None:
         choose(f"{role}: decimal", source.decimal, ".,")
+    candidates: list[Grid] | DataFile
     if isinstance(source.path, pd.DataFrame):
         name, candidates = f"the {role} table", [_frame_grid(source.path, role, findings)]
     elif is_path(source.path):
@@ -182,6 +190,8 @@ def read_table(table: Any, role: str, expected: Sequence[str], findings: Finding
         raise InputError(
             f"{role}: got a {type(source.path).__name__}. Give a path or pandas table."
         )
+    if isinstance(candidates, DataFile):
+        return _extract(candidates, role, source, findings)
     wanted = {*map(column_key, expected), *map(column_key, source.columns.values())}
     grid, (_, header) = _best_grid(candidates, wanted, name)
     name += f", sheet '{grid.sheet}'" if grid.sheet else ""
@@ -190,7 +200,29 @@ def read_table(table: Any, role: str, expected: Sequence[str], findings: Finding
         headers.pop()
     rows, cells = _body(grid, headers, len(header), name)
     keys = _keys(headers, source, wanted, name)
+    digits = [
+        any(re.search(r"^[\s+-]*[.,]?\d[^/a-df-zA-DF-Z]*$", _text(c)) for c in row)
+        for row in cells[:3]
+    ]
+    if any(digits) and (skipped := digits.index(True)):
+        findings.note(
+            f"{name}, row {rows[0]}: this has no number, and is taken for part of the header."
+        )
+        rows, cells = rows[skipped:], cells[skipped:]
     return Table(name, headers, keys, cells, rows, findings, grid.delimiter, source.decimal)
+
+
+def _extract(file: DataFile, role: str, source: Source, findings: Findings) -> Table:
+    if role not in ("catch", "indices"):
+        raise InputError(
+            f"{file.name}: a Stock Synthesis file gives only catches and indices. Give the {role} "
+            "as CSV."
+        )
+    headers, lines, rows, about = file.catches() if role == "catch" else file.indices()
+    if not rows:
+        raise InputError(f"{file.name}: no {role} are switched on. Leave this table out.")
+    keys, cells = _keys(headers, source, set(), file.name), np.array(rows, object)
+    return Table(file.name, headers, keys, cells, np.array(lines), findings, about=about)
 
 
 def _text_only(cell: Any) -> str:

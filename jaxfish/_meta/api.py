@@ -174,7 +174,8 @@ def _checks(
         warn_if(
             "prior_bound",
             share > _PILED,
-            f"{piled} It piles against the upper bound of {settings.upper:g}, so the bound, and not "
+            f"{piled} It piles against the upper bound of {settings.upper:g}, so the bound, and "
+            "not "
             "the data, sets how alike the stocks are. Compare with a larger --upper.",
             piled,
         ),

@@ -59,7 +59,7 @@ class Fit(NamedTuple):
 
 
 def shapes(log_ratio: Any, log_largest: Any) -> tuple[Any, Any]:
-    """Alpha and beta. In these coordinates the posterior's ridge and the prior's bound are level."""
+    """Alpha and beta. In these coordinates both the ridge and the prior's bound are level."""
     xp = np if isinstance(log_ratio, np.ndarray) else jnp
     return xp.exp(log_largest + xp.minimum(log_ratio, 0)), xp.exp(
         log_largest - xp.maximum(log_ratio, 0)
@@ -86,7 +86,7 @@ def bin_masses(alpha: Array, beta: Array) -> Array:
 
 
 def likelihoods(stocks: Stocks) -> tuple[Array, Array]:
-    """By stock and bin, the likelihood with its largest value at 1, and the log of all the scales."""
+    """By stock and bin, the likelihood scaled to peak near 1, and the log of all the scales."""
     dtype, largest = stocks.rate.dtype, jnp.max(stocks.r_max)
     by_kind = jax.vmap(moments.environment, (0, 0, 0, None))(
         stocks.tau, stocks.rho, stocks.years, largest

@@ -62,7 +62,7 @@ def read_rates(source: Any, findings: Findings) -> pd.DataFrame:
 
 
 def as_arrays(rates: pd.DataFrame, environment: dict[str, Prior | float]) -> Stocks:
-    """Stocks that share tau, rho and series length are of one kind, whose moments are found once."""
+    """Stocks that share tau, rho and length are of one kind, whose moments are found once."""
     rates = rates.assign(**{k: 0.0 if isinstance(v, Prior) else v for k, v in environment.items()})
     kinds, kind = np.unique(
         rates[["tau", "rho", "years"]].to_numpy(float), axis=0, return_inverse=True

@@ -24,7 +24,7 @@ _ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
 
 
 def environment(tau: Array, rho: Array, years: Array, largest: Array) -> Array:
-    """Chebyshev coefficients, for a from 0 to ``largest``, of the two curves that ``moments`` needs.
+    """Chebyshev coefficients, for a from 0 to ``largest``, of the two curves in ``moments``.
 
     An AR(1) step multiplies the k-th Hermite polynomial by rho^k, so the expectation over a series
     is a short product of matrices. The variance comes from a difference, hence float64.

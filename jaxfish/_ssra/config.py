@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from jaxfish._io.config import (
     Fraction,
+    Names,
     NonNegative,
     Number,
     Positive,
@@ -112,7 +113,7 @@ class LifeHistoryParameters(Section):
 
 
 class Fleet(Section):
-    catch: str | None = None  # the fleet's name, if left out
+    catch: Names | None = None  # the columns to add up; the fleet's name, if left out
     selectivity: str = "selectivity"
 
 
@@ -124,6 +125,8 @@ class IndexSettings(Section):
 
 
 class Config(Section):
+    title: str | None = None
+    catch_unit: str | None = None
     data: DataFiles
     priors: Priors
     model: ModelSettings = ModelSettings()

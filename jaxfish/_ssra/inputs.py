@@ -1,19 +1,22 @@
 """From an SSRA config and its files to checked tables."""
 
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from jaxfish import _limits
 from jaxfish._errors import Findings, InputError, suggestion
-from jaxfish._io.config import read_config
+from jaxfish._io.config import read_toml, validate
 from jaxfish._io.series import read_estimates, read_indices
-from jaxfish._io.table import read_table
 from jaxfish._ssra import life_history
-from jaxfish._ssra.config import Config, Fleet
+from jaxfish._ssra.catch import read_catch
+from jaxfish._ssra.config import Config, Fleet, IndexSettings
 from jaxfish._ssra.parameters import depletion_priors, parameter_priors
 
 SPECIAL_SELECTIVITIES = ("recruits", "spawners", "all")
@@ -38,16 +41,38 @@ def fleets_of(config: Config) -> dict[str, Fleet]:
 
 def read_inputs(config: Any, findings: Findings) -> Inputs:
     """Read and check everything that a TOML file or a mapping names."""
-    settings, name, folder = read_config(config, Config, findings)
-    return read_tables(settings, name, folder, findings)
+    return read_content(*read_toml(config, findings), findings)
 
 
-def read_tables(config: Config, name: str, folder: Path, findings: Findings) -> Inputs:
+def read_content(
+    content: Mapping[str, Any],
+    name: str,
+    folder: Path,
+    findings: Findings,
+    later: Collection[str] = (),
+) -> Inputs:
+    """``later`` names the indices that earlier stages will supply."""
+    with findings.carrying_on():
+        return _read_tables(validate(content, Config, name), name, folder, findings, later)
+    # With stand-ins for the faulty settings, the tables' problems can be listed in the same run.
+    essential = {key: content[key] for key in ("data", "life_history", "fleets") if key in content}
+    stand_ins = {
+        "priors": dict.fromkeys(("r0", "steepness", "sigma_r"), 1),
+        "model": {"reference_m": 0},
+    }
+    with findings.carrying_on(), suppress(ValidationError):
+        _read_tables(Config.model_validate(essential | stand_ins), name, folder, findings, later)
+    raise InputError(*findings.problems)
+
+
+def _read_tables(
+    config: Config, name: str, folder: Path, findings: Findings, later: Collection[str]
+) -> Inputs:
     sources = {role: setting.source(folder) for role, setting in config.data if setting}
     tables: dict[str, pd.DataFrame] = {}
-    span = None
+    span, equilibrium = None, 0.0
     with findings.carrying_on():
-        tables["catch"] = _read_catch(sources["catch"], fleets_of(config), findings)
+        tables["catch"], equilibrium = read_catch(sources["catch"], fleets_of(config), findings)
         first, last = tables["catch"]["year"].iloc[[0, -1]]
         span = int(first), int(last)
     with findings.carrying_on():
@@ -69,13 +94,14 @@ def read_tables(config: Config, name: str, folder: Path, findings: Findings) -> 
         with findings.carrying_on():
             if role in sources:
                 tables[role] = read(sources[role])
+    config = _with_file_settings(config, equilibrium, tables.get("indices"), findings)
     inputs = Inputs(config, name, tables)
     with findings.carrying_on():
-        parameter_priors(config, name, inputs.index_names)
+        parameter_priors(config, name, sorted({*inputs.index_names, *later}))
     with findings.carrying_on():
         depletion_priors(config, name)
     if "indices" in tables or "indices" not in sources:
-        _check_index_names(inputs, findings)
+        _check_index_names(inputs, [*inputs.index_names, *later], findings)
     if span:
         _check_years(inputs, span, findings)
     findings.stop_if_any()
@@ -91,36 +117,35 @@ def _selectivity_columns(config: Config) -> list[str]:
     return list(dict.fromkeys([f.selectivity for f in fleets_of(config).values()] + of_indices))
 
 
-def _read_catch(source: Any, fleets: dict[str, Fleet], findings: Findings) -> pd.DataFrame:
-    """``year``, and a column under each fleet's name."""
-    columns = {name: fleet.catch or name for name, fleet in fleets.items()}
-    table = read_table(source, "catch", ("year", *columns.values()), findings)
-    table.require("year", *columns.values())
-    if len(fleets) > _limits.FLEETS or "year" in fleets:
-        raise InputError(f"fleets: give at most {_limits.FLEETS}, and name none of them 'year'.")
-    year = table.years()
-    table.refuse_repeats("year", year)
-    if gaps := sorted(set(range(year.min(), year.max())) - set(year)):
-        findings.problem(
-            f"{table.name}, column '{table.header('year')}': the series has no row for "
-            f"{', '.join(map(str, gaps[:10]))}{' and more' if len(gaps) > 10 else ''}. "
-            "Add every missing year, with 0 if nothing was caught."
+def _with_file_settings(
+    config: Config, equilibrium: float, indices: pd.DataFrame | None, findings: Findings
+) -> Config:
+    """What a Stock Synthesis file says of its data applies wherever the config is silent."""
+    model, starts = config.model, (config.priors.initial_depletion, config.model.ramp_from)
+    if equilibrium and model.equilibrium_catch is None:
+        used = starts == (None, None)
+        findings.note(
+            f"The catch file's equilibrium catch of {equilibrium:g} is "
+            f"{'used' if used else 'overridden by the config'}."
         )
-    if not 2 <= len(year) <= _limits.YEARS:
-        findings.problem(f"{table.name}: {len(year)} years. Give from 2 to {_limits.YEARS}.")
-    frame = pd.DataFrame({"year": year})
-    for name, column in columns.items():
-        catch = table.numbers(column, "Give the catch, or 0 if nothing was caught.")
-        table.refuse(catch < 0, column, lambda i: f"is a negative catch, in {year[i]}. Correct it.")
-        frame[name] = catch
-    return frame.sort_values("year", ignore_index=True)
+        model = (
+            model.model_copy(update={"equilibrium_catch": float(equilibrium)}) if used else model
+        )
+    settings = dict(config.indices)
+    for name, from_file in ({} if indices is None else indices.attrs.get("settings", {})).items():
+        own = settings.get(name, IndexSettings())
+        if own.selectivity not in SPECIAL_SELECTIVITIES[:2]:
+            settings[name] = own.model_copy(
+                update={k: v for k, v in from_file.items() if getattr(own, k) is None}
+            )
+    return config.model_copy(update={"model": model, "indices": settings})
 
 
-def _check_index_names(inputs: Inputs, findings: Findings) -> None:
+def _check_index_names(inputs: Inputs, known: Collection[str], findings: Findings) -> None:
     for name, index in inputs.config.indices.items():
         where = f"{inputs.name}, key 'indices.{name}'"
-        if name not in inputs.index_names:
-            findings.problem(f"{where}: no such index. {suggestion(name, inputs.index_names)}")
+        if name not in known:
+            findings.problem(f"{where}: no such index. {suggestion(name, known)}")
         if index.selectivity == "spawners" and index.units:
             findings.problem(f"{where}: spawners are counted in spawning output. Leave units out.")
     if "indices" in inputs.tables:

@@ -19,7 +19,7 @@ _COLUMNS = ("age", "natural_mortality", "weight", "maturity")
 def read_life_history(
     source: Any, selectivities: Sequence[str], findings: Findings
 ) -> pd.DataFrame:
-    """One row per age and sex, in that order, with ``spawning_output`` and the named selectivities."""
+    """A row per age and sex, sorted, with ``spawning_output`` and the named selectivities."""
     table = read_table(source, "life history", (*_COLUMNS, "sex", *selectivities), findings)
     table.require(*_COLUMNS, *selectivities)
     age = table.whole_numbers("age", 0, 1000)

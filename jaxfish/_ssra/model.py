@@ -1,6 +1,7 @@
 """The SSRA as a sequential model: a year's recruitment, fishing and likelihood."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
@@ -12,9 +13,11 @@ from jax import Array
 from jaxfish._inference import priors
 from jaxfish._inference.sequential import Score
 from jaxfish._kernels import equilibrium, population
-from jaxfish._kernels.baranov import Vector, catch_at, solve_f, total
+from jaxfish._kernels.baranov import Classes, Solution, Vector, catch_at, solve_f, total
 from jaxfish._kernels.noise import rough_log
 from jaxfish._kernels.population import Biology, Population, Season, Stock, Structure
+
+Fishing = Callable[[Classes, Array], Solution]  # from the fishable stock and its numbers
 
 OUTLOOK_DISCOUNTS = (0.0, 0.6, 0.9)
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -153,17 +156,23 @@ class Model:
         return curve * jnp.exp(deviation), deviation
 
     def advance(
-        self, data: Data, state: State, innovation: Array, observed: Years, f: Vector | None = None
+        self,
+        data: Data,
+        state: State,
+        innovation: Array,
+        observed: Years,
+        fishing: Fishing | None = None,
     ) -> tuple[State, Year]:
-        """Recruit, take the year's catch (or else fish at ``f``), and survive."""
+        """Recruit, take the year's catch (or else fish as ``fishing`` says), and survive."""
         recruits, deviation = self.recruit(data, state, innovation, observed)
         context = self.structure, data.biology, self.stock(data, state)
         numbers = population.with_recruits(self.structure, state.population, recruits)
-        classes, solved = population.fishable(*context, numbers), jnp.ones(recruits.shape, bool)
-        if f is None:
+        classes = population.fishable(*context, numbers)
+        if fishing is None:
             f, solved = solve_f(tuple(observed.catch), classes, observed.f_high)
             catch = tuple(jnp.broadcast_to(x, solved.shape) for x in observed.catch)
         else:
+            f, solved = fishing(classes, numbers)
             catch = catch_at(f, classes)
         season = Season(numbers, f)
         ssb = population.spawning_biomass(*context, season)

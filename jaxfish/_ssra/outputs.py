@@ -1,9 +1,14 @@
 """From an SSRA sample to named draws, the summary, and the fit to each observation."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 
+from jaxfish._engine import Engine
 from jaxfish._inference.priors import Prior
 from jaxfish._ssra.inputs import fleets_of
 from jaxfish._ssra.model import extra_sd_name
@@ -53,25 +58,29 @@ def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
     )
 
 
-def summary_of(posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
+def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
     names = [str(name) for name in posterior.data_vars if name not in _NOT_SUMMARIZED]
-    summary = summarize(posterior, names, sample.ess, sample.r_hat)
+    rows = engine.map(lambda name: summarize(posterior, [name], sample.ess, sample.r_hat), names)
     evidence = {
         "quantity": "log_evidence",
         "mean": sample.log_evidence,
         "sd": sample.log_evidence_error,
     }
     return probability_rows(
-        tidy([summary, pd.DataFrame([evidence])]), "p_overfished", "p_overfishing"
+        tidy([*rows, pd.DataFrame([evidence])]), "p_overfished", "p_overfishing"
     )
 
 
-def index_predictions(problem: Problem, history: object, seen: np.ndarray) -> np.ndarray:
-    """By chain, draw, year and index, the log of q times abundance, with q fitted where ``seen``."""
+def index_predictions(
+    problem: Problem, views: np.ndarray, parameters: dict[str, Any], seen: np.ndarray
+) -> np.ndarray:
+    """By chain, draw, year and index, log(q * abundance), with q fitted where ``seen``."""
     years, first = problem.data.years, problem.model.lead_in - 1
-    log_view = np.log(history.views[..., list(problem.model.index_views)])  # type: ignore[attr-defined]
-    extra = [history.parameters[extra_sd_name(i)] for i in range(seen.shape[1])]  # type: ignore[attr-defined]
-    weight = seen / (years.index_variance[first:] + np.stack(extra, -1)[..., None, :] ** 2)
+    log_view = np.log(views[..., list(problem.model.index_views)])
+    extra = np.stack(
+        np.broadcast_arrays(*(parameters[extra_sd_name(i)] for i in range(seen.shape[1]))), -1
+    )
+    weight = seen / (years.index_variance[first:] + extra[..., None, :] ** 2)
     residual = np.where(seen, years.log_index[first:] - log_view, 0)
     with np.errstate(invalid="ignore"):
         return log_view + ((weight * residual).sum(-2) / weight.sum(-2))[..., None, :]
@@ -97,7 +106,11 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
         extra = np.array(
             [np.median(history.parameters[extra_sd_name(i)]) for i in range(seen.shape[1])]
         )
-        draws = np.exp(index_predictions(problem, history, seen)[..., table["year"] - first, which])
+        draws = np.exp(
+            index_predictions(problem, history.views, history.parameters, seen)[
+                ..., table["year"] - first, which
+            ]
+        )
         add("index", table, "value", np.hypot(table["se_log"], extra[which]), draws)
     if (table := tables.get("gradients")) is not None:
         biomass, rows = history.views[..., 0], table["year"].to_numpy() - first
@@ -109,16 +122,27 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
 
-def prior_record(problem: Problem) -> dict[str, object]:
-    """Each prior as it was understood, for ``run.json``."""
-    names = {
+def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:
+    """The names that users see."""
+    own = {
         extra_sd_name(i): f"index_extra_sd[{n}]" for i, n in enumerate(problem.inputs.index_names)
     }
+    return {name: own.get(name, name) for name in names}
+
+
+def prior_record(problem: Problem) -> dict[str, object]:
+    """Each prior as it was understood, for ``run.json``."""
 
     def record(prior: Prior) -> dict[str, object]:
-        lower, median, upper = prior.at_score(np.array([-1.959964, 0, 1.959964]))
-        return {"family": prior.family, "lower": lower, "median": median, "upper": upper}
+        lower, median, upper = prior.at_score(ndtri([0.025, 0.5, 0.975]))
+        percentiles = prior.at_score(ndtri(np.linspace(0, 1, 101).clip(1e-3, 1 - 1e-3)))
+        return {
+            "family": prior.family,
+            "lower": lower,
+            "median": median,
+            "upper": upper,
+            "percentiles": percentiles,
+        }
 
-    return {
-        names.get(k, k): record(p) if isinstance(p, Prior) else p for k, p in problem.priors.items()
-    }
+    names = parameter_names(problem, problem.priors)
+    return {names[k]: record(p) if isinstance(p, Prior) else p for k, p in problem.priors.items()}

@@ -45,10 +45,14 @@ def run_years(model: Model, data: Data, values: Array) -> tuple[State, Year, Arr
     return state, years, possible
 
 
+def last_fished(data: Data, recorded: int) -> Array:
+    """Among the recorded years, the position of the last one with any catch."""
+    return recorded - 1 - jnp.argmax(jnp.any(data.years.catch[-recorded:] > 0, axis=1)[::-1])
+
+
 def current_selectivity(data: Data, fleet_f: Array) -> Array:
     """By draw and class, the fleets' selectivities weighted by their F in the last fished year."""
-    fished = jnp.any(data.years.catch[-len(fleet_f) :] > 0, axis=1)
-    f = fleet_f[len(fished) - 1 - jnp.argmax(fished[::-1])] + 1e-30
+    f = fleet_f[last_fished(data, len(fleet_f))] + 1e-30
     return (f / total(f)).T @ data.biology.selectivity
 
 

@@ -13,7 +13,8 @@ from jaxfish._ssra.problem import Problem, build_problem
 def stored_problem(result: Result) -> Problem:
     if "inputs/catch" not in result.tables:
         raise InputError(
-            f"This is a result of {result.run['command']}, without an SSRA. Give one of ssra or assess."
+            f"This is a result of {result.run['command']}, without an SSRA. Give one of ssra or "
+            "assess."
         )
     settings = {k: v for k, v in result.run["settings"].items() if k in Config.model_fields}
     config = validate(settings, Config, "the stored fit")

@@ -88,7 +88,8 @@ def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) 
     skipped = [name for name in inputs.species if name not in caught]
     if not caught:
         raise InputError(
-            f"{', '.join(skipped)}: never caught in any stratum, so there is no index. Choose another species."
+            f"{', '.join(skipped)}: never caught in any stratum, so there is no index. Choose "
+            "another species."
         )
     everyone = [prepare(layout, layout.design, name) for name in caught]
     fits = fit_species(engine, layout, layout.design, everyone, settings.ess)
@@ -185,5 +186,5 @@ def _compare(
                 checks.append(Check(f"{one.species.name}: comparison", "fail", message, True))
     table = pd.concat([criticism.comparison(*item) for item in scores.items()], ignore_index=True)
     worst = table["high_pareto_k"].max()
-    problem = f"Up to {worst} tows have a Pareto k above 0.7, which flatters their model: see comparison.csv."
+    problem = f"Up to {worst} tows have a Pareto k above 0.7, which flatters their model."
     return table, [*checks, warn_if("pareto_k", worst, problem, "Every Pareto k is at most 0.7.")]

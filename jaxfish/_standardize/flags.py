@@ -39,7 +39,8 @@ def year_flags(
         "unsampled_stratum": (gaps.any(0), f"have unsampled strata, which {filled}"),
         "imprecise": (
             totals["cv"] > _LARGEST_CV,
-            f"have a CV above {_LARGEST_CV:g}: do not use them. Pool with the default priors, or merge strata",
+            f"have a CV above {_LARGEST_CV:g}: do not use them. Pool with the default priors, or "
+            "merge strata",
         ),
         "far_from_design_based": (
             apart,

@@ -9,20 +9,33 @@ import pandas as pd
 from pydantic import Field
 
 from jaxfish._errors import Findings, InputError, suggestion
-from jaxfish._io.config import Section
+from jaxfish._io.config import Names, Section
+from jaxfish._io.source import as_source, companion
 from jaxfish._io.table import Table, column_key, read_table
 from jaxfish._kernels.delta import Family
+from jaxfish._standardize import nwfsc
 from jaxfish._standardize.model import Interaction
 
 LIMITS = ("min_latitude", "max_latitude", "min_depth", "max_depth")
 _TOW_COLUMNS = ("year", "area_swept", "stratum", "latitude", "depth", "vessel")
-_NOT_SPECIES = (*_TOW_COLUMNS, "longitude", "tow_id", "tow", "pass", "date", "month", "day", "x")
+_NOT_SPECIES = (
+    *_TOW_COLUMNS,
+    "longitude",
+    "tow_id",
+    "tow",
+    "pass",
+    "date",
+    "month",
+    "day",
+    "x",
+    *nwfsc.NOT_SPECIES,
+)
 _MOST_LEVELS = 50
 _MOST_CELLS = 20_000
 
 
 class Settings(Section):
-    species: Annotated[list[str], Field(min_length=1)]
+    species: Annotated[Names, Field(min_length=1)]
     interaction: Interaction = "correlated"
     priors: Literal["default", "paper"] = "default"
     family: Family = "gamma"
@@ -54,7 +67,9 @@ def read_inputs(tows: Any, strata: Any, settings: Settings, findings: Findings) 
     with findings.carrying_on():
         areas = _read_strata(strata, findings)
     with findings.carrying_on():
-        table = read_table(tows, "tows", (*_TOW_COLUMNS, *settings.species), findings)
+        table = nwfsc.with_our_names(
+            read_table(tows, "tows", (*_TOW_COLUMNS, *settings.species, *nwfsc.NAMES), findings)
+        )
         species = _species(table, settings)
         total, stratum = len(table), np.full(len(table), "", object)
         if areas is not None:
@@ -78,25 +93,41 @@ def read_inputs(tows: Any, strata: Any, settings: Settings, findings: Findings) 
     swept = frame.groupby(["stratum", "year"])["area_swept"].sum().groupby("stratum").max()
     if (swept > areas.set_index("stratum")["area"][swept.index]).any():
         findings.note(
-            "A year's tows swept more than their stratum's area, so area and area_swept are probably "
+            "A year's tows swept more than their stratum's area, so area and area_swept are "
+            "probably "
             "in different units. The index's trend is unaffected, but its scale is wrong."
         )
     return Inputs(frame, areas[sampled].reset_index(drop=True), species, total - len(frame))
 
 
 def _read_strata(source: Any, findings: Findings) -> pd.DataFrame:
-    table = read_table(source, "strata", ("stratum", "area", *LIMITS), findings)
-    table.require("stratum", "area")
-    frame = pd.DataFrame({"stratum": table.labels("stratum"), "area": table.numbers("area")})
-    table.refuse_repeats("stratum", frame["stratum"].to_numpy())
-    table.refuse(
-        frame["area"].to_numpy() <= 0, "area", "is not above zero. Give the stratum's area."
+    source = as_source(source)
+    table = nwfsc.with_our_names(
+        read_table(source, "strata", ("stratum", "area", *LIMITS, *nwfsc.NAMES), findings)
     )
+    if source.areas is None and table.has(*LIMITS) and not table.has("area"):
+        raise InputError(
+            f"{table.name}: no column 'area'. Add one, or name a table of subareas (SA3.txt) with "
+            "areas."
+        )
+    table.require("stratum", *(["area"] if source.areas is None else LIMITS))
+    frame = pd.DataFrame({"stratum": table.labels("stratum")})
+    table.refuse_repeats("stratum", frame["stratum"].to_numpy())
     for low, high in (LIMITS[:2], LIMITS[2:]):
         if table.has(low) or table.has(high):
             frame[low], frame[high] = table.numbers(low, None), table.numbers(high, None)
             reversed_limits = (frame[low] >= frame[high]).to_numpy()
             table.refuse(reversed_limits, low, f"is not below {high}. Put the lower limit first.")
+    if source.areas is None:
+        frame["area"] = table.numbers("area")
+        table.refuse(
+            frame["area"].to_numpy() <= 0, "area", "is not above zero. Give the stratum's area."
+        )
+    else:
+        frame["area"] = nwfsc.stratum_areas(companion(source, source.areas), frame, findings)
+        table.refuse(
+            frame["area"].to_numpy() == 0, "stratum", "holds no subarea. Check its limits."
+        )
     return frame
 
 
@@ -133,7 +164,8 @@ def _assign(table: Table, strata: pd.DataFrame) -> np.ndarray:
             ~pd.Series(given).isin([*names, ""]).to_numpy(),
             "stratum",
             lambda i: (
-                f"is an unknown stratum. {suggestion(given[i], names)} Or add it to the strata table."
+                f"is an unknown stratum. {suggestion(given[i], names)} Or add it to the strata "
+                "table."
             ),
         )
         return given
@@ -156,14 +188,15 @@ def _assign(table: Table, strata: pd.DataFrame) -> np.ndarray:
     )
     if not inside.any():
         raise InputError(
-            f"{table.name}: no tow lies in any stratum. Check the sign and unit of {' and '.join(axes)}."
+            f"{table.name}: no tow lies in any stratum. Check the sign and unit of "
+            f"{' and '.join(axes)}."
         )
     return np.where(inside.any(1), names[inside.argmax(1)], "")
 
 
 def _read_tows(table: Table, species: Sequence[str], settings: Settings) -> pd.DataFrame:
     table.require("year", "area_swept", *(["vessel"] * (settings.vessel or settings.vessel_year)))
-    columns = {"row": table.rows, "year": table.years(), "area_swept": table.numbers("area_swept")}
+    columns = {"row": table.rows, "year": table.years(), "area_swept": nwfsc.area_swept(table)}
     table.refuse(
         columns["area_swept"] <= 0, "area_swept", "is not above zero. Correct it, or drop the tow."
     )

@@ -130,7 +130,8 @@ class _Store:
             }
             if {path.name for path in checkpoints.folder_of(out).glob("*")} - set(self.batches):
                 findings.note(
-                    f"{out} also holds batches of another config or seed. They are kept, and not used."
+                    f"{out} also holds batches of another config or seed. They are kept, and not "
+                    "used."
                 )
 
     def add(self, scenario: Scenario, batch: Batch) -> None:
@@ -186,7 +187,8 @@ def _checks(results: pd.DataFrame) -> list[Check]:
             f"{row.scenario}: {row.estimator}",
             "fail" if row.value > row.replicates / 2 else "warn",
             f"{row.value:.0f} of {row.replicates} replicates did not converge. They are marked in "
-            "replicates.csv, and count wherever they have a value. Give the estimator more draws, stages or particles.",
+            "replicates.csv, and count wherever they have a value. Give the estimator more "
+            "draws, stages or particles.",
             True,
         )
         for row in failures.itertuples()

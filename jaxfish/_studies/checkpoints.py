@@ -35,7 +35,8 @@ def read_batches(folder: Path) -> list[Batch]:
             continue
         if version != FORMAT_VERSION:
             raise InputError(
-                f"{path}: format_version {version} is not one that this release knows. Upgrade jaxfish."
+                f"{path}: format_version {version} is not one that this release knows. Upgrade "
+                "jaxfish."
             )
         batches.append(batch)
     return batches
@@ -53,5 +54,6 @@ def write_batch(folder: Path, batch: Batch) -> None:
             (Path(staging) / name).replace(folder / name)
     except OSError as error:
         raise InputError(
-            f"{folder}: cannot be written ({error.strerror}). Finished batches are kept: free some space and run again."
+            f"{folder}: cannot be written ({error.strerror}). Finished batches are kept: free "
+            "some space and run again."
         ) from None

@@ -147,7 +147,8 @@ def _combinations(
             or not (isinstance(levels, list) and levels)
         ):
             raise InputError(
-                f"{name}, key 'design.{'.'.join(path)}': write truth.KEY or estimator.KEY = [levels]."
+                f"{name}, key 'design.{'.'.join(path)}': write truth.KEY or estimator.KEY = "
+                "[levels]."
             )
     if (
         max(len(config.cases), 1) * np.prod([float(len(x)) for x in factors.values()])

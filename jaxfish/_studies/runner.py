@@ -59,7 +59,8 @@ def batch_size(engine: Engine, scenario: Scenario, replicates: int, wanted: int 
     fitting = lanes * engine.memory() // (program.memory_analysis().temp_size_in_bytes + 1)
     if fitting < lanes or (wanted and size > fitting and not engine.on_cpu):
         raise InputError(
-            f"Scenario '{scenario.name}': only {fitting:,} replicates fit in memory at once. Lower --batch-size, or the scenario's sizes."
+            f"Scenario '{scenario.name}': only {fitting:,} replicates fit in memory at once. "
+            "Lower --batch-size, or the scenario's sizes."
         )
     return size if engine.on_cpu else min(size, fitting)
 

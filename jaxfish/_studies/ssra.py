@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -17,6 +18,7 @@ from jaxfish._inference import smc_batch
 from jaxfish._inference.bootstrap import bootstrap_filter
 from jaxfish._inference.priors import Prior
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
+from jaxfish._kernels.baranov import Solution
 from jaxfish._result import Result
 from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.model import Data, Model
@@ -100,11 +102,9 @@ class Simulation:
         )
         state, _ = model.start(known, jnp.zeros((0, 1), data.max_f.dtype))
         noise = jax.random.normal(key, (len(data.years.z), 1), data.max_f.dtype)
-        state, years = lax.scan(
-            lambda s, x: model.advance(known, s, *x, f=(truth["f"][None],)),
-            state,
-            (noise, data.years),
-        )
+        constant = Solution((truth["f"][None],), jnp.ones(1, bool))
+        step = partial(model.advance, known, fishing=lambda *_: constant)
+        state, years = lax.scan(lambda state, x: step(state, *x), state, (noise, data.years))
         return data._replace(years=data.years._replace(catch=years.catch[0])), state, years
 
     def _fit(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
@@ -141,7 +141,8 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
     model, data = problem.model, problem.data
     if model.lead_in > 1 or len(data.biology.selectivity) > 1 or model.depletion_families:
         raise InputError(
-            f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion prior. Use a self-test instead."
+            f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion "
+            "prior. Use a self-test instead."
         )
     if not estimator.use_mortality:
         data = data._replace(years=data.years._replace(z_precision=0 * data.years.z_precision))

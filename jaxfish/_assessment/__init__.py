@@ -1,0 +1,1 @@
+"""The chain from tows to advice, with projections and diagnostics."""

@@ -1,0 +1,212 @@
+"""``jaxfish.advise``: catch advice and projections from a finished SSRA."""
+
+import os
+from dataclasses import replace
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from jaxfish._assessment import projection
+from jaxfish._assessment.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future, Rules
+from jaxfish._checks import Check, warn_if
+from jaxfish._engine import Engine
+from jaxfish._io.config import Fraction, NonNegative, Positive, Section, Whole, validate
+from jaxfish._result import Result, load
+from jaxfish._ssra.stored import stored_problem, stored_values
+
+_DRAWS = 4096
+_PIECE = 1024
+_CATCH_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
+
+
+class Settings(Section):
+    years: Annotated[Whole, Field(ge=1, le=200)] = 10
+    p_star: Annotated[Positive, Field(le=0.5)] = 0.4
+    catches: Annotated[list[NonNegative], Field(min_length=1, max_length=50)] | None = None
+    f_multipliers: Annotated[list[NonNegative], Field(max_length=20)] = [0.75, 1.0]
+    spr: Annotated[list[Annotated[Positive, Field(lt=1)]], Field(max_length=10)] = [0.3, 0.4]
+    overfished_threshold: Annotated[Positive, Field(le=2)] = 1.0
+    control_rule: tuple[Fraction, Fraction] = (0.1, 0.4)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> "Settings":
+        if self.control_rule[0] >= self.control_rule[1]:
+            raise ValueError("control_rule is reversed. Put the lower depletion first")
+        return self
+
+
+def advise(
+    fit: Result | str | os.PathLike[str],
+    *,
+    seed: int = 0,
+    precision: int = 64,
+    device: str = "auto",
+    quiet: bool = True,
+    **settings: Any,
+) -> Result:
+    """Add catch advice and projections to a finished SSRA, without refitting it.
+
+    Args:
+        fit: A result of ``ssra`` or ``assess``, or its folder.
+        **settings: The keys of an assessment's ``[advice]`` section.
+
+    Raises:
+        InputError: If the result holds no SSRA, or a setting is wrong.
+    """
+    result = fit if isinstance(fit, Result) else load(fit)
+    chosen = validate(
+        result.run.get("advice", {}).get("settings", {}) | settings, Settings, "advice"
+    )
+    return with_advice(result, chosen, Engine(seed, precision, device, quiet))
+
+
+def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
+    problem, values = stored_problem(result), stored_values(result)
+    model, data = problem.model, engine.cast(problem.data)
+    chosen = np.random.default_rng(engine.seed).permutation(
+        np.resize(np.arange(values.shape[1]), max(_DRAWS, values.shape[1]))
+    )[:_DRAWS]
+    pieces, sprs = (
+        np.split(engine.cast(values[:, chosen]), _DRAWS // _PIECE, axis=1),
+        engine.cast(np.array(settings.spr, float)),
+    )
+    starts = engine.map(
+        lambda k: engine.call(
+            projection.start,
+            engine.key(5, k),
+            data,
+            pieces[k],
+            sprs,
+            model=model,
+            years=settings.years,
+        ),
+        range(len(pieces)),
+    )
+    targets, depletion = _joined([(one.targets, one.depletion) for one in starts])
+    last = {
+        name: result.posterior[name].to_numpy()[..., -1].ravel()[chosen] for name in ("ssb", "f")
+    }
+    year = int(problem.years[-1]) + 1
+    advice = _advice_table(settings, targets, depletion, last, year)
+    ofl, abc = advice.query("basis == 'msy'").set_index("quantity")["value"][["ofl", "abc"]]
+    recent = np.sum(problem.data.years.catch, 1)
+    recent = recent[recent > 0][-1] if recent.any() else abc
+    catches = sorted(set(settings.catches or [m * recent for m in _CATCH_MULTIPLES] + [abc]))
+    scenarios = [("constant_catch", CONSTANT_CATCH, catch) for catch in catches]
+    scenarios += [("constant_f", CONSTANT_F, m) for m in sorted(set(settings.f_multipliers))]
+    names, kinds, levels = zip(*scenarios, ("control_rule", CONTROL_RULE, abc / ofl), strict=True)
+    rules = engine.cast(
+        (Rules(np.array(kinds), np.array(levels, float)), np.array(settings.control_rule))
+    )
+    future = _joined(
+        engine.map(
+            lambda one: engine.call(projection.project, data, one, *rules, model=model), starts
+        )
+    )
+    table = _projection_table(future, targets, last, settings.overfished_threshold)
+    table.insert(0, "year", np.tile(year + np.arange(settings.years), len(names)))
+    table.insert(0, "level", np.repeat(levels, settings.years))
+    table.insert(0, "scenario", np.repeat(names, settings.years))
+    kobe = table[table["scenario"] == "constant_catch"].rename(columns={"level": "catch"})
+    kobe = kobe[
+        ["catch", "year", "p_ssb_above_msy", "p_f_below_msy", "p_both", "p_catch_not_taken"]
+    ]
+    tables = {"advice": advice, "projections": table, "kobe_matrix": kobe.reset_index(drop=True)}
+    checks = _checks(settings, targets, table)
+    kept = [check for check in result.checks if check.name not in {new.name for new in checks}]
+    record = {
+        "settings": settings.model_dump(mode="json", exclude_none=True),
+        "seed": engine.seed,
+        "draws": _DRAWS,
+    }
+    return replace(
+        result,
+        tables=result.tables | tables,
+        checks=kept + checks,
+        run=result.run | {"advice": record},
+    )
+
+
+def _joined(pieces: list[Any]) -> Any:
+    return jax.tree.map(lambda *x: np.concatenate(x, -1), *pieces)
+
+
+def _advice_table(
+    settings: Settings, targets: Any, depletion: np.ndarray, last: dict[str, np.ndarray], year: int
+) -> pd.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    share = float(
+        projection.control_rule(np.median(depletion, keepdims=True), settings.control_rule)[0]
+    )
+    for basis, f, ssb, ofl, _ in zip(
+        ["msy", *(f"spr_{100 * x:g}" for x in settings.spr)], *targets, strict=True
+    ):
+        abc = float(np.quantile(ofl, settings.p_star))
+        rows += [
+            ("ofl", basis, year, *np.quantile(ofl, [0.5, 0.025, 0.975])),
+            ("abc", basis, year, abc),
+            ("control_rule_catch", basis, year, abc * share),
+            ("f_target", basis, None, *np.quantile(f, [0.5, 0.025, 0.975])),
+            ("ssb_target", basis, None, *np.quantile(ssb, [0.5, 0.025, 0.975])),
+            (
+                "p_overfished",
+                basis,
+                year - 1,
+                np.mean(last["ssb"] < settings.overfished_threshold * ssb),
+            ),
+            ("p_overfishing", basis, year - 1, np.mean(last["f"] > f)),
+        ]
+    rows.append(("depletion", "", year, *np.quantile(depletion, [0.5, 0.025, 0.975])))
+    table = pd.DataFrame(rows, columns=["quantity", "basis", "year", "value", "lower", "upper"])
+    return table.astype({"year": "Int64"} | dict.fromkeys(("value", "lower", "upper"), float))
+
+
+def _projection_table(
+    future: Future, targets: Any, last: dict[str, np.ndarray], threshold: float
+) -> pd.DataFrame:
+    ssb, f = np.asarray(future.ssb) / targets.ssb[0], np.asarray(future.f) / targets.f[0]
+    above, below = ssb >= 1, f <= 1 + 1e-5  # fishing at Fmsy itself is not overfishing
+    columns = {}
+    for name, draws in (("catch", future.catch), ("ssb_over_ssb_msy", ssb), ("f_over_f_msy", f)):
+        bands = np.quantile(draws, [0.5, 0.025, 0.975], axis=-1).astype(float)
+        columns |= dict(
+            zip((f"{name}_median", f"{name}_lower", f"{name}_upper"), bands, strict=True)
+        )
+    events = {
+        "p_ssb_above_msy": above,
+        "p_f_below_msy": below,
+        "p_both": above & below,
+        "p_overfished": ssb < threshold,
+        "p_rebuilt": np.logical_or.accumulate(above, 1) | (last["ssb"] >= targets.ssb[0]),
+        "p_catch_not_taken": ~np.asarray(future.solved),
+    }
+    columns |= {name: event.mean(-1) for name, event in events.items()}
+    return pd.DataFrame({name: x.ravel() for name, x in columns.items()})
+
+
+def _checks(settings: Settings, targets: Any, table: pd.DataFrame) -> list[Check]:
+    worst = table.loc[table["p_catch_not_taken"].idxmax()]
+    beyond = [
+        f"{spr:.0%}"
+        for spr, ok in zip(settings.spr, targets.attainable[1:], strict=True)
+        if not ok.all()
+    ]
+    return [
+        warn_if(
+            "projected_catch",
+            worst["p_catch_not_taken"] > 0.05,
+            f"In {worst['year']}, {worst['p_catch_not_taken']:.0%} of draws cannot supply a catch "
+            "of "
+            f"{worst['level']:,.4g}. They are fished at max_f, and counted.",
+            "At least 95% of draws can supply every projected catch.",
+        ),
+        warn_if(
+            "spr_proxies",
+            beyond,
+            f"An SPR of {', '.join(beyond)} needs F above max_f, which is used instead.",
+            "Every SPR proxy is reached below max_f.",
+        ),
+    ]

@@ -1,0 +1,193 @@
+"""``jaxfish.assess``."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxfish import __version__
+from jaxfish._assessment.advice import with_advice
+from jaxfish._assessment.config import Plan, read_plan
+from jaxfish._assessment.diagnostics import diagnose
+from jaxfish._combine import api as combine
+from jaxfish._engine import Engine
+from jaxfish._errors import Findings, InputError
+from jaxfish._progress import say
+from jaxfish._result import Result, load, make_result
+from jaxfish._ssra import api as ssra
+from jaxfish._ssra.problem import build_problem
+from jaxfish._standardize import api as standardize
+from jaxfish._standardize.inputs import Settings as StandardizeSettings
+
+_INDEX_COLUMNS = ["year", "index", "value", "se_log"]
+_FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error")
+
+
+def assess(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    precision: int = 64,
+    device: str = "auto",
+    quiet: bool = True,
+) -> Result:
+    """Standardize tows, combine indices, fit the SSRA, diagnose it and give advice.
+
+    Args:
+        config: A TOML file or a dict: an SSRA config with sections for the other stages.
+        out: Where to keep each stage's result, so that one whose inputs are unchanged is reused.
+
+    Raises:
+        InputError: If any stage's input is wrong. All are checked before the first one runs.
+    """
+    findings = Findings()
+    plan = read_plan(config, findings)
+    engine = Engine(seed, precision, device, quiet)
+    chain = _Chain(None if out is None else Path(out), (seed, precision, device, quiet))
+    indices, gradients = _run_index_stages(plan, chain)
+    tables = {
+        f"{stage}_{k}": t
+        for stage, r in chain.results.items()
+        for k, t in r.tables.items()
+        if "/" not in k
+    }
+    checks = [
+        replace(c, name=f"{stage}: {c.name}")
+        for stage, r in chain.results.items()
+        for c in r.checks
+    ]
+    run: dict[str, Any] = {"settings": plan.labels}
+    if chain.results:
+        last = list(chain.results.values())[-1]
+        tables, posterior = (
+            tables | {k: last.tables[k] for k in ("summary", "index")},
+            last.posterior,
+        )
+    if plan.stock:
+        supplied = {"indices": indices, "gradients": gradients}
+        own = {
+            role: table
+            for role, table in (plan.stock.tables | supplied).items()
+            if table is not None
+        }
+        problem = build_problem(replace(plan.stock, tables=own))
+        identity = [
+            plan.stock.config.model_dump(exclude={"data", *plan.labels}),
+            vars(plan.sampling),
+        ]
+        fit = chain.run(
+            "ssra",
+            identity,
+            own.values(),
+            lambda e: ssra.fit(problem, plan.sampling, e, Findings()),
+        )
+        tables, posterior, checks = tables | fit.tables, fit.posterior, checks + fit.checks
+        run = {key: fit.run[key] for key in _FROM_SSRA} | {
+            "settings": fit.run["settings"] | plan.labels
+        }
+        if settings := plan.stages.diagnostics:
+
+            def refit(engine: Engine) -> Result:
+                found, verdicts = diagnose(problem, fit, settings, engine)
+                return make_result(
+                    "diagnostics", found, xr.Dataset(), verdicts, Findings(), **engine.record()
+                )
+
+            refits = chain.run("diagnostics", [fit.run["fingerprint"], dict(settings)], [], refit)
+            tables, checks = tables | refits.tables, checks + refits.checks
+    run["stages"] = {
+        stage: {"reused": stage in chain.reused, "settings": r.run.get("settings")}
+        for stage, r in chain.results.items()
+    }
+    result = make_result("assess", tables, posterior, checks, findings, **run)
+    if plan.stock and plan.stages.advice:
+        say("advice: running", quiet)
+        result = with_advice(result, plan.stages.advice, engine)
+    record = engine.record()
+    compiling = sum(
+        r.run["seconds"]["compile"]
+        for stage, r in chain.results.items()
+        if stage not in chain.reused
+    )
+    record["seconds"] = {
+        "compile": record["seconds"]["compile"] + compiling,
+        "sample": record["seconds"]["sample"] - compiling,
+    }
+    return replace(result, run=result.run | record)
+
+
+class _Chain:
+    """Runs each stage, or loads it if its folder holds the result of the same inputs."""
+
+    def __init__(self, out: Path | None, engine_settings: tuple[int, int, str, bool]) -> None:
+        self.out, self.engine_settings = out, engine_settings
+        self.results: dict[str, Result] = {}
+        self.reused: set[str] = set()
+
+    def run(
+        self,
+        stage: str,
+        settings: Any,
+        tables: Iterable[pd.DataFrame],
+        compute: Callable[[Engine], Result],
+    ) -> Result:
+        engine = Engine(*self.engine_settings)
+        identity = [
+            __version__,
+            engine.seed,
+            engine.precision,
+            settings,
+            [t.to_csv(index=False) for t in tables],
+        ]
+        fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        with suppress(InputError):
+            if (
+                self.out
+                and (stored := load(self.out / stage)).run.get("fingerprint") == fingerprint
+            ):
+                say(f"{stage}: unchanged, so not run again", engine.quiet)
+                self.reused.add(stage)
+                return self.results.setdefault(stage, stored)
+        say(f"{stage}: running", engine.quiet)
+        result = compute(engine)
+        result.run["fingerprint"] = fingerprint
+        if self.out:
+            result.save(self.out / stage, report=False)
+        return self.results.setdefault(stage, result)
+
+
+def _run_index_stages(plan: Plan, chain: _Chain) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """The indices and gradients for the SSRA. Each carries its posterior error as its SE."""
+    indices, gradients = plan.indices, plan.stock.tables.get("gradients") if plan.stock else None
+    if (tows := plan.tows) and plan.stages.standardize:
+        survey = StandardizeSettings(
+            **plan.stages.standardize.model_dump(exclude={"tows", "strata"})
+        )
+        found = chain.run(
+            "standardize",
+            survey.model_dump(),
+            [tows.tows, tows.strata],
+            lambda e: standardize.fit(tows, survey, e, Findings()),
+        )
+        indices = pd.concat([indices, found.tables["index"][_INDEX_COLUMNS]]).sort_values(
+            ["index", "year"], ignore_index=True
+        )
+    if (settings := plan.stages.combine) and (parts := indices) is not None:
+        found = chain.run(
+            "combine",
+            settings.model_dump(),
+            [parts],
+            lambda e: combine.fit(parts, settings, e, Findings()),
+        )
+        if settings.model == "gradient":
+            return None, found.tables["gradients"]
+        indices = found.tables["index"][_INDEX_COLUMNS]
+    return indices, gradients

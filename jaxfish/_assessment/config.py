@@ -1,0 +1,152 @@
+"""An assessment's config: an SSRA config with sections for the other stages, all read up front."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxfish._assessment import advice, diagnostics
+from jaxfish._combine import inputs as combine
+from jaxfish._errors import Findings, InputError
+from jaxfish._io.config import Section, SourceSetting, read_toml, validate
+from jaxfish._io.series import read_indices
+from jaxfish._ssra import inputs as ssra
+from jaxfish._ssra.api import Sampling
+from jaxfish._ssra.config import Config as SSRAConfig
+from jaxfish._ssra.problem import build_problem
+from jaxfish._ssra.sample import refuse_hopeless
+from jaxfish._standardize import inputs as standardize
+
+
+class Standardize(standardize.Settings):
+    tows: SourceSetting
+    strata: SourceSetting
+
+
+class SamplingSection(Section):
+    method: str = Sampling.method
+    particles: int | None = None
+    ess: int = Sampling.ess
+    max_moves: int = Sampling.max_moves
+    resampling: str = Sampling.resampling
+
+
+class Stages(Section):
+    standardize: Standardize | None = None
+    combine: combine.Settings | None = None
+    sampling: SamplingSection = SamplingSection()
+    advice: advice.Settings | None = advice.Settings()
+    diagnostics: diagnostics.Settings | None = diagnostics.Settings()
+
+
+class _IndicesOnly(Section):
+    indices: SourceSetting | None = None
+
+
+class _WithoutStock(Section):
+    title: str | None = None
+    catch_unit: str | None = None
+    data: _IndicesOnly = _IndicesOnly()
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    stages: Stages
+    sampling: Sampling
+    labels: dict[str, Any]
+    tows: standardize.Inputs | None
+    indices: pd.DataFrame | None
+    stock: ssra.Inputs | None
+
+
+def is_assessment(content: Mapping[str, Any]) -> bool:
+    return bool(Stages.model_fields.keys() & content.keys())
+
+
+def read_plan(config: Any, findings: Findings) -> Plan:
+    content, name, folder = read_toml(config, findings)
+    rest = {key: value for key, value in content.items() if key in SSRAConfig.model_fields}
+    own = {
+        key: None if value is False else value for key, value in content.items() if key not in rest
+    }
+    stages, sampling, tows, indices, stock = Stages(), Sampling(), None, None, None
+    with findings.carrying_on():
+        stages = validate(own, Stages, name)
+        sampling = Sampling(**dict(stages.sampling))
+    if survey := stages.standardize:
+        with findings.carrying_on():
+            tows = standardize.read_inputs(
+                survey.tows.source(folder), survey.strata.source(folder), survey, findings
+            )
+    data = rest.get("data")
+    with findings.carrying_on():
+        if "priors" in rest or (isinstance(data, Mapping) and "catch" in data):
+            stock = ssra.read_content(rest, name, folder, findings, _later_indices(stages, tows))
+            indices = stock.tables.get("indices")
+            refuse_hopeless(build_problem(stock))
+        elif source := validate(rest, _WithoutStock, name).data.indices:
+            indices = read_indices(source.source(folder), findings)
+    findings.stop_if_any()
+    plan = Plan(
+        name,
+        stages,
+        sampling,
+        {k: rest[k] for k in ("title", "catch_unit") if k in rest},
+        tows,
+        indices,
+        stock,
+    )
+    _check_chain(plan, findings)
+    return plan
+
+
+def _later_indices(stages: Stages, tows: standardize.Inputs | None) -> list[str]:
+    return (tows.species if tows else []) + ["combined"] * (stages.combine is not None)
+
+
+def _check_chain(plan: Plan, findings: Findings) -> None:
+    """Check each stage against the years and names that the stages before it will hand on."""
+    parts = [] if plan.indices is None else [plan.indices]
+    if plan.tows:
+        if taken := set(plan.tows.species) & {n for part in parts for n in part["index"]}:
+            findings.problem(
+                f"{plan.name}: '{min(taken)}' is both a species and an index in data.indices. "
+                "Rename one."
+            )
+        years = sorted(set(plan.tows.tows["year"]))
+        parts += [
+            pd.DataFrame({"year": years, "index": name, "value": 1.0, "se_log": 1.0})
+            for name in plan.tows.species
+        ]
+        if plan.stock and (outside := set(years) - set(plan.stock.tables["catch"]["year"])):
+            findings.problem(
+                f"{plan.name}: the tows of {min(outside)} are outside the catch years. Remove "
+                "them, or extend the catch series."
+            )
+        if plan.stock and len(plan.tows.species) > 1:
+            findings.note(
+                "Several species are standardized, and all are fitted as indices of the one stock."
+            )
+    findings.stop_if_any()
+    if settings := plan.stages.combine:
+        if not parts:
+            raise InputError(
+                f"{plan.name}: [combine] has nothing to combine. Add [standardize] or data.indices."
+            )
+        combine.lay_out(pd.concat(parts), combine.read_settings(settings.model_dump()), findings)
+        if plan.stock and (set(plan.stock.config.indices) - {"combined"}):
+            findings.note(
+                "Indices are combined, so only [indices.combined] applies: each one's own "
+                "selectivity, units and time do not."
+            )
+        if plan.stock and settings.model == "gradient" and "gradients" in plan.stock.tables:
+            findings.problem(
+                f"{plan.name}: the gradient model supplies the gradients. Remove data.gradients."
+            )
+    if not (plan.tows or plan.stages.combine or plan.stock):
+        findings.problem(
+            f"{plan.name}: no stage to run. Add [standardize], [combine], or [data] and [priors]."
+        )
+    findings.stop_if_any()

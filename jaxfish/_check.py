@@ -1,0 +1,70 @@
+"""``jaxfish.check``: validate inputs without fitting."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxfish._assessment.config import is_assessment, read_plan
+from jaxfish._combine import inputs as combine_inputs
+from jaxfish._engine import Engine
+from jaxfish._errors import Findings, InputError
+from jaxfish._io.config import read_config, read_toml, validate
+from jaxfish._io.series import read_indices
+from jaxfish._io.source import as_source, is_path
+from jaxfish._io.table import read_table
+from jaxfish._meta.inputs import read_rates
+from jaxfish._ssra.inputs import read_inputs
+from jaxfish._ssra.problem import build_problem
+from jaxfish._ssra.sample import refuse_hopeless
+from jaxfish._standardize import inputs as standardize_inputs
+from jaxfish._studies import design
+
+
+def check(given: Any, *, strata: Any = None, species: str | Sequence[str] = "all") -> list[str]:
+    """Validate any config, or a table of indices, rates or tows, without fitting.
+
+    Tows need ``strata``. Returns the warnings that a fit would give about the input.
+
+    Raises:
+        InputError: With every problem that was found.
+    """
+    findings = Findings()
+    path = as_source(given).path
+    with findings.carrying_on():
+        if isinstance(path, Mapping) or (is_path(path) and str(path).lower().endswith(".toml")):
+            _check_config(path, findings)
+        elif strata is not None:
+            names = [species] if isinstance(species, str) else list(species)
+            settings = validate({"species": names}, standardize_inputs.Settings, "check")
+            standardize_inputs.read_inputs(given, strata, settings, findings)
+        else:
+            _check_table(given, findings)
+    findings.stop_if_any()
+    return findings.notes
+
+
+def _check_config(config: Any, findings: Findings) -> None:
+    content = read_toml(config, findings)[0]
+    if {"method", "self_test"} & content.keys():
+        design.scenarios_of(*read_config(config, design.Config, findings), None, Engine())
+    elif is_assessment(content):
+        read_plan(config, findings)
+    else:
+        refuse_hopeless(build_problem(read_inputs(config, findings)))
+
+
+def _check_table(given: Any, findings: Findings) -> None:
+    expected = ("year", "index", "value", "stock", "rate", "r_max")
+    table = read_table(given, "indices", expected, Findings())
+    if table.has("rate") or table.has("r_max"):
+        read_rates(given, findings)
+    elif table.has("area_swept") or table.has("area_swept_msq"):
+        raise InputError(f"{table.name}: these are tows. Give their --strata too.")
+    elif table.has("catch") or table.has("age") or table.has("lambda") or table.has("z"):
+        raise InputError(
+            f"{table.name}: this table is checked with the rest of its stock. Check the config "
+            "that names it."
+        )
+    else:
+        indices = read_indices(given, findings)
+        findings.stop_if_any()
+        combine_inputs.lay_out(indices, combine_inputs.Settings(), findings)

@@ -1,0 +1,25 @@
+"""From tows to catch advice: run every stage of an assessment."""
+
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from typing import Any
+
+import jaxfish
+from jaxfish._cli.common import add_run_flags, compute
+from jaxfish._cli.ssra import status_table
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG.toml")
+    add_run_flags(parser)
+
+
+def execute(options: Namespace) -> int:
+    run = partial(jaxfish.assess, options.config, out=options.out)
+    return compute(options, run, headline, "advice.csv", "index.csv", "retrospective.csv")
+
+
+def headline(result: "jaxfish.Result") -> Any:
+    if "advice" in result.tables:
+        return result.tables["advice"]
+    return status_table(result) if "inputs/catch" in result.tables else result.tables["index"]

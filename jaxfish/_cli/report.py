@@ -1,0 +1,16 @@
+"""Write report.html and the figures again, from a result folder."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import jaxfish
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR")
+
+
+def execute(options: Namespace) -> int:
+    jaxfish.load(options.folder).save(options.folder)
+    print(Path(options.folder) / "report.html")
+    return 0

@@ -1,0 +1,159 @@
+"""``report.html`` and the figure files."""
+
+import base64
+import io
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxfish._report import index_figures, stock_figures, wording
+from jaxfish._report.drawing import STYLE, Plates
+from jaxfish._result import Result, load
+
+_TITLES = {
+    "ssra": "Stock status",
+    "assess": "Stock assessment",
+    "combine": "Combined index",
+    "standardize": "Survey index",
+    "meta": "Rates of increase",
+    "study": "Simulation study",
+}
+_TABLES = {
+    "advice": "Advice, where ofl is the overfishing limit and abc the acceptable catch",
+    "mohns_rho": "Retrospective bias",
+    "mase": "Hindcast skill",
+    "runs_test": "Runs test of the residuals",
+    "index": "Index",
+    "comparison": "The interactions compared by PSIS-LOO",
+    "predictive_checks": "Posterior predictive checks",
+}
+_KOBE = {"p_ssb_above_msy": "SSB >= SSBmsy", "p_f_below_msy": "F <= Fmsy", "p_both": "both"}
+_MOST_ROWS = 300
+_MOST_COLUMNS = 12
+
+
+def figures(result: Result | str | os.PathLike[str]) -> dict[str, Figure]:
+    """The report's Matplotlib figures by name, from a result or its folder."""
+    with mpl.rc_context(STYLE):
+        return {
+            p.name: p.figure
+            for p in _plates(result if isinstance(result, Result) else load(result))
+        }
+
+
+def report_files(result: Result) -> dict[str, bytes]:
+    files, shown = {}, []
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing"
+        )  # the page's text uses the browser's fonts
+        for name, caption, figure in _plates(result):
+            for kind in ("png", "svg"):
+                buffer = io.BytesIO()
+                figure.savefig(
+                    buffer, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None
+                )
+                files[f"figures/{name}.{kind}"] = buffer.getvalue()
+                figure.set_layout_engine("none")  # the layout is found once
+            shown.append((caption, base64.b64encode(files[f"figures/{name}.svg"]).decode()))
+    template = jinja2.Template(
+        Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
+    )
+    order = {"fail": 0, "warn": 1, "pass": 2}
+    page = template.render(
+        title=result.run["settings"].get("title") or _TITLES[result.run["command"]],
+        answer=wording.answer(result),
+        converged=result.converged,
+        checks=sorted(result.checks, key=lambda check: order[check.status]),
+        figures=shown,
+        tables=[_cells(*entry) for entry in _tables(result)],
+        run=result.run,
+        settings=json.dumps(_without_percentiles(result.run), indent=1, ensure_ascii=False),
+    )
+    return files | {"report.html": page.encode()}
+
+
+def _plates(result: Result) -> Plates:
+    command, unit = result.run["command"], result.run["settings"].get("catch_unit") or "catch units"
+
+    def of_stage(stage: str) -> dict[str, pd.DataFrame]:
+        own = {
+            k.removeprefix(f"{stage}_"): t
+            for k, t in result.tables.items()
+            if k.startswith(f"{stage}_")
+        }
+        return result.tables if command == stage else own
+
+    if "inputs/catch" in result.tables:
+        yield from stock_figures.stock(result, unit)
+    if tables := of_stage("standardize"):
+        yield from index_figures.standardized(
+            tables,
+            "unit of the tows' catch"
+            if len(tables["index"]["index"].unique()) < 5
+            else "tows' unit",
+        )
+    if tables := of_stage("combine"):
+        yield from index_figures.combined(tables)
+    if command == "meta":
+        yield from index_figures.meta(result)
+    if command == "study":
+        yield from index_figures.study(result.summary)
+
+
+def _tables(result: Result) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    summary = result.summary
+    if result.run["command"] == "study":
+        yield "Results", "results", summary
+        return
+    if "advice" in result.tables:
+        yield _TABLES["advice"], "advice", result.tables["advice"]
+    if (kobe := result.tables.get("kobe_matrix")) is not None:
+        for column, event in _KOBE.items():
+            wide = (
+                (100 * kobe.pivot(index="catch", columns="year", values=column)).round().astype(int)
+            )
+            wide = wide.iloc[:, :: -(-wide.shape[1] // _MOST_COLUMNS)]
+            yield (
+                f"Kobe matrix: the percentage of draws with {event}, by constant catch",
+                "kobe_matrix",
+                wide.reset_index(),
+            )
+    latest = summary["year"].isna() | (summary["year"] == summary["year"].max())
+    yield "Parameters, and the last year", "summary", summary[latest]
+    for name, title in list(_TABLES.items())[1:]:
+        if name in result.tables:
+            yield title, name, result.tables[name]
+
+
+def _cells(title: str, name: str, table: pd.DataFrame) -> dict[str, Any]:
+    text = table.head(_MOST_ROWS).astype(object).map(wording.number)
+    if "r_hat" in table:
+        text["r_hat"] = (
+            table["r_hat"].head(_MOST_ROWS).map(lambda x: "" if pd.isna(x) else f"{x:.3f}")
+        )
+    text = text.loc[:, (text != "").any()]
+    numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in text.columns]
+    more = max(len(table) - _MOST_ROWS, 0)
+    return {
+        "title": title,
+        "name": name,
+        "columns": text.columns,
+        "rows": text.to_numpy(),
+        "numeric": numeric,
+        "more": more,
+    }
+
+
+def _without_percentiles(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {k: _without_percentiles(v) for k, v in value.items() if k != "percentiles"}
+    return value

@@ -1,0 +1,114 @@
+"""The checklist of one SSRA fit."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxfish._checks import Check, convergence_checks, warn_if
+from jaxfish._inference.priors import Prior
+from jaxfish._inference.runs import runs_test
+from jaxfish._ssra.outputs import parameter_names
+from jaxfish._ssra.problem import Problem
+from jaxfish._ssra.sample import Sample, status_draws
+from jaxfish._ssra.smc_run import R_HAT_LIMIT
+
+_LEAST_FILTER_ESS = 100  # below this, a mean is not known to a tenth of the posterior SD
+_EDGE, _PILED = 0.05, 0.2  # a warning if this share of the prior holds that share of the posterior
+
+
+def filter_checks(problem: Problem, sample: Sample, summary: pd.DataFrame) -> list[Check]:
+    remedy = (
+        "The filter has collapsed: its draws descend from "
+        f"{sample.details['distinct_parameter_sets']:,} "
+        "initial particles. Use --method smc, or many more --particles."
+    )
+    checks = convergence_checks(
+        _watched(problem, sample, summary), _LEAST_FILTER_ESS, np.inf, remedy
+    )
+    # With one ancestor nothing may vary, and then there is no effective size to check.
+    return checks or [Check("ess", "fail", remedy, True)]
+
+
+def smc_checks(
+    problem: Problem, sample: Sample, summary: pd.DataFrame, ess: int, max_moves: int
+) -> list[Check]:
+    remedy = f"The budget of {max_moves:,} moves is spent. Raise --max-moves or --particles."
+    checks = convergence_checks(_watched(problem, sample, summary), ess, R_HAT_LIMIT, remedy)
+    if not sample.details["reached_posterior"]:
+        message = "Warm-up did not reach the posterior. Loosen very small SEs, or widen the priors."
+        checks.append(Check("warm_up", "fail", message, True))
+    share = sample.details["prior_share_feasible"]
+    text = f"About {share:.2g} of prior draws can supply the catch within the bounds."
+    advice = " The result rests on the prior's far tail: check the units, priors and F bounds."
+    return [*checks, warn_if("prior_feasibility", share < 1e-7, text + advice, text)]
+
+
+def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
+    """A posterior piled on a bound was cut off by it. Zero, a natural limit, does not count."""
+    piles = []
+    for k, (name, label) in enumerate(parameter_names(problem, problem.model.free).items()):
+        prior, levels = problem.priors[name], ndtr(sample.values[..., k])
+        assert isinstance(prior, Prior)
+        for bound, share in zip(
+            prior.support, (np.mean(levels < _EDGE), np.mean(levels > 1 - _EDGE)), strict=True
+        ):
+            if share > _PILED and bound != 0:
+                where = (
+                    f"against its bound of {bound:g}"
+                    if np.isfinite(bound)
+                    else "in its prior's far tail"
+                )
+                piles.append(
+                    f"{label} is piled {where} ({share:.0%} of draws in the outer {_EDGE:.0%} of "
+                    "the prior)"
+                )
+    capped = np.mean(sample.history.f_msy >= problem.data.max_f * (1 - 1e-6))
+    text = f"In {capped:.0%} of draws the yield still rises at max_f, so Fmsy is that limit."
+    return [
+        warn_if(
+            "prior_bounds",
+            piles,
+            f"{'; '.join(piles)}. The prior shapes the result: try a wider one.",
+            "No posterior is piled on a prior's bound.",
+        ),
+        *([Check("f_msy_bound", "warn", text)] if capped > _EDGE else []),
+    ]
+
+
+def runs_table(fitted: pd.DataFrame) -> pd.DataFrame:
+    groups = fitted.groupby(["data", "label"], sort=False)["residual"]
+    rows = [(*keys, len(x), *runs_test(x.to_numpy()), np.sqrt(np.mean(x**2))) for keys, x in groups]
+    return pd.DataFrame(
+        rows, columns=["data", "label", "observations", "runs", "p_value", "rms_residual"]
+    )
+
+
+def residual_checks(runs: pd.DataFrame) -> list[Check]:
+    names = runs["label"].where(runs["label"] != "", runs["data"])
+    streaky, wide = (
+        ", ".join(names[runs["p_value"] < 0.05]),
+        ", ".join(names[runs["rms_residual"] > 2]),
+    )
+    return [
+        warn_if(
+            "residual_runs",
+            streaky,
+            f"The residuals of {streaky} come in runs (p < 0.05): the model misses a trend.",
+            "No residuals come in runs.",
+        ),
+        warn_if(
+            "residual_size",
+            wide,
+            f"The residuals of {wide} are over twice their SEs, so the intervals are too narrow. "
+            "Estimate an extra SD, or raise the SEs.",
+            "Residuals are in line with their SEs.",
+        ),
+    ]
+
+
+def _watched(problem: Problem, sample: Sample, summary: pd.DataFrame) -> pd.DataFrame:
+    """The parameters, and the status in the last year."""
+    watched = summary["quantity"].isin(
+        [*status_draws(sample.history), *problem.priors, "index_extra_sd"]
+    )
+    return summary[watched & (summary["year"].fillna(problem.years[-1]) == problem.years[-1])]
