@@ -89,11 +89,14 @@ class Engine:
             ) from None
         self.seed, self.precision, self.quiet = int(seed), precision, quiet
         self.dtype = np.dtype(f"float{precision}")
-        self.on_cpu = self.devices[0].platform == "cpu"
         self.workers = max(len(self.devices), cores() if self.on_cpu else 1)
         self._local = threading.local()
         self._started = time.perf_counter()
         self._compilations: list[tuple[float, float]] = []
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.devices[0].platform == "cpu")
 
     def key(self, *path: int) -> jax.Array:
         """The random key that the seed and ``path`` determine."""

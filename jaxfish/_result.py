@@ -87,15 +87,21 @@ def make_result(
     **run: Any,
 ) -> Result:
     """A result with the entries of ``run.json`` that all commands share."""
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "pandas")}
     header = {
         "format_version": FORMAT_VERSION,
         "command": command,
-        "versions": {"jaxfish": __version__, "python": platform.python_version(), **versions},
+        "versions": versions(),
         "input_checksums": findings.checksums,
     }
     notes = [Check("input", "warn", note) for note in findings.notes]
     return Result(tables, posterior, [*checks, *notes], _plain(header | run))
+
+
+def versions() -> dict[str, str]:
+    libraries = {
+        name: metadata.version(name) for name in ("jax", "jaxlib", "blackjax", "numpy", "pandas")
+    }
+    return {"jaxfish": __version__, "python": platform.python_version(), **libraries}
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

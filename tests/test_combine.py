@@ -101,9 +101,7 @@ def test_trend_and_walk_match_importance_sampling_of_the_full_gaussian():
 
 def test_the_uninformative_probability_matches_enumeration():
     table, _ = simulated([0.1, 0.1, 0.5], years=6)
-    result = jaxfish.combine(
-        table, uninformative=0.3, priors={"process_sd_max": 1}, leave_one_out=False
-    )
+    result = jaxfish.combine(table, uninformative=0.3, priors={"process_sd_max": 1})
     rng, y, which = np.random.default_rng(1), scaled_logs(table), pd.factorize(table["index"])[0]
     draws, informative = rng.random((200_000, 4)), rng.random((200_000, 3)) > 0.3
     draws, informative = (

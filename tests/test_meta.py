@@ -74,16 +74,21 @@ def nuts(table, tau_prior):
     largest = table["r_max"].max()
     rate, se, r_max = (table[c].to_numpy() for c in ("rate", "se", "r_max"))
 
+    taus = np.linspace(0, 1.5, 301)
+    by_tau = jax.jit(
+        jax.vmap(lambda t: moments.environment(t, 0.0, np.int64(10), largest), out_axes=-1)
+    )(taus)
+
     def model():
         alpha, beta = (numpyro.sample(name, dist.Uniform(0, 10)) for name in ("alpha", "beta"))
         chi = numpyro.sample("chi", dist.Beta(alpha, beta).expand([len(rate)]))
         tau = numpyro.sample("tau", dist.Uniform(0, 1.5)) if tau_prior else table["tau"][0]
-        curves = moments.environment(tau, 0.0, np.int64(10), largest)
+        curves = jax.vmap(jax.vmap(lambda y: jnp.interp(tau, taus, y)))(by_tau)
         mean, variance = moments.moments(curves, largest, r_max, chi)
         numpyro.sample("rate", dist.Normal(mean, jnp.sqrt(variance + se**2)), obs=rate)
 
     chain = MCMC(
-        NUTS(model, target_accept_prob=0.95), num_warmup=500, num_samples=5000, progress_bar=False
+        NUTS(model, target_accept_prob=0.9), num_warmup=300, num_samples=2000, progress_bar=False
     )
     chain.run(jax.random.key(0))
     return jax.device_get(chain.get_samples())

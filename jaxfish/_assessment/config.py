@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfish._assessment import advice, diagnostics
+from jaxfish._assessment.advice import Settings as AdviceSettings
+from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
 from jaxfish._combine import inputs as combine
+from jaxfish._combine.inputs import Settings as CombineSettings
 from jaxfish._errors import Findings, InputError
 from jaxfish._io.config import Section, SourceSetting, read_toml, validate
 from jaxfish._io.series import read_indices
@@ -34,10 +36,10 @@ class SamplingSection(Section):
 
 class Stages(Section):
     standardize: Standardize | None = None
-    combine: combine.Settings | None = None
+    combine: CombineSettings | None = None
     sampling: SamplingSection = SamplingSection()
-    advice: advice.Settings | None = advice.Settings()
-    diagnostics: diagnostics.Settings | None = diagnostics.Settings()
+    advice: AdviceSettings | None = AdviceSettings()
+    diagnostics: DiagnosticsSettings | None = DiagnosticsSettings()
 
 
 class _IndicesOnly(Section):

@@ -12,6 +12,7 @@ from jaxfish._cli import (
     assess,
     check,
     combine,
+    doctor,
     example,
     export,
     meta,
@@ -34,6 +35,7 @@ _COMMANDS = (
     export,
     check,
     example,
+    doctor,
 )
 _EXIT_CODES = """exit codes:
   0  done, and the convergence checks pass

@@ -165,8 +165,9 @@ def _sweep(
     precision, pull = _evidence(series, state)
     if design.mixture:
         values, log_weights = candidates(state.log_signal_sd, tuning.signal, for_signal[0])
-        total = precision + jnp.exp(-2 * values)[:, None]
-        log_weights += jnp.sum(0.5 * (pull**2 / total - rough_log(total)) - values[:, None], 1)
+        prior = jnp.exp(2 * values)[:, None]
+        inflation = 1 + prior * precision
+        log_weights += 0.5 * jnp.sum(prior * pull**2 / inflation - rough_log(inflation), 1)
         log_weights += _uniform_sd(values, jnp.sqrt(priors.nu_variance))
         state = state._replace(log_signal_sd=chosen(pick(log_weights, for_signal[0]), values))
     variance = 1 / (precision + jnp.exp(-2 * state.log_signal_sd))

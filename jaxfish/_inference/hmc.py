@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxfish._kernels.noise import normal
 
 # Each window ends with a new metric, but for the last, which only settles the step size.
-_WINDOWS = np.array([30, 40, 70, 110, 40])
+_WINDOWS = np.array([25, 35, 60, 90, 30])
 _TRAJECTORY = 2.0  # on average, in posterior SDs
 _MOST_STEPS = 128
 

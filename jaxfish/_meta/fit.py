@@ -180,8 +180,11 @@ def fit_with_priors(
 
 
 def percentiles(masses: Array, levels: Array) -> Array:
-    """Quantiles of chi from masses by bin. On logit scales a beta's tails are straight lines."""
-    below, above = jnp.cumsum(masses)[:-1], jnp.cumsum(masses[::-1])[-2::-1]
+    """Quantiles of chi from masses by bin. Against logit(chi), a beta's log tails are straight."""
     tiny = jnp.finfo(masses.dtype).tiny
-    odds = jnp.log(jnp.maximum(below, tiny)) - jnp.log(jnp.maximum(above, tiny))
-    return jax.nn.sigmoid(jnp.interp(jax.scipy.special.logit(levels), odds, LOGIT_EDGES))
+
+    def straightened(below: Array, above: Array) -> Array:
+        return jnp.sign(below - above) * -jnp.log(2 * jnp.minimum(below, above) + tiny)
+
+    at_edges = straightened(jnp.cumsum(masses)[:-1], jnp.cumsum(masses[::-1])[-2::-1])
+    return jax.nn.sigmoid(jnp.interp(straightened(levels, 1 - levels), at_edges, LOGIT_EDGES))

@@ -85,6 +85,7 @@ def lay_out(inputs: Inputs, settings: Settings) -> Layout:
         settings.family,
         settings.mixture,
         by_cell=group is cell,
+        shape=(len(strata), len(years)),
         vessel_levels=tuple(int(level.max()) + 1 for level in vessels),
     )
     covariates = x - means[cell], means, list(raw), scales, parts

@@ -16,6 +16,7 @@ from jax import Array
 from jaxfish._inference import hmc
 from jaxfish._kernels import delta
 from jaxfish._kernels.delta import Family, Sums
+from jaxfish._kernels.noise import rough_log
 
 Interaction = Literal["absent", "fixed", "uncorrelated", "correlated"]
 
@@ -40,6 +41,7 @@ class Design:
     family: Family = "gamma"
     mixture: bool = False
     by_cell: bool = True  # whether the likelihood's groups are the cells themselves
+    shape: tuple[int, int] = (0, 0)  # strata, years
     vessel_levels: tuple[int, ...] = ()  # for each kind of vessel effect
 
 
@@ -127,7 +129,14 @@ def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects
         scalars["extreme_ratio"] = 1 + jnp.exp(2.5 + 1.25 * ratio)
         scalars["extreme_cv"] = jnp.exp(log_cv + 0.5 * cv)
         log_prior -= 0.5 * jnp.sum(parts["mixture"] ** 2)
-    cells = coefficients @ survey.cell_design.T
+    # The same as the product with ``cell_design``, which is mostly zeros and much slower.
+    strata, years = design.shape
+    intercept, by_stratum, by_year, slopes = jnp.split(
+        coefficients, np.cumsum([1, strata, years]), 1
+    )
+    cells = ((intercept + by_stratum)[:, :, None] + by_year[:, None]).reshape(2, -1)
+    if slopes.size:
+        cells += slopes @ survey.cell_design[:, 1 + strata + years :].T
     weights, pulls = _pseudo_data(survey, design, scalars["catch_cv"])
     if design.interaction != "absent":
         interactions, more, density = _interactions(
@@ -140,7 +149,6 @@ def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects
             design, parts[f"vessel_{k}"], weights.sum(1)
         )
         vessels, log_prior = [*vessels, effect], log_prior + density
-    slopes = coefficients[:, coefficients.shape[1] - survey.covariates.shape[1] :]
     return Effects(cells, slopes, tuple(vessels), scalars), log_prior
 
 
@@ -220,7 +228,7 @@ def _interactions(
     positive = (pulls[1] + lean * pulls[0]) / second + scores[1] / jnp.sqrt(second)
     encounter = pulls[0] / first + lean * positive + scores[0] / jnp.sqrt(first)
     effects = jnp.stack([encounter, positive]) * sd[:, None]
-    log_prior += 0.5 * jnp.sum(jnp.log(k / (first * second)))
+    log_prior += 0.5 * jnp.sum(rough_log(k / (first * second)))
     if design.interaction == "fixed" and design.paper_priors:
         return (
             effects,

@@ -43,7 +43,7 @@ def fit_species(
     engine: Engine, layout: Layout, design: model.Design, everyone: list[Species], ess: int
 ) -> list[Fitted]:
     chains = _CHAINS if engine.on_cpu else 4 * _CHAINS
-    static = {"design": design, "chains": chains, "draws": max(250, 5 * ess // (_GROUPS * chains))}
+    static = {"design": design, "chains": chains, "draws": max(250, 4 * ess // (_GROUPS * chains))}
     fitted: dict[str, Fitted] = {}
     for attempt, effort in enumerate(_EFFORTS):
         waiting = [s for s in everyone if s.name not in fitted or not fitted[s.name].converged]

@@ -1,14 +1,21 @@
 """Whole fits of one small model, which compiles once."""
 
+import blackjax
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS
 
 import jaxfish
+from jaxfish._engine import Engine
+from jaxfish._errors import Findings
+from jaxfish._inference import smc
+from jaxfish._inference.bootstrap import bootstrap_filter
+from jaxfish._ssra import filter_run, smc_run
+from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.model import Model
+from jaxfish._ssra.problem import build_problem
 from tests.helpers import assert_same_posterior, check, row
 from tests.reference import small_config
 
@@ -78,21 +85,69 @@ def test_impossible_catches_name_the_year_and_the_likely_cause():
             run(config)
 
 
-def test_numpyro_can_sample_the_density(fit, x64):
+def test_the_density_has_the_right_gradient_and_blackjax_can_sample_it(fit, x64):
     density = jaxfish.SSRADensity(small_config())
     starts = density.positions(fit)
-    metric = np.cov(starts.T)
-    kernel = NUTS(
-        potential_fn=lambda x: -density(x),
-        inverse_mass_matrix=metric,
-        dense_mass=True,
-        max_tree_depth=6,
-        adapt_mass_matrix=False,
+    value_and_grad = jax.jit(jax.value_and_grad(density))
+    ends = [
+        [value_and_grad(starts[0] + sign * h)[0] for h in 1e-4 * np.eye(17)] for sign in (1, -1)
+    ]
+    np.testing.assert_allclose(
+        value_and_grad(starts[0])[1], np.subtract(*ends) / 2e-4, rtol=1e-4, atol=1e-4
     )
-    chain = MCMC(kernel, num_warmup=100, num_samples=1000, progress_bar=False)
-    chain.run(jax.random.key(0), init_params=starts[0])
-    for name, draws in density.parameters(chain.get_samples()).items():
-        ours, ess = row(fit, name), effective_sample_size(np.asarray(draws)[None])
+    sampler = blackjax.hmc(density, 0.15, np.cov(starts.T), 8)
+
+    def step(state, key):
+        state, _ = sampler.step(key, state)
+        return state, state.position
+
+    keys = jax.random.split(jax.random.key(0), 2000)
+    first = blackjax.mcmc.hmc.HMCState(starts[0], *value_and_grad(starts[0]))
+    _, positions = jax.lax.scan(step, first, keys)
+    for name, draws in jax.device_get(density.parameters(positions)).items():
+        ours, ess = row(fit, name), effective_sample_size(draws[None])
         assert abs(draws.mean() - ours["mean"]) < 4.5 * ours["sd"] * np.sqrt(
             1 / ess + 1 / ours["ess"]
         )
+
+
+def test_a_prior_that_cuts_the_posterior_off_is_flagged(fit):
+    assert {check(fit, name).status for name in ("prior_bounds", "prior_feasibility")} == {"pass"}
+    config = small_config()
+    config["priors"]["r0"] = {"lognormal": [100, 0.3]}
+    result = jaxfish.ssra(config)
+    assert {check(result, name).status for name in ("prior_bounds", "prior_feasibility")} == {
+        "warn"
+    }
+    config["priors"]["r0"] = {"uniform": [1500, 5000]}
+    config["model"]["max_f"] = 0.3
+    result = jaxfish.ssra(config | {"data": small_config(se_log=0.05)["data"]})
+    assert "r0 is piled against its bound of 1500" in check(result, "prior_bounds").message
+    assert check(result, "f_msy_bound").status == "warn"
+
+
+def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_estimate(fit):
+    engine, problem = Engine(), build_problem(read_inputs(small_config(), Findings()))
+    cloud, memory = smc.blank(problem.model, problem.data, 512)
+    _, shape = filter_run.plan_islands(engine, problem, 100_000)
+    calls = [
+        (
+            bootstrap_filter,
+            (problem.data,),
+            shape | {"resampling": "systematic"},
+            50_000 * filter_run.island_bytes(problem, 8),
+        ),
+        (
+            smc.move,
+            (problem.data, cloud, smc.FRESH),
+            {"model": problem.model},
+            512 * smc_run.particle_bytes(problem),
+        ),
+        (smc.adapt, (cloud, memory), {}, 512 * smc_run.particle_bytes(problem)),
+    ]
+    for function, arguments, static, estimate in calls:
+        arguments = engine.key(), *engine.cast(arguments)
+        used = engine.compile(function, *arguments, **static).memory_analysis()
+        assert used.temp_size_in_bytes + used.output_size_in_bytes < estimate
+        with jax.transfer_guard("disallow"):
+            engine.run(function, *arguments, **static)

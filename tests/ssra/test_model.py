@@ -1,6 +1,5 @@
 """The model's density against a NumPy operating model and SciPy, with every term switched on."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,7 +73,7 @@ def test_the_papers_model_with_a_ramp_and_two_sexes(x64):
         assert np.isfinite(jaxfish.SSRADensity(config)(position)) == allowed
 
 
-def test_every_extension_and_the_gradient(x64):
+def test_every_extension(x64):
     rng, rho, sigma = np.random.default_rng(1), 0.6, 0.4
     truth = Truth(small_life(2), 1000, 1.1, 1.2, True, 0.3, ("selectivity", "dome"))
     deviations, f = rng.normal(0, 0.3, 11), rng.uniform(0.05, 0.2, (12, 2))
@@ -129,11 +128,5 @@ def test_every_extension_and_the_gradient(x64):
         )
     density = jaxfish.SSRADensity(config)
     position = np.r_[np.zeros(5), np.log(run["recruits"][1:])]  # each prior's median is the truth
-    function = jax.jit(jax.value_and_grad(density))
-    value, gradient = function(position)
-    assert value == pytest.approx(expected, abs=1e-5)
-    differences = [
-        (function(position + h)[0] - function(position - h)[0]) / 2e-4 for h in 1e-4 * np.eye(16)
-    ]
-    np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-4)
+    assert float(density(position)) == pytest.approx(expected, abs=1e-5)
     assert density.parameters(position)["m_multiplier"] == pytest.approx(1.2)

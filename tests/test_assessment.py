@@ -1,0 +1,254 @@
+"""The shipped assessment from end to end, run once as the walk-through in the docs runs it."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import brentq
+
+import jaxfish
+from jaxfish._assessment import diagnostics
+from jaxfish._inference.runs import runs_test
+from jaxfish._ssra import checks
+from tests.conftest import ROOT, unavailable
+from tests.helpers import check, row
+from tests.reference import Truth
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("walkthrough")
+    environment = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
+    subprocess.run(
+        ["bash", "-ec", "\n".join(blocks("walkthrough.md", "sh"))],
+        cwd=folder,
+        env=environment,
+        check=True,
+    )
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return jaxfish.load(folder / "out")
+
+
+def test_the_chain_recovers_the_simulated_truth(folder, result):
+    truth = pd.read_csv(folder / "stock" / "simulated_truth.csv").iloc[-1]
+    assert result.converged
+    for found, true in (
+        (row(result, "r0"), 5e6),
+        (row(result, "depletion", 2025), truth["depletion"]),
+    ):
+        assert abs(found["mean"] - true) < 3 * found["sd"]
+    # Each stage's posterior error is the next one's SE.
+    survey = (
+        jaxfish.load(folder / "out" / "combine")
+        .tables["inputs/indices"]
+        .query("index == 'rockfish'")
+    )
+    np.testing.assert_array_equal(survey["se_log"], result.tables["standardize_index"]["se_log"])
+    np.testing.assert_array_equal(
+        result.tables["inputs/indices"]["se_log"], result.tables["index"]["se_log"]
+    )
+
+
+def test_unchanged_stages_are_not_run_again(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    config, out = tmp_path / "stock" / "assess.toml", tmp_path / "out"
+    config.write_text("advice = false\n" + config.read_text().split("[advice]")[0])
+    again = jaxfish.assess(config, out=out)
+    assert [stage["reused"] for stage in again.run["stages"].values()] == [True] * 4
+    assert again.run["seconds"]["compile"] == 0 and "advice" not in again.tables
+    config.write_text(config.read_text().split("catch = ")[0] + 'indices = "indices.csv"\n')
+    indices = config.with_name("indices.csv")
+    indices.write_text(indices.read_text().replace(",0.1\n", ",0.2\n"))
+    stages = jaxfish.assess(config, out=out).run["stages"]
+    assert {name: stage["reused"] for name, stage in stages.items()} == {
+        "standardize": True,
+        "combine": False,
+    }
+
+
+def test_advice_for_one_known_draw_matches_the_operating_model(result):
+    """With every draw the same and no recruitment variation, projections have an exact answer."""
+    settings = json.loads(json.dumps(result.run["settings"]))
+    settings["priors"]["sigma_r"] = {"uniform": [0, 1e-12]}
+    known = replace(result, posterior=result.posterior * 0, run=result.run | {"settings": settings})
+    advised = jaxfish.advise(known, catches=[0, 100, 200, 300, 400, 1000, 1e6])
+    life, catch = result.tables["inputs/life_history"], result.tables["inputs/catch"]["catch"]
+    truth, f = Truth(life, np.sqrt(1e6 * 5e7), 0.675), []
+
+    def last(*future):
+        return {
+            k: x[-1]
+            for k, x in truth.project([*f, *future], np.zeros(len(f) + len(future) - 1)).items()
+        }
+
+    for taken in catch:
+        f.append(brentq(lambda x, taken=taken: last(x)["catch"][0] - taken, 0, 3))
+    advice = advised.tables["advice"].set_index(["quantity", "basis"])["value"]
+    projections = advised.tables["projections"].set_index(["scenario", "level", "year"])
+    assert advice["ofl", "msy"] == pytest.approx(
+        last(advice["f_target", "msy"])["catch"][0], rel=1e-6
+    )
+    proxy = truth.project([advice["f_target", "spr_40"]], [], [advice["f_target", "spr_40"]])
+    assert proxy["depletion"][0] * truth.r0 / proxy["recruits"][0] == pytest.approx(0.4, rel=1e-6)
+    rested, plundered = (
+        projections.loc["constant_catch", 0, 2035],
+        projections.loc["constant_catch", 1e6, 2027],
+    )
+    assert rested["ssb_over_ssb_msy_median"] * advice["ssb_target", "msy"] == pytest.approx(
+        last(*[0] * 10)["ssb"], rel=1e-6
+    )
+    assert (rested["catch_median"], rested["p_both"], plundered["p_catch_not_taken"]) == (0, 1, 1)
+    assert plundered["catch_median"] == pytest.approx(last(3, 3)["catch"][0], rel=1e-6)
+    assert check(advised, "projected_catch").status == "warn"
+
+
+def test_advice_on_the_real_posterior_is_coherent(result):
+    advice = result.tables["advice"].query("basis == 'msy'").set_index("quantity")["value"]
+    depletion = result.tables["advice"].query("quantity == 'depletion'")["value"].item()
+    share = min(1, (depletion - 0.1) / 0.3 * 0.4 / depletion)
+    assert (
+        advice["control_rule_catch"] == pytest.approx(advice["abc"] * share)
+        and advice["abc"] < advice["ofl"]
+    )
+    kobe = result.tables["kobe_matrix"]
+    at_abc = kobe[(kobe["catch"] == advice["abc"]) & (kobe["year"] == 2026)]
+    assert 1 - at_abc["p_f_below_msy"].item() == pytest.approx(
+        result.run["advice"]["settings"]["p_star"], abs=1e-3
+    )
+    assert (
+        kobe.pivot(index="catch", columns="year", values="p_ssb_above_msy").diff()[1:] <= 0
+    ).all(axis=None)
+    assert (
+        result.tables["projections"].groupby(["scenario", "level"])["p_rebuilt"].diff().dropna()
+        >= 0
+    ).all()
+
+
+def test_mohns_rho_and_mase_by_hand(result):
+    ssb = (
+        result.tables["retrospective"]
+        .query("quantity == 'ssb'")
+        .set_index(["peel", "year"])["median"]
+    )
+    by_hand = sum(ssb[p, 2025 - p] / ssb[0, 2025 - p] - 1 for p in (1, 2, 3, 4, 5)) / 5
+    assert result.tables["mohns_rho"].iloc[0].to_list() == ["ssb", pytest.approx(by_hand), 5]
+    hindcast = pd.DataFrame(
+        {"label": "a", "observed": [1, 1], "predicted": [2, 0.5], "naive": [4, 4]}
+    )
+    skill = diagnostics.mase(hindcast, ["a", "ended_early"])
+    np.testing.assert_allclose(skill["mase"], [0.5, np.nan])
+    assert (
+        diagnostics.hindcast_check(skill).status == "pass"
+        and "ended_early" in diagnostics.hindcast_check(skill).message
+    )
+
+
+def test_the_runs_test_against_enumeration():
+    orders = [np.isin(range(9), places) - 0.5 for places in combinations(range(9), 4)]
+    runs = np.array([1 + np.count_nonzero(np.diff(order)) for order in orders])
+    assert [runs_test(order) for order in orders] == [
+        (r, pytest.approx(np.mean(runs <= r))) for r in runs
+    ]
+
+
+def test_diagnostics_trip():
+    verdicts = [
+        diagnostics.retrospective_check(pd.DataFrame({"quantity": ["ssb"], "mohns_rho": rho}))
+        for rho in (0.1, 0.3, -0.4)
+    ]
+    assert [verdict.status for verdict in verdicts] == ["pass", "warn", "fail"]
+    for mase in (1.2, np.nan):
+        assert (
+            diagnostics.hindcast_check(pd.DataFrame({"label": ["a"], "mase": mase})).status
+            == "warn"
+        )
+    for residuals, status in (
+        (np.linspace(-5, 5, 20), "warn"),
+        (np.cos(2.0 * np.arange(20)), "pass"),
+    ):
+        runs = checks.runs_table(
+            pd.DataFrame({"data": "index", "label": "a", "residual": residuals})
+        )
+        assert [verdict.status for verdict in checks.residual_checks(runs)] == [status] * 2
+
+
+def test_the_python_and_r_recipes_run(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {}
+    for block in blocks("python.md", "python"):
+        exec(block, names)
+    assert {"kobe", "projections", "retrospective", "survey_index"} <= names["figures"].keys()
+    if not shutil.which("Rscript"):
+        unavailable("R is not installed")
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    shown = subprocess.run(
+        ["Rscript", "-e", *blocks("python.md", "r")], check=True, capture_output=True, text=True
+    )
+    assert "process_sd" in shown.stdout
+
+
+def test_the_report_in_a_browser_keeps_names_as_text(result, tmp_path):
+    browser = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if not browser:
+        unavailable("Chromium is not installed")
+    name = r"_<script>document.title='run'</script><b id=x> $\oops$"
+    tables = {
+        k: t.replace("combined", name).replace("longline", name) for k, t in result.tables.items()
+    }
+    run = result.run | {"settings": result.run["settings"] | {"title": name}}
+    replace(result, tables=tables, run=run, checks=[jaxfish.Check(name, "fail", name, True)]).save(
+        tmp_path / "out"
+    )
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--dump-dom",
+    ]
+    flags += [
+        "--disable-background-networking",
+        "--disable-component-update",
+        f"--user-data-dir={tmp_path / 'profile'}",
+    ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    page = subprocess.run(
+        [browser, *flags, (tmp_path / "out" / "report.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    ).stdout
+    assert "<h1>_&lt;script&gt;" in page and not re.search(
+        '<script|<b id=|(src|href)="(?!data:)', page
+    )
+    assert (
+        page.index("Do not use")
+        < page.index("the spawning stock was")
+        < page.index('id="checks"')
+        < page.index("<img")
+    )
+    assert page.count("<img") == len(list((tmp_path / "out" / "figures").glob("*.png"))) >= 10
