@@ -16,7 +16,9 @@ from jaxfish._kernels.baranov import Classes, solve_f
 _SIZE = 4096
 _TOLERANCE = {64: 1e-8, 32: 2e-4}
 _LIFE: Any = np.array([[0.5, 0.3, 0.2], [0.5, 1.5, 3.0], [0.0, 1.0, 3.0], [0.2, 1.0, 0.7]])
-_STRUCTURE = population.describe(population.Biology(*_LIFE[:3], _LIFE[3:]), sexes=1, first_age=1)
+_STRUCTURE = population.describe(
+    population.Biology._make([*_LIFE[:3], _LIFE[3:]]), sexes=1, first_age=1
+)
 
 
 def _baranov(u: jax.Array, life: jax.Array) -> jax.Array:
@@ -24,7 +26,7 @@ def _baranov(u: jax.Array, life: jax.Array) -> jax.Array:
 
 
 def _stock(life: jax.Array, steepness: jax.Array) -> tuple[population.Biology, population.Stock]:
-    biology, one = population.Biology(*life[:3], life[3:]), jnp.ones((), life.dtype)  # type: ignore[call-arg]
+    biology, one = population.Biology._make([*life[:3], life[3:]]), jnp.ones((), life.dtype)
     return biology, equilibrium.unfished(_STRUCTURE, biology, 100 * one, steepness, one)
 
 
@@ -73,7 +75,7 @@ def kernel_inputs(size: int = _SIZE) -> tuple[np.ndarray, np.ndarray]:
 
 
 def examine(device: str) -> pd.DataFrame:
-    """The largest relative difference of each kernel. On a CPU only float32 has anything to prove."""
+    """The largest relative difference of each kernel. On a CPU only float32 is compared."""
     reference, inputs = Engine(device="cpu"), kernel_inputs()
     engines = [Engine(precision=bits, device=device) for bits in (64, 32)]
     engines = engines[1:] if engines[0].on_cpu else engines

@@ -104,9 +104,8 @@ class Engine:
 
     def keys(self, paths: Iterable[tuple[int, ...]]) -> jax.Array:
         """An array with the key of each path."""
-        return jax.random.wrap_key_data(
-            np.array(list(map(self._words, paths))), impl="threefry2x32"
-        )
+        words: Any = np.array(list(map(self._words, paths)))
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def cast(self, tree: _T) -> _T:
         """Host arrays, with every floating-point one in the run's precision."""
@@ -119,6 +118,7 @@ class Engine:
 
     def compile(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
         """The program for these shapes and static arguments, compiled once per process."""
+        tree: Any
         leaves, tree = jax.tree.flatten(args)
         shapes = tuple((x.shape, x.dtype) for x in leaves)
         name = function, tree, shapes, tuple(sorted(static.items())), self._device
@@ -207,7 +207,7 @@ class Engine:
             "seconds": {"compile": compiling, "sample": elapsed - compiling},
         }
 
-    def _words(self, path: tuple[int, ...]) -> np.ndarray:
+    def _words(self, path: tuple[int, ...]) -> Any:
         return np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
 
     @property

@@ -11,6 +11,9 @@ Diagnostic = Callable[[np.ndarray], np.ndarray]
 
 COLUMNS = ("quantity", "label", "year", "mean", "sd", "median", "lower", "upper", "ess", "r_hat")
 
+# xarray imports Dask, if it is there, on first use. Here that is not timed as part of a fit.
+xr.Dataset({"x": ("x_axis", np.zeros(1))}, {"x_axis": [0]})["x"].to_numpy()
+
 
 def posterior_of(variables: dict[str, tuple[Any, ...]], **coordinates: Any) -> xr.Dataset:
     """Each variable is its draws of shape (chain, draw, ...), then the names of the other axes."""

@@ -14,6 +14,7 @@ def validate(folder: Path) -> bool:
     published = pd.read_csv(folder / "published_correlations.csv", index_col="species")[
         "rho_median"
     ]
+    published = published[published.index.isin(pd.read_csv(folder / "tows.csv", nrows=0).columns)]
 
     def fit(species: Any, **settings: Any) -> jaxfish.Result:
         result = jaxfish.standardize(

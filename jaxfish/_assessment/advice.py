@@ -169,7 +169,7 @@ def _projection_table(
 ) -> pd.DataFrame:
     ssb, f = np.asarray(future.ssb) / targets.ssb[0], np.asarray(future.f) / targets.f[0]
     above, below = ssb >= 1, f <= 1 + 1e-5  # fishing at Fmsy itself is not overfishing
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, draws in (("catch", future.catch), ("ssb_over_ssb_msy", ssb), ("f_over_f_msy", f)):
         bands = np.quantile(draws, [0.5, 0.025, 0.975], axis=-1).astype(float)
         columns |= dict(

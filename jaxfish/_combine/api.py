@@ -141,7 +141,8 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
 
 def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin: int) -> list[Any]:
     """For each mask, draws of shape (chain, draw, ...)."""
-    chains = min(32 if engine.on_cpu else 128, max(4, draws // 400))
+    chains = min(32, max(4, draws // 800)) if engine.on_cpu else 128
+    draws = max(draws, 200 * chains * _GROUPS)  # a GPU has room for more than were asked for
     shape = {
         "design": layout.design,
         "chains": chains,

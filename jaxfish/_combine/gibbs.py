@@ -136,9 +136,9 @@ def sample(
         slot = jnp.maximum(number - WARM_UP, 0) // thin
         put = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
         offset = kept.offset + jnp.where(number < WARM_UP, 0, state.offset)
-        return state, tuning, Draw(*map(put, kept[:-1], state[:-1]), offset)
+        return state, tuning, Draw._make([*map(put, kept[:-1], state[:-1]), offset])
 
-    kept = Draw(*(jnp.zeros((draws, *x.shape), dtype) for x in state[:-1]), state.offset)
+    kept = Draw._make([*(jnp.zeros((draws, *x.shape), dtype) for x in state[:-1]), state.offset])
     tuning = tune(state)._replace(signal=Proposal(state.log_signal_sd[0] - 1, jnp.ones((), dtype)))
     *_, kept = lax.fori_loop(0, WARM_UP + draws * thin, step, (state, tuning, kept))
     return kept._replace(offset=kept.offset.mean(0) / (draws * thin))

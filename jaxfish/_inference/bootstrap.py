@@ -63,7 +63,7 @@ def bootstrap_filter(
         (ring, shared), log_weights = lax.scan(body, (old.ring, old.shared), firsts)
         return _Generation(ring, origin, shared, log_weights.ravel())
 
-    def advance(old: _Generation, inputs: Any) -> tuple[_Generation, tuple[Array, ...]]:
+    def advance(old: _Generation, inputs: Any) -> tuple[_Generation, Any]:
         (noise_key, resample_key), observed = inputs
         ancestors = SCHEMES[resampling](resample_key, old.log_weights)
         noise = normal(noise_key, (size,))
@@ -109,6 +109,7 @@ class _Layout:
     """Keeps the per-particle leaves of a state as rows of one table, and the shared ones apart."""
 
     def __init__(self, example: Any) -> None:
+        self.tree: Any
         self.leaves, self.tree = jax.tree.flatten(example)
         heights = [int(np.prod(x.shape[:-1])) if x.ndim else 0 for x in self.leaves]
         self.starts = np.cumsum([0, *heights]).tolist()

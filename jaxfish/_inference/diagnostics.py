@@ -59,7 +59,7 @@ def family_ess(draws: np.ndarray, families: np.ndarray) -> np.ndarray:
 
 def r_hat(draws: np.ndarray, groups: int | None = None) -> np.ndarray:
     """Rank-normalized split R-hat. With ``groups``, each run of chains is pooled into one."""
-    x = _split(draws).astype(np.float64)
+    x: np.ndarray = _split(draws).astype(np.float64)
     if groups is not None:
         x = x.reshape(2 * groups, -1, *x.shape[2:])
     flat = np.ascontiguousarray(x.reshape(x.shape[0] * x.shape[1], -1).T)
@@ -72,7 +72,7 @@ def r_hat(draws: np.ndarray, groups: int | None = None) -> np.ndarray:
     z = scores.T.reshape(x.shape)
     with np.errstate(invalid="ignore", divide="ignore"):
         ratio = z.mean(1).var(0, ddof=1) / z.var(1, ddof=1).mean(0)
-    return np.where(varies(draws), np.sqrt(1 - 1 / z.shape[1] + ratio), np.nan)
+    return np.where(varies(draws), np.sqrt(1 - 1 / x.shape[1] + ratio), np.nan)
 
 
 def _centered(draws: np.ndarray) -> np.ndarray:

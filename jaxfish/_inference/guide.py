@@ -191,7 +191,10 @@ def fit(values: Array, features: Array, weights: Array, parameters: int) -> Guid
         )
 
     rows = values, features, earlier, roots, effects, errors, np.arange(len(values)) >= d
-    guide = Guide(center, spread, *lax.map(finish, rows), tails=jnp.zeros((d, 2)))
+    shift, log_scale, feedback, feature_center, bend = lax.map(finish, rows)
+    guide = Guide(
+        center, spread, shift, log_scale, feedback, feature_center, bend, jnp.zeros((d, 2))
+    )
     if d:
         guide = _fit_tails(guide, values[:d], weights)
     return jax.tree.map(lambda x: x.astype(dtype), guide)

@@ -6,6 +6,7 @@ constraints in time order, tempers the likelihood in, and then lets the guide se
 step sizes are frozen and nothing is resampled, so ``move`` leaves the exact posterior invariant.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,12 +71,19 @@ def blank(model: SequentialModel, data: Any, particles: int) -> tuple[Cloud, Mem
     """A cloud that a ``FRESH`` move fills with draws from the prior, and an empty memory."""
     guide = guides.identity(model, data)
     dtype, (rows, features) = guide.shift.dtype, guide.feedback.shape
-    scores, zero = np.zeros((rows, particles), dtype), np.zeros(particles, dtype)
-    arrays: Any = scores, np.zeros((rows, features, particles), np.float32), Score(zero, zero)  # type: ignore[arg-type]
+    zeros: Any = partial(np.zeros, dtype=dtype)
+    score = Score(zeros(particles), zeros(particles))
+    path = Path(
+        zeros((rows, particles)),
+        zeros((rows, features, particles), dtype=np.float32),
+        score,
+        zeros(particles),
+    )
     settings: Any = [np.array(x, dtype) for x in ([0.7, 1.0], np.inf, 0, 0)]
     settings += [np.int32(0), np.False_]
-    memory = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), (*arrays, zero - np.inf))
-    return Cloud(arrays[0], Path(*arrays, arrays[2][0]), guide, *settings), Memory(*memory)
+    nothing = Memory(path.values, path.features, score, zeros(particles) - np.inf)
+    memory = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), nothing)
+    return Cloud(path.values, path, guide, *settings), memory
 
 
 def move(key: Array, data: Any, cloud: Cloud, plan: Plan, *, model: SequentialModel) -> Cloud:

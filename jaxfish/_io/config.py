@@ -67,7 +67,8 @@ class SourceSetting(Section):
     def source(self, folder: Path) -> Source:
         path = folder / self.path if is_path(self.path) else self.path
         others = {k: v.source(folder) for k, v in self if isinstance(v, SourceSetting)}
-        return Source(**(vars(self) | others | {"path": path}))
+        settings: dict[str, Any] = vars(self) | others | {"path": path}
+        return Source(**settings)
 
 
 class PriorSetting(Section):

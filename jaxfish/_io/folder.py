@@ -88,7 +88,8 @@ def _leftovers(
     """
     old = read_manifest(folder) or {"files": [], "command": None}
     inputs = {Path(name).resolve() for name in manifest.get("input_checksums", ())}
-    stale, kept = [], []
+    stale: list[str] = []
+    kept: list[str] = []
     for name in sorted({*old["files"], *old.get("earlier_files", ())} - set(writers)):
         path = (folder / name).resolve()
         if path.is_file() and path.is_relative_to(folder.resolve()):

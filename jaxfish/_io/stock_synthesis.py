@@ -118,8 +118,10 @@ class DataFile:
         ]
         repeats = Counter((fleet, year) for _, year, _, fleet, _, _ in used)
         seasonal = {fleet for (fleet, _), count in repeats.items() if count > 1}
-        rows, about, months = [], {}, defaultdict(set)
-        for self.line, year, month, fleet, value, se in used:
+        about: dict[str, Any] = {}
+        rows, months = [], defaultdict(set)
+        for line, year, month, fleet, value, se in used:
+            self.line = int(line)
             if fleet not in kinds:
                 raise self._lost("the number of a fleet")
             units, error = kinds[int(fleet)]
@@ -145,7 +147,7 @@ class DataFile:
                 ]
             )
         return Extract(
-            ["year", "index", "value", "se_log", "cv"], [row[0] for row in used], rows, about
+            ["year", "index", "value", "se_log", "cv"], [int(row[0]) for row in used], rows, about
         )
 
     def _lost(self, wanted: str) -> InputError:

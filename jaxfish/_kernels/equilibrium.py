@@ -127,7 +127,7 @@ def lowest_root(gap: Callable[[Array], Array], max_f: Array) -> tuple[Array, Arr
     tolerance = float(jnp.finfo(max_f.dtype).eps) ** 0.7
 
     def solve(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(carry: Any) -> Any:
             count, low, high, f, _ = carry
             value, slope = jax.jvp(function, (f,), (jnp.ones_like(f),))
             short = (value > 0) & (slope < 0)

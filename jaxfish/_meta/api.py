@@ -59,7 +59,7 @@ def meta(
     }
     arrays = engine.cast((as_arrays(table, environment), settings.upper))
     outer, fit = engine.call(_fit, *arrays, engine.cast({k: p.table() for k, p in priors.items()}))
-    draws, exact = _draws(np.random.default_rng(seed), priors, *outer, fit)
+    draws, exact = _draws(np.random.default_rng(seed), priors, outer[0], outer[1], fit)
     rows = [
         {
             "quantity": name,

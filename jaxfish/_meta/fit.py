@@ -176,7 +176,11 @@ def fit_with_priors(
         accumulate, first, (points(rule.nodes), rule.log_weights.ravel())
     )
     weights = jnp.exp(fits.log_evidence.reshape(rule.log_weights.shape) + rule.log_weights - total)
-    return rule, weights, Fit(total, fits.rule, fits.weights, *averages, rested & fits.rested.all())
+    return (
+        rule,
+        weights,
+        Fit(total, fits.rule, fits.weights, averages[0], averages[1], rested & fits.rested.all()),
+    )
 
 
 def percentiles(masses: Array, levels: Array) -> Array:

@@ -68,4 +68,4 @@ def as_arrays(rates: pd.DataFrame, environment: dict[str, Prior | float]) -> Sto
         rates[["tau", "rho", "years"]].to_numpy(float), axis=0, return_inverse=True
     )
     columns: Any = [rates[name].to_numpy(float) for name in ("rate", "se", "r_max")]
-    return Stocks(*columns, np.ones(len(rates)), kind.ravel(), *kinds.T)  # type: ignore[arg-type]
+    return Stocks._make([*columns, np.ones(len(rates)), kind.ravel(), *kinds.T])

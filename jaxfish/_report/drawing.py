@@ -104,8 +104,13 @@ def intervals(axes: Axes, rows: pd.DataFrame, xlabel: str) -> None:
     axes.set(xlabel=xlabel, ylim=(0.3 - len(rows), 0.7))
 
 
-def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=columns)
+def legend(figure: Figure, source: Axes | dict[str, Any], columns: int = 4) -> None:
+    """One legend above all panels, from a panel's labelled artists or from handles by label."""
+    if isinstance(source, Axes):
+        handles, labels = source.get_legend_handles_labels()
+        source = dict(zip(labels, handles, strict=True))
+    above: Any = "outside upper center"
+    figure.legend(list(source.values()), list(source), loc=above, ncols=columns)
 
 
 def rows_of(summary: pd.DataFrame, quantity: str) -> pd.DataFrame:

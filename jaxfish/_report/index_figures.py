@@ -1,6 +1,7 @@
 """Figures of standardized and combined indices, of the meta-analysis, and of studies."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -184,14 +185,14 @@ def study(results: pd.DataFrame) -> Plates:
                 places = -scenarios.get_indexer(own["scenario"]) - 0.5 * (
                     (k + 0.5) / len(estimators) - 0.5
                 )
-                style = {
+                style: dict[str, Any] = {
                     "fmt": MARKERS[k % len(MARKERS)],
                     "color": COLOURS[k % len(COLOURS)],
                     "markersize": 4,
                 }
                 handles[short(name)] = axes.errorbar(
                     own["value"], places, xerr=2 * own["mc_error"].fillna(0), **style
-                )  # type: ignore[arg-type]
+                )
             if "coverage" in metric or "bias" in metric:
                 axes.axvline(
                     0.95 if "coverage" in metric else 0, color=GREY, linestyle="--", linewidth=0.8
@@ -202,7 +203,7 @@ def study(results: pd.DataFrame) -> Plates:
             )
             axes.set(xlabel=short(metric.replace("_", " "), 24), ylim=(0.4 - len(scenarios), 0.6))
             axes.locator_params(axis="x", nbins=3)
-        figure.legend(handles.values(), handles, loc="outside upper center", ncols=4)
+        legend(figure, handles)
         yield Plate(
             f"results_{first // 3 + 1}",
             "Each scenario's result, with two Monte Carlo errors either side.",

@@ -70,7 +70,7 @@ def _log_density(data: Data, position: Array, model: Model) -> Array:
     scores, log_recruits = jnp.split(position[:, None], [model.parameters])
     state, violation = model.start(data, scores)
 
-    def step(state: State, inputs: tuple[Array, Years]) -> tuple[State, tuple[Array, Array]]:
+    def step(state: State, inputs: tuple[Array, Years]) -> tuple[State, Any]:
         wanted, observed = inputs
         curve, mean, sd = model.recruitment(data, state, observed)
         sd = jnp.where(observed.deviates > 0, sd, 1)

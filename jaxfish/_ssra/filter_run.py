@@ -51,9 +51,10 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
     rows = model.parameters + len(problem.years) - model.lead_in
     draws, pieces = shape["draws"], math.ceil(shape["draws"] / 1024)
     draws -= draws % pieces
+    piece: Any = np.zeros((rows, draws // pieces), engine.dtype)
     engine.prepare(
         partial(bootstrap_filter, engine.key(0), data, **shape),
-        partial(replay, data, np.zeros((rows, draws // pieces), engine.dtype), model=model),
+        partial(replay, data, piece, model=model),
     )
     pool = _Pool(engine, draws)
     engine.map(

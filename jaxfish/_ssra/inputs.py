@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
@@ -174,7 +173,7 @@ def _check_years(inputs: Inputs, span: tuple[int, int], findings: Findings) -> N
     for k, period in enumerate(config.model.f_bounds, 1):
         where = f"{inputs.name}, key 'model.f_bounds[{k}]'"
         start = first if ramp is None else ramp
-        years = set(np.arange(max(period.years[0], start), min(period.years[1], last) + 1))
+        years = set(range(max(period.years[0], start), min(period.years[1], last) + 1))
         if not years:
             findings.problem(f"{where}: none of these years is modelled. Use {start} to {last}.")
         if years & taken:

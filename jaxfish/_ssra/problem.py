@@ -30,10 +30,13 @@ class Problem:
 def build_problem(inputs: Inputs) -> Problem:
     config, life = inputs.config, inputs.tables["life_history"]
     fleets = fleets_of(config)
-    biology = Biology(
-        *(life[column].to_numpy() for column in ("natural_mortality", "weight", "spawning_output")),
-        selectivity=np.stack([life[fleet.selectivity] for fleet in fleets.values()]),  # type: ignore[arg-type]
+    columns = (
+        "natural_mortality",
+        "weight",
+        "spawning_output",
+        [f.selectivity for f in fleets.values()],
     )
+    biology = Biology._make(life[column].to_numpy().T for column in columns)
     catch = inputs.tables["catch"][list(fleets)].to_numpy()
     recorded = inputs.tables["catch"]["year"].to_numpy()
     start = recorded[0] if config.model.ramp_from is None else config.model.ramp_from

@@ -101,7 +101,7 @@ def prepare(layout: Layout, design: Design, name: str) -> Species:
     each = Sums(*(x * counts.ravel()[layout.cell] for x in each))
     first = layout.first_of_group
     cell_sums = Sums(*(layout.by_cell(x).ravel() for x in each))
-    survey = Survey(
+    fields = (
         Sums(*(np.bincount(layout.group, x, len(first)) for x in each)),
         *(x.astype(np.int32) for x in (layout.cell[first], layout.vessels[:, first])),
         layout.covariates[first].astype(np.float32).astype(float),
@@ -110,7 +110,7 @@ def prepare(layout: Layout, design: Design, name: str) -> Species:
             layout.shape, design, cell_sums, layout.cell_covariates, layout.covariate_parts
         ),
     )
-    return Species(name, unit, counts, survey)
+    return Species(name, unit, counts, Survey._make(fields))
 
 
 def counted_cells(positives: Any, design: Design) -> Any:
@@ -166,7 +166,8 @@ def _covariate_columns(
     tows: pd.DataFrame, settings: Settings
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Numbers as they are, and text as an indicator for each level but the first."""
-    columns, parts = {}, []
+    columns: dict[str, np.ndarray] = {}
+    parts: list[tuple[bool, bool]] = []
     for name in settings.covariates:
         values = tows[name].to_numpy()
         numeric = pd.api.types.is_numeric_dtype(tows[name])

@@ -143,7 +143,7 @@ def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects
             survey, design, parts, weights, pulls - weights * cells
         )
         cells, scalars, log_prior = cells + interactions, scalars | more, log_prior + density
-    vessels = []
+    vessels: list[Array] = []
     for k in range(len(design.vessel_levels)):
         effect, scalars[f"vessel_sd_{k}"], density = _vessel_effects(
             design, parts[f"vessel_{k}"], weights.sum(1)

@@ -32,7 +32,7 @@ class Fitted:
 
 def fit_batch(keys: jax.Array, surveys: model.Survey, effort: Effort, **static: Any) -> Any:
     """``model.fit`` over a leading axis of species."""
-    one = partial(model.fit, effort=effort, **static)
+    one: Any = partial(model.fit, effort=effort, **static)
     if len(keys) > 1:
         return jax.vmap(one)(keys, surveys)
     # Alone, a fit keeps the cheaper loops that batching would turn into masked ones.

@@ -130,8 +130,8 @@ def _self_tests(folder: Path, engine: Engine) -> list[Scenario]:
     )
     identity = result.run["settings"]
     return [
-        _scenario(name, *test, int(_digest(name)[:8], 16), identity, engine)
-        for name, test in tests.items()
+        _scenario(name, experiment, arrays, int(_digest(name)[:8], 16), identity, engine)
+        for name, (experiment, arrays) in tests.items()
     ]
 
 
@@ -174,7 +174,11 @@ def _combinations(
         label = " ".join(
             [case.name, *(f"{k}={text}" for k, text in zip(keys, texts, strict=True))]
         ).strip()
-        yield label or config.name or Path(name).stem, settings["truth"], settings["estimator"]
+        yield (
+            label or config.name or ("study" if name == "the config" else Path(name).stem),
+            settings["truth"],
+            settings["estimator"],
+        )
 
 
 def _flattened(

@@ -92,7 +92,7 @@ def simulate(
         position == 0, length, jnp.minimum(whole_between(u[2], truth["index_years"]), length)
     )
     start = jnp.floor(u[3] * (length - span + 1))
-    seen = (position < count) & (year >= start) & (year < start + span)
+    seen = (count > position) & (year >= start) & (year < start + span)
     of_recruits = jnp.zeros(indices, bool)
     if dynamics == "age_structured":
         abundance, available, of_recruits = _age_structured(keys[2], truth, shape, length)
@@ -120,7 +120,7 @@ def _shares(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -> Arra
         return jax.nn.softmax(jnp.pad(logits, (0, 1)))
 
     def step(logits: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        def propose(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def propose(carry: Any) -> Any:
             noise = jax.random.normal(jax.random.fold_in(inputs[0], carry[0]), logits.shape, dtype)
             return carry[0] + 1, logits + inputs[1] * noise
 

@@ -18,7 +18,7 @@ from jaxfish._inference import smc_batch
 from jaxfish._inference.bootstrap import bootstrap_filter
 from jaxfish._inference.priors import Prior
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
-from jaxfish._kernels.baranov import Solution
+from jaxfish._kernels.baranov import Solution, total
 from jaxfish._result import Result
 from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.model import Data, Model
@@ -71,7 +71,8 @@ class Simulation:
         data = observations(keys[1], data, self.model, data.fixed | truth, years, noisy)
         values, families, finished = self._fit(keys[2], data)
         state, years, _ = run_years(self.model, data, values)
-        scores, sizes = {}, []
+        scores: dict[str, Array] = {}
+        sizes = []
         for name, draws in _quantities({}, state, years).items():
             error, centered = draws.mean() / truth[name][0] - 1, draws - draws.mean()
             scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
@@ -164,4 +165,4 @@ def self_test(result: Result) -> tuple[Simulation, Any]:
 
 def _quantities(known: dict[str, Array], state: Any, years: Any) -> dict[str, Array]:
     parameters = {name: x[None] for name, x in known.items()} | state.free
-    return parameters | {"depletion": years.ssb[-1] / state.ssb0, "f": sum(years.f)[-1]}
+    return parameters | {"depletion": years.ssb[-1] / state.ssb0, "f": total(years.f)[-1]}

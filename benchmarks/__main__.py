@@ -1,0 +1,81 @@
+"""Run the benchmarks on whatever device is present, each in a process of its own."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from benchmarks.common import Skipped, run_measured
+
+QUICK = ("filter", "ssra", "standardize", "combine", "meta", "kernels")
+EVERYTHING = (*QUICK, "scaling", "commands", "studies")
+
+
+def hardware() -> dict[str, Any]:
+    from jaxfish._engine import Engine, cores
+
+    listing, engine = Path("/proc/cpuinfo"), Engine()
+    lines = listing.read_text().splitlines() if listing.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    devices = [f"{device.platform}: {device.device_kind}" for device in engine.devices]
+    return {
+        "cpu": names[0] if names else platform.processor(),
+        "cores": cores(),
+        "devices": devices,
+    }
+
+
+def run_here(name: str, quick: bool) -> None:
+    try:
+        found = import_module(f"benchmarks.{name}").run(quick)
+    except Skipped as reason:
+        found = {"skipped": str(reason)}
+    print(json.dumps(found, default=float))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="fewer seeds and peers: under 10 minutes"
+    )
+    parser.add_argument("--out", type=Path, default=Path("bench.json"))
+    parser.add_argument("--only", nargs="+", choices=EVERYTHING)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        run_here(options.child, options.quick)
+        return 0
+    from jaxfish._result import versions
+
+    # Asking JAX for its devices must not take a GPU's memory from the benchmarks.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    report = {"hardware": hardware(), "versions": versions(), "quick": options.quick}
+    comparisons, skipped, details = [], [], {}
+    for name in options.only or (QUICK if options.quick else EVERYTHING):
+        print(f"{name} ...", file=sys.stderr, flush=True)
+        try:
+            text, usage = run_measured(
+                [sys.executable, "-m", "benchmarks", "--child", name] + ["--quick"] * options.quick
+            )
+            found = json.loads(text.splitlines()[-1])
+        except subprocess.CalledProcessError:
+            found, usage = {"failed": True}, {}
+        if "skipped" in found:
+            skipped.append({"benchmark": name, "skipped": found["skipped"]})
+        for entry in found.pop("comparisons", []):
+            (skipped if "skipped" in entry else comparisons).append({"benchmark": name, **entry})
+            outcome = entry.get("skipped") or f"{entry['speedup']:.1f} times"
+            print(f"  {entry.get('case', '')} against {entry['peer']}: {outcome}", flush=True)
+        details[name] = found | {"whole_benchmark": usage}
+        everything = report | {"comparisons": comparisons, "skipped": skipped, "details": details}
+        options.out.write_text(json.dumps(everything, indent=1) + "\n")
+    return int(any(found.get("failed") for found in details.values()))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

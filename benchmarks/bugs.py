@@ -1,0 +1,89 @@
+"""Running JAGS and Stan, with one chain on each core. Their model compilation is not timed."""
+
+import shutil
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import Skipped, timed
+from jaxfish._engine import cores
+
+_RSTAN = """
+suppressMessages(library(rstan))
+if (!dir.exists(rstan_options("boost_lib"))) rstan_options(boost_lib = "/usr/include")
+model <- stan_model("model.stan")
+seconds <- system.time(fit <- sampling(model, read_rdump("data.R"), chains = {chains},
+  cores = {chains}, warmup = 500, iter = 1500, seed = 1, refresh = 0, init_r = 0.5))[["elapsed"]]
+writeBin(c(seconds, extract(fit, "watched", permuted = FALSE)), "draws.bin")
+"""
+
+
+def _dump(data: dict[str, Any]) -> str:
+    def value(x: np.ndarray) -> str:
+        cells = ", ".join(map(repr, x.ravel("F").tolist()))
+        return (
+            f"structure(c({cells}), .Dim = c{x.shape})"
+            if x.ndim > 1
+            else f"c({cells})"
+            if x.ndim
+            else cells
+        )
+
+    return "".join(f'"{name}" <- {value(np.asarray(x))}\n' for name, x in data.items())
+
+
+def jags(
+    model: str, data: dict[str, Any], starts: dict[str, Any], burn_in: int, draws: int, glm: bool
+) -> tuple[np.ndarray, float]:
+    """Draws of the node ``watched``, of shape (chain, draw, element), and the seconds taken."""
+    if not shutil.which("jags"):
+        raise Skipped("jags is not installed")
+    with tempfile.TemporaryDirectory() as name, ThreadPoolExecutor() as pool:
+        folder = Path(name)
+        (folder / "model.bug").write_text(model)
+        (folder / "data.R").write_text(_dump(data))
+
+        def chain(k: int, steps: str) -> None:
+            seed = f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {k + 1}\n'
+            (folder / f"start{k}.R").write_text(_dump(starts) + seed)
+            setup = 'model in "model.bug"\ndata in "data.R"\ncompile\n'
+            setup += f'parameters in "start{k}.R"\ninitialize\n'
+            (folder / f"run{k}").write_text("load glm\n" * glm + setup + steps.format(k=k))
+            subprocess.run(["jags", f"run{k}"], cwd=folder, check=True, capture_output=True)
+
+        def run(steps: str) -> float:
+            return timed(lambda: list(pool.map(lambda k: chain(k, steps), range(cores()))))[1]
+
+        sampling = f"adapt {burn_in}\nmonitor watched\nupdate {draws}\n"
+        seconds = run(sampling + 'coda *, stem("out{k}")\n') - run("")
+        columns = [
+            pd.read_csv(folder / f"out{k}chain1.txt", sep=r"\s+", header=None)[1]
+            for k in range(cores())
+        ]
+    return np.reshape(columns, (cores(), -1, draws)).swapaxes(1, 2), seconds
+
+
+def stan(model: str, data: dict[str, Any]) -> tuple[np.ndarray, float]:
+    """As ``jags``, through rstan."""
+    probe = ["Rscript", "-e", "library(rstan)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise Skipped("rstan is not installed")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "model.stan").write_text(model)
+        (folder / "data.R").write_text(_dump(data))
+        run = subprocess.run(
+            ["Rscript", "-e", _RSTAN.format(chains=cores())],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+        )
+        if run.returncode:
+            raise Skipped(f"rstan could not build or run the model: {run.stderr[-400:]}")
+        numbers = np.fromfile(folder / "draws.bin")
+    return numbers[1:].reshape(-1, cores(), 1000).transpose(1, 2, 0), numbers[0]

@@ -1,0 +1,90 @@
+"""Timing, memory, the real cases, and the check that two answers agree."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES = ROOT / "configs" / "examples"
+_T = TypeVar("_T")
+
+
+class Skipped(Exception):
+    """A peer or a data set is missing."""
+
+
+def case(path: str) -> Path:
+    found = Path(os.environ.get("JAXFISH_SHARED", ROOT.parent / "shared")) / "cases" / path
+    if not found.exists():
+        raise Skipped(f"the real case {path} is not in ../shared (or $JAXFISH_SHARED)")
+    return found
+
+
+def timed(function: Callable[[], _T], repeats: int = 1) -> tuple[_T, float]:
+    """The last result, and the median seconds."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        seconds.append(time.perf_counter() - started)
+    return result, float(np.median(seconds))
+
+
+def run_measured(command: Sequence[Any], **environment: str) -> tuple[str, dict[str, float]]:
+    """A command's output, with its time, how many cores it kept busy, and its peak memory."""
+    started = time.perf_counter()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    ) as process:
+        text = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - started
+    if os.waitstatus_to_exitcode(status) not in (0, 3):
+        raise subprocess.CalledProcessError(status, command)
+    peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return text, {
+        "seconds": seconds,
+        "busy_cores": (usage.ru_utime + usage.ru_stime) / seconds,
+        "peak_gb": peak,
+    }
+
+
+def against(peer: str, measure: Callable[[], dict[str, Any]], **labels: Any) -> dict[str, Any]:
+    try:
+        return {"peer": peer, **labels, **measure()}
+    except Skipped as reason:
+        return {"peer": peer, **labels, "skipped": str(reason)}
+
+
+def require_agreement(ours: Any, theirs: Any, error: Any) -> None:
+    """No speed is compared unless the answers are within five standard errors."""
+    gap = np.max(np.abs(np.subtract(ours, theirs)) / error)
+    if not gap < 5:
+        raise AssertionError(f"the answers differ by {gap:.1f} errors: {ours} against {theirs}")
+
+
+def compare_draws(
+    ours: np.ndarray, our_seconds: float, theirs: np.ndarray, their_seconds: float
+) -> dict[str, float]:
+    """Effective draws a second of the worst quantity. Draws are (chain, draw, quantity)."""
+    from jaxfish._inference.diagnostics import autocorrelation_ess
+
+    sizes = autocorrelation_ess(ours), autocorrelation_ess(theirs)
+    require_agreement(
+        ours.mean((0, 1)),
+        theirs.mean((0, 1)),
+        ours.std((0, 1)) * np.sqrt(1 / sizes[0] + 1 / sizes[1]),
+    )
+    rates = sizes[0].min() / our_seconds, sizes[1].min() / their_seconds
+    return {
+        "speedup": rates[0] / rates[1],
+        "ess_per_second": rates[0],
+        "peer_ess_per_second": rates[1],
+        "peer_ess": sizes[1].min(),
+    }

@@ -1,0 +1,126 @@
+"""The correlated delta-GLMM on Dover sole, against JAGS on tows and Stan on the sums."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxfish
+from benchmarks.bugs import jags, stan
+from benchmarks.common import against, case, compare_draws
+
+JAGS = """model {
+  for (p in 1:2) {
+    stratum[1, p] <- 0
+    for (s in 2:S) { stratum[s, p] ~ dunif(-20, 20) }
+    for (y in 1:Y) { year[y, p] ~ dunif(-20, 20) }
+  }
+  precision ~ dwish(identity, 2)
+  shape ~ dgamma(0.001, 0.001)
+  for (s in 1:S) { for (y in 1:Y) {
+    u[s, y, 1:2] ~ dmnorm(zero, precision)
+    logit(present[s, y]) <- stratum[s, 1] + year[y, 1] + u[s, y, 1]
+    log(mu[s, y]) <- stratum[s, 2] + year[y, 2] + u[s, y, 2]
+  } }
+  for (i in 1:length(z)) { z[i] ~ dbern(present[s_of[i], y_of[i]]) }
+  for (j in 1:length(d)) { d[j] ~ dgamma(shape, shape / mu[s_of[tow[j]], y_of[tow[j]]]) }
+  for (y in 1:Y) { watched[y] <- sum(area * present[, y] * mu[, y]) }
+  watched[Y + 1] <- -precision[1, 2] / sqrt(precision[1, 1] * precision[2, 2])
+  watched[Y + 2] <- 1 / sqrt(shape)
+}"""
+STAN = """data {
+  int S; int Y; vector[S] area; matrix[S, Y] n; matrix[S, Y] k; matrix[S, Y] total; real logs;
+}
+parameters {
+  matrix<lower=-20, upper=20>[S - 1, 2] stratum; matrix<lower=-20, upper=20>[Y, 2] year;
+  cov_matrix[2] Sigma; matrix[S * Y, 2] z; real<lower=0> shape;
+}
+transformed parameters {
+  matrix[S, Y] eta[2];
+  {
+    matrix[S * Y, 2] u = z * cholesky_decompose(Sigma)';
+    for (p in 1:2) eta[p] = rep_matrix(append_row(0, stratum[, p]), Y)
+      + rep_matrix(year[, p]', S) + to_matrix(u[, p], S, Y);
+  }
+}
+model {
+  Sigma ~ inv_wishart(2, diag_matrix(rep_vector(1, 2)));
+  shape ~ gamma(0.001, 0.001);
+  to_vector(z) ~ std_normal();
+  target += sum(k .* eta[1] - n .* log1p_exp(eta[1]));
+  target += sum(k) * (shape * log(shape) - lgamma(shape));
+  target += shape * (logs - sum(k .* eta[2] + total .* exp(-eta[2])));
+}
+generated quantities {
+  vector[Y + 2] watched = append_row((area' * (inv_logit(eta[1]) .* exp(eta[2])))',
+    [Sigma[1, 2] / sqrt(Sigma[1, 1] * Sigma[2, 2]), inv_sqrt(shape)]');
+}
+"""
+
+
+def peer_data(tows: pd.DataFrame, strata: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
+    # As in jaxfish, the baseline is the stratum with the most evenly split tows.
+    order = (tows["dover"] == 0).groupby(tows["stratum"]).sum().sort_values(ascending=False).index
+    s, y = order.get_indexer(tows["stratum"]), pd.factorize(tows["year"], sort=True)[0]
+    density = (tows["dover"] / tows["area_swept"]).to_numpy()
+    common = {
+        "S": s.max() + 1,
+        "Y": y.max() + 1,
+        "area": strata.set_index("stratum")["area"][order],
+    }
+    by_tow = {"s_of": s + 1, "y_of": y + 1, "z": 1 * (density > 0), "d": density[density > 0]}
+    by_tow |= {"tow": np.flatnonzero(density) + 1, "zero": np.zeros(2), "identity": np.eye(2)}
+    columns = {"n": np.ones(len(s)), "k": 1.0 * (density > 0), "total": density}
+    sums = {
+        name: pd.Series(x).groupby([s, y]).sum().unstack(fill_value=0)
+        for name, x in columns.items()
+    }
+    return common | by_tow, common | sums | {"logs": np.log(by_tow["d"]).sum()}
+
+
+def run(quick: bool) -> dict[str, Any]:
+    tows, strata = (
+        pd.read_csv(case(f"west_coast_trawl/{name}.csv")) for name in ("tows", "strata")
+    )
+    fit = partial(jaxfish.standardize, strata=strata, species="dover", priors="paper")
+    first, ours = fit(tows), fit(tows)
+    draws = np.dstack(
+        [ours.posterior[name][:, :, 0] for name in ("index", "correlation", "catch_cv")]
+    )
+    compare, (by_tow, sums) = (
+        partial(compare_draws, draws, ours.run["seconds"]["sample"]),
+        peer_data(tows, strata),
+    )
+    starts = {
+        "shape": 0.5,
+        "year": np.tile([1.0, 3.0], (by_tow["Y"], 1)),
+        "precision": 4 * np.eye(2),
+    }
+    iterations = (200, 800) if quick else (500, 2500)
+    comparisons = [
+        against(
+            "jags", lambda: compare(*jags(JAGS, by_tow, starts, *iterations, False)), case="dover"
+        )
+    ]
+    found = {
+        "compile_seconds": first.run["seconds"]["compile"],
+        "warm_seconds": ours.run["seconds"]["sample"],
+    }
+    tenfold = pd.concat([tows] * 10).drop(columns="tow_id")
+    found["warm_seconds_at_ten_times_the_tows"] = fit(tenfold).run["seconds"]["sample"]
+    if quick:
+        comparisons.append(
+            {"peer": "stan", "skipped": "--quick leaves out its two minutes of compiling"}
+        )
+    else:
+        comparisons.append(against("stan", lambda: compare(*stan(STAN, sums)), case="dover"))
+        with_pass = partial(fit, priors="default", positive_covariates=["pass"], ess=200)
+        found["warm_seconds_with_a_covariate"] = [
+            with_pass(x).run["seconds"]["sample"] for x in (tows, tenfold)
+        ]
+        everyone = jaxfish.standardize(tows, strata, "all")
+        found["all_species"] = everyone.run["seconds"] | {
+            "least_ess": everyone.summary["ess"].min()
+        }
+    return {"comparisons": comparisons, **found}
