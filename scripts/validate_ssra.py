@@ -1,6 +1,7 @@
 """Fit every real stock in both precisions. The argument is the folder of cases."""
 
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -43,7 +44,22 @@ def validate(config: Path, expected_file: str | None) -> bool:
     return bool(passed)
 
 
+def validate_conflict(folder: Path) -> bool:
+    """Vermilion's five indices disagree. With CVs of 5% and no extra SD, they do so violently."""
+    config = tomllib.loads((folder / "ssra.toml").read_text())
+    config["data"] = {role: pd.read_csv(folder / name) for role, name in config["data"].items()}
+    config["data"]["indices"]["cv"], config["model"]["index_extra_sd"] = 0.05, 0.0
+    result = jaxfish.ssra(config)
+    print(
+        f"tight, conflicting indices: {result.run['seconds']}",
+        *(c.message for c in result.checks[:2]),
+        sep="\n  ",
+    )
+    return result.converged
+
+
 if __name__ == "__main__":
     jaxfish.enable_cache()
     outcomes = [validate(Path(sys.argv[1]) / name, expected) for name, expected in STOCKS.items()]
+    outcomes.append(validate_conflict(Path(sys.argv[1]) / "vermilion_snapper"))
     sys.exit(not all(outcomes))

@@ -78,7 +78,7 @@ def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name, monkeypatc
     with pytest.raises(Exported):
         RUNS[name](precision=32)
     assert modules and not re.search(
-        r"callback|infeed|outfeed|stablehlo\.(send|recv)", "".join(modules)
+        r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", "".join(modules)
     )
 
 

@@ -160,7 +160,8 @@ def _advice_table(
             ("p_overfishing", basis, year - 1, np.mean(last["f"] > f)),
         ]
     rows.append(("depletion", "", year, *np.quantile(depletion, [0.5, 0.025, 0.975])))
-    table = pd.DataFrame(rows, columns=["quantity", "basis", "year", "value", "lower", "upper"])
+    columns = ["quantity", "basis", "year", "value", "lower", "upper"]
+    table = pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows])
     return table.astype({"year": "Int64"} | dict.fromkeys(("value", "lower", "upper"), float))
 
 

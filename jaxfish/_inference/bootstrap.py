@@ -120,8 +120,11 @@ class _Layout:
 
     def read(self, table: Array, shared: dict[int, Array], columns: Array) -> Any:
         rows = table.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        # XLA would otherwise lay the result out by particle, and nothing after it would vectorize.
-        rows = with_layout_constraint(rows, Layout(major_to_minor=(0, 1)))
+        # On a CPU, XLA would lay the result out by particle, and nothing after it would vectorize.
+        by_row = Layout(major_to_minor=(0, 1))
+        rows = lax.platform_dependent(
+            rows, cpu=lambda x: with_layout_constraint(x, by_row), default=lambda x: x
+        )
         return self.tree.unflatten(
             shared[k] if k in shared else rows[self.starts[k] : self.starts[k + 1]].reshape(x.shape)
             for k, x in enumerate(self.leaves)

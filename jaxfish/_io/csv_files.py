@@ -26,18 +26,17 @@ def write_csv(table: pd.DataFrame, path: Path | TextIO) -> None:
 
 
 def read_csv(path: Path, types: dict[str, str]) -> pd.DataFrame:
-    blanks = {name: [""] for name, kind in types.items() if kind != "str"}
-    table = pd.read_csv(
-        path,
-        header=0,
-        names=list(types),
-        dtype=types,
-        keep_default_na=False,
-        na_values=blanks,
-        float_precision="round_trip",
-    )
-    for name in types.keys() - blanks.keys():
-        table[name] = table[name].map(lambda text: FORMULA_GUARD.sub("", text)).astype("str")
+    """With Python's own conversions, since some versions of pandas lose the last digit."""
+    table = pd.read_csv(path, header=0, names=list(types), dtype=object, na_filter=False)
+    for name, kind in types.items():
+        if kind == "str":
+            values: list[Any] = [FORMULA_GUARD.sub("", text) for text in table[name]]
+        elif kind == "bool":
+            values = [text == "True" for text in table[name]]
+        else:
+            convert = int if "int" in kind.lower() else float
+            values = [convert(text) if text else None for text in table[name]]
+        table[name] = pd.Series(values, dtype=kind)
     return table
 
 

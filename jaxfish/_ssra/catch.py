@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxfish import _limits
 from jaxfish._errors import Findings, InputError
-from jaxfish._io.table import read_table
+from jaxfish._io.table import Table, read_table
 from jaxfish._ssra.config import Fleet
 
 
@@ -36,6 +37,7 @@ def read_catch(
             f"fleets: give at most {_limits.FLEETS}, name none 'year', and use each column once."
         )
     table.refuse_unusable(headers)
+    table = _without_blank_ends(table, wanted)
     year = table.years()
     table.refuse_repeats("year", year)
     if gaps := sorted(set(range(year.min(), year.max())) - set(year)):
@@ -57,3 +59,17 @@ def read_catch(
     return frame.sort_values("year", ignore_index=True), sum(
         table.about.get(h, 0.0) for h in headers
     )
+
+
+def _without_blank_ends(table: Table, columns: list[str]) -> Table:
+    """A table of several series may run on beyond the catches. A gap inside them is an error."""
+    year = table.years()
+    given = year[np.any([~np.isnan(table.numbers(column, None)) for column in columns], 0)]
+    inside = (year >= given.min(initial=9999)) & (year <= given.max(initial=0))
+    if inside.all() or not inside.any():
+        return table
+    table.findings.note(
+        f"{table.name}: catches are given from {given.min()} to {given.max()} only, so the other "
+        "years are left out."
+    )
+    return table.subset(inside)

@@ -151,3 +151,9 @@ def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_
         assert used.temp_size_in_bytes + used.output_size_in_bytes < estimate
         with jax.transfer_guard("disallow"):
             engine.run(function, *arguments, **static)
+
+
+def test_an_index_so_tight_that_the_filter_collapses():
+    fits = [jaxfish.ssra(small_config(se_log=0.008), seed=seed) for seed in (0, 1)]
+    assert fits[0].converged and fits[1].converged
+    assert_same_posterior(*fits, KEY)

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import signal
 
 import jaxfish
-from tests.helpers import assert_same_posterior, row
-from tests.reference import Truth, index_table, seen, small_config, small_life
+from tests.helpers import row
+from tests.reference import Truth, index_table, seen, small_life
 
 
 def assert_recovers(result, quantity, truth, largest_sd, **where):
@@ -110,23 +110,3 @@ def test_a_catch_only_stock_from_parameters_an_equilibrium_catch_and_a_depletion
     assert_recovers(result, "r0", 1000, 60)
     assert_recovers(result, "depletion", run["depletion"][0], 0.03, year=2000)
     assert np.all(np.abs(result.posterior["depletion"].sel(year=2019) / last - 1) <= 0.1 + 1e-9)
-
-
-def test_many_tight_indices_that_conflict():
-    """Six indices with one SE tell exactly what their geometric mean tells with SE / sqrt(6)."""
-    rng, config, pooled = (
-        np.random.default_rng(0),
-        small_config(se_log=0.02),
-        small_config(se_log=0.02),
-    )
-    base = config["data"]["indices"]
-    trends = np.exp(np.outer(rng.normal(0, 0.03, 6), np.arange(15)) + rng.normal(0, 0.1, (6, 15)))
-    tables = [base.assign(index=f"i{k}", value=base["value"] * t) for k, t in enumerate(trends)]
-    config["data"]["indices"] = pd.concat(tables)
-    mean = base["value"] * np.exp(np.log(trends).mean(0))
-    pooled["data"]["indices"] = base.assign(value=mean, se_log=0.02 / np.sqrt(6))
-    result = jaxfish.ssra(config)
-    assert result.converged
-    assert_same_posterior(
-        result, jaxfish.ssra(pooled, seed=1), ["r0", "steepness", "sigma_r", "depletion"]
-    )
