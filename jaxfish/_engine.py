@@ -28,9 +28,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Hoisting makes a kernel of every scalar in a loop, and each takes 30 ms to compile. Splitting
     # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
-    # The same goes for the thread pools of the matrix libraries.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_multi_thread_eigen": False,
 }
 _KEPT_PROGRAMS = 128
 _programs: dict[Any, Any] = {}

@@ -19,7 +19,7 @@ from jaxfish._errors import Findings
 from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
 from jaxfish._io.series import read_indices
 from jaxfish._result import Result, make_result
-from jaxfish._summary import describe, index_table, posterior_of, probability_rows, summarize
+from jaxfish._summary import describe, index_table, posterior_of, probability_rows, summarize, tidy
 
 _GROUPS = 2  # of chains, which run side by side
 _LEAST_ESS = 1000
@@ -110,7 +110,8 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
         draws = _sample(engine, layout, layout.seen[None], settings.draws, thin)[0]
         posterior = _named_draws(layout, draws, parts)
         names = [str(name) for name in posterior.data_vars]
-        summary = summarize(posterior, names, autocorrelation_ess, r_hat)
+        rows = partial(summarize, posterior, ess=autocorrelation_ess, r_hat=r_hat)
+        summary = tidy(engine.map(rows, [[name] for name in names]))
         least = min(_LEAST_ESS, settings.draws // 4)
         checks = convergence_checks(summary, least, _MOST_R_HAT, "Raise --draws.")
         if thin >= _MOST_THINNING or all(check.status == "pass" for check in checks):

@@ -19,10 +19,11 @@ from jaxfish._inference.priors import from_score
 from jaxfish._inference.quadrature import Rule, find_box, gauss_legendre
 from jaxfish._meta import moments
 
-GRID = 32
+GRID = 24
 _SEARCH_GRID = 12
 _HYPER_GRID = 12
 _HYPER_SEARCH_GRID = 6
+_FLOOR = 1e-33  # of one stock's likelihood, against its best: within the range of float32
 _GROUP = 4  # stocks whose likelihoods are multiplied before taking one slow logarithm
 
 
@@ -111,19 +112,21 @@ def fit(stocks: Stocks, upper: Array) -> Fit:
     by_bin, log_scale = likelihoods(stocks)
     count, dtype = len(by_bin), by_bin.dtype
     padded = jnp.pad(by_bin, ((0, -count % _GROUP), (0, 0)), constant_values=1)
-    floor = max(float(jnp.finfo(dtype).tiny) * 1e4, 1e-75)
 
-    def evaluate(nodes: list[Array]) -> tuple[Array, Array, Array]:
+    def evaluate(nodes: list[Array], rough: bool = False) -> tuple[Array, Array, Array]:
+        """The search for the box is rough: float32 serves it, at a third of the cost."""
+        kind = jnp.float32 if rough else dtype
         alpha, beta = (x.ravel() for x in shapes(*jnp.meshgrid(*nodes, indexing="ij")))
-        masses = bin_masses(alpha.astype(dtype), beta.astype(dtype))
-        each = jnp.maximum(padded @ masses.T, floor)
+        masses = bin_masses(alpha.astype(kind), beta.astype(kind))
+        each = jnp.maximum(padded.astype(kind) @ masses.T, _FLOOR)
         a, b, c, d = jnp.split(each.astype(jnp.float64), _GROUP)
-        log_density = jnp.ones(len(a)) @ jnp.log(a * b * c * d) + jnp.log(alpha * beta / upper**2)
+        logs = jnp.log(each).astype(jnp.float64) if rough else jnp.log(a * b * c * d)
+        log_density = jnp.ones(len(logs)) @ logs + jnp.log(alpha * beta / upper**2)
         return log_density.reshape(len(nodes[0]), -1), masses, each
 
     top = jnp.log(upper).astype(float)
     limits = jnp.array([[-12.0, 12.0], [top - 10, top]])
-    box, rested = find_box(lambda nodes: evaluate(nodes)[0], limits, _SEARCH_GRID)
+    box, rested = find_box(lambda nodes: evaluate(nodes, rough=True)[0], limits, _SEARCH_GRID)
     rule = gauss_legendre(box, GRID)
     log_density, masses, each = evaluate(rule.nodes)
     log_evidence = logsumexp(log_density + rule.log_weights)

@@ -6,6 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,9 @@ def figures(result: Result | str | os.PathLike[str]) -> dict[str, Figure]:
 
 def report_files(result: Result) -> dict[str, bytes]:
     files, shown = {}, []
-    with mpl.rc_context(STYLE), warnings.catch_warnings():
+    # The draws of a failed fit may be impossible to plot. Its numbers must still be saved.
+    tolerated = () if result.converged else (ValueError, OverflowError)
+    with mpl.rc_context(STYLE), warnings.catch_warnings(), suppress(*tolerated):
         warnings.filterwarnings(
             "ignore", "Glyph .* missing"
         )  # the page's text uses the browser's fonts

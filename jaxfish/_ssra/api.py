@@ -81,7 +81,7 @@ def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings
         )
     else:
         verdicts = checks.filter_checks(problem, sample, tables["summary"])
-    verdicts += checks.bound_checks(problem, sample)
+    verdicts += [*checks.bound_checks(problem, sample), checks.scale_check(tables["summary"])]
     if not (fitted := outputs.fitted_table(problem, sample)).empty:
         tables |= {"fitted": fitted, "runs_test": checks.runs_table(fitted)}
         verdicts += checks.residual_checks(tables["runs_test"])

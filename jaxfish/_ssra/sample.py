@@ -44,27 +44,31 @@ def status_draws(history: Any) -> dict[str, np.ndarray]:
     }
 
 
-def unfished_biomass(problem: Problem) -> float:
-    """The vulnerable biomass of an unfished stock from the top of the R0 prior."""
+def _largest_stock(problem: Problem) -> np.ndarray:
+    """Unfished biomass by age and sex, from the top of the R0 prior."""
     biology, sexes = problem.data.biology, problem.model.structure.sexes
     mortality = np.reshape(biology.mortality, (-1, sexes)) * _quantile(problem, "m_multiplier", -3)
-    numbers = np.exp(mortality - mortality.cumsum(0)) / sexes
+    numbers = _quantile(problem, "r0", 4) * np.exp(mortality - mortality.cumsum(0)) / sexes
     numbers[-1] /= -np.expm1(-mortality[-1])
-    per_recruit = numbers.ravel() @ (biology.weight * np.max(biology.selectivity, 0))
-    return _quantile(problem, "r0", 4) * float(per_recruit)
+    return numbers * np.reshape(biology.weight, numbers.shape)
 
 
 def refuse_hopeless(problem: Problem) -> None:
-    """Refuse, before compiling, a catch that no plausible recruitment could supply."""
-    catch = np.sum(problem.data.years.catch, 1)
-    # A whole stock of cohorts that are all three standard deviations strong, and never fished.
-    luck = math.exp(3 * _quantile(problem, "sigma_r", 3))
-    peak = max(_quantile(problem, "steepness", 3) * 5, 1) if problem.model.structure.ricker else 1
-    steps = np.arange(len(catch))
-    hopeless = catch > 3 * peak * luck * unfished_biomass(problem)
+    """Refuse, before compiling, catches that no plausible recruitment could supply.
+
+    Over any span of years the catch is at most the stock at its start, plus each later cohort at
+    its heaviest. Both are taken to be far luckier than any posterior would make them.
+    """
+    biomass, sigma = _largest_stock(problem), _quantile(problem, "sigma_r", 3)
+    headroom = 3 * (5 * _quantile(problem, "steepness", 3) if problem.model.structure.ricker else 1)
+    taken = np.r_[0, np.cumsum(problem.data.years.catch.sum(1))]
+    span = np.maximum(np.subtract.outer(*[np.arange(len(taken))] * 2), 1)
+    luck = np.exp(sigma**2 / 2 + 3 * sigma / (1 if problem.model.autocorrelated else np.sqrt(span)))
+    supply = math.exp(3 * sigma) * biomass.sum() + headroom * luck * span * biomass.max(0).sum()
+    hopeless = np.any(np.subtract.outer(taken, taken) > supply, 1)[1:]
     if hopeless.any():
-        first_recorded = problem.model.lead_in - 1
-        raise impossible(problem, max(steps[hopeless][0], first_recorded), "no stock in the prior")
+        step = max(int(np.argmax(hopeless)), problem.model.lead_in - 1)
+        raise impossible(problem, step, "no stock in the prior")
 
 
 def impossible(problem: Problem, step: int, who: str, extra: str = "") -> InputError:
@@ -77,13 +81,17 @@ def impossible(problem: Problem, step: int, who: str, extra: str = "") -> InputE
             "at most max_f. Check its value and units, and widen the R0 and steepness priors."
         )
     year, catch = problem.years[step], float(np.sum(data.years.catch[step]))
-    biomass, low, high = unfished_biomass(problem), data.years.f_low[step], data.years.f_high[step]
+    biomass, low, high = (
+        _largest_stock(problem).sum(),
+        data.years.f_low[step],
+        data.years.f_high[step],
+    )
     share = np.sum(data.years.catch, 1).max() / biomass
     causes = []
-    if share > 0.5 or (low > 0 and share < 1e-3):
+    if share > 0.3 or (low > 0 and share < 1e-3):
         causes.append(
             "Most likely catch and weight are in different units (tonnes against kg, say): the "
-            f"largest catch is {share:.3g} times the unfished vulnerable biomass at the top of the "
+            f"largest catch is {share:.3g} times the unfished biomass at the top of the "
             "R0 prior. Give both in one unit, and R0 in fish."
         )
     if np.any(data.years.depletion_seen[step]):

@@ -20,7 +20,7 @@ from jaxfish._ssra.replay import History, replay
 from jaxfish._ssra.sample import Sample, as_chains, impossible, status_draws
 
 R_HAT_LIMIT = 1.01
-LEAST_PARTICLES = 256
+LEAST_PARTICLES = 32
 _CPU_ISLAND = 512
 _BURN_IN = 0.2  # of the frozen stages
 _ESS_PER_CHAIN = 1.5  # so that every chain has forgotten where it started

@@ -126,6 +126,13 @@ def test_a_prior_that_cuts_the_posterior_off_is_flagged(fit):
     assert check(result, "f_msy_bound").status == "warn"
 
 
+def test_a_catch_in_too_large_a_unit_is_flagged(fit):
+    config = small_config()
+    config["data"]["catch"]["catch"] /= 1000
+    assert check(fit, "catch_scale").status == "pass"
+    assert check(jaxfish.ssra(config), "catch_scale").status == "warn"
+
+
 def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_estimate(fit):
     engine, problem = Engine(), build_problem(read_inputs(small_config(), Findings()))
     cloud, memory = smc.blank(problem.model, problem.data, 512)
