@@ -1,11 +1,18 @@
 """What several test modules share."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 EXAMPLES = Path(__file__).parents[1] / "configs" / "examples"
+
+
+def blocks(page, language):
+    """The code blocks of one language in a page of the manual."""
+    text = (EXAMPLES.parents[1] / "docs" / page).read_text()
+    return re.findall(rf"```{language}\n(.*?)```", text, re.S)
 
 
 def row(result, quantity, year=None, label=None):

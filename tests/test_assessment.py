@@ -19,13 +19,9 @@ import jaxfish
 from jaxfish._assessment import diagnostics
 from jaxfish._inference.runs import runs_test
 from jaxfish._ssra import checks
-from tests.conftest import ROOT, unavailable
-from tests.helpers import check, row
+from tests.conftest import unavailable
+from tests.helpers import blocks, check, row
 from tests.reference import Truth
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
 
 
 @pytest.fixture(scope="module")

@@ -96,9 +96,9 @@ def test_a_killed_run_resumes_on_other_devices(small, tmp_path):
             time.sleep(0.01)
         process.kill()
     assert not (tmp_path / "results.csv").exists()
-    subprocess.run(command, check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"})
+    subprocess.run(command, check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
     resumed = jaxfish.load(tmp_path)
-    assert resumed.run["device_count"] == 3 and 0 < resumed.run["reused_replicates"] < 400
+    assert resumed.run["device_count"] == 2 and 0 < resumed.run["reused_replicates"] < 400
     pd.testing.assert_frame_equal(
         resumed.tables["replicates"], small[1].tables["replicates"], rtol=1e-9
     )
@@ -146,6 +146,7 @@ def test_a_dask_cluster_that_loses_a_worker(small, monkeypatch, tmp_path):
 
 
 def test_punts_case_5_has_the_printed_precision(small):
+    assert value(small[1], "hierarchical", "not_converged").value == 0
     # Punt's table gives 0.094 for the median, with about the Monte Carlo error of 200 replicates.
     assert_near(value(small[1], "hierarchical", "relative_rmse_0.5"), 0.094, 0.094 / 20)
 

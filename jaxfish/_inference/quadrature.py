@@ -46,16 +46,14 @@ def find_box(log_density: LogDensity, limits: Array, size: int) -> tuple[Array, 
         high = values >= values.max() - _DEPTH
         reached = jnp.stack([high.any(tuple(j for j in axes if j != k)) for k in axes])
         first, last = jnp.argmax(reached, 1), size - 1 - jnp.argmax(reached[:, ::-1], 1)
-        touches = jnp.stack([first == 0, last == size - 1], 1)
-        shares = jnp.where(
-            touches, np.array([-0.4, 1.4]), jnp.stack([first - 0.5, last + 1.5], 1) / size
-        )
+        touches = jnp.stack([first == 0, last == size - 1], 1) & (box != limits)
+        filled = jnp.all(last - first >= 0.35 * size)
+        shares = jnp.stack([first - 0.5, last + 1.5], 1) / size
+        # A box that is filled may only grow, or shrinking one side could undo growing another.
+        shares = jnp.where(filled & touches.any(), np.array([0, 1]), shares)
+        shares = jnp.where(touches, np.array([-0.3, 1.3]), shares)
         new = jnp.clip(low + width * shares, limits[:, :1], limits[:, 1:])
-        return (
-            count + 1,
-            new,
-            jnp.all(last - first >= 0.4 * size) & jnp.all(~touches | (box == limits)),
-        )
+        return count + 1, new, filled & ~touches.any()
 
     first = jnp.int32(0), limits, jnp.bool_(False)
     _, box, rested = lax.while_loop(lambda c: (c[0] < _ROUNDS) & ~c[2], refine, first)

@@ -65,7 +65,7 @@ def decode(content: bytes, name: str, encoding: str | None, findings: Findings) 
             raise InputError(
                 f"{name}: not valid {codec} text. Save it as CSV (UTF-8), or set encoding."
             ) from None
-        text = content.decode("cp1252", errors="replace")
+        text = "".join(map(_either_encoding, content.splitlines(keepends=True)))
         findings.note(
             f"{name} is not Unicode, and was read as Windows-1252. "
             "If names look wrong, set encoding (for example to cp1250)."
@@ -73,6 +73,14 @@ def decode(content: bytes, name: str, encoding: str | None, findings: Findings) 
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: neither text nor a workbook. Save it as CSV or .xlsx.")
     return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+
+
+def _either_encoding(line: bytes) -> str:
+    """Rows pasted together from several files need not share an encoding."""
+    try:
+        return line.decode()
+    except ValueError:
+        return line.decode("cp1252", errors="replace")
 
 
 def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:

@@ -120,6 +120,14 @@ class Table:
         clean = {cell: re.sub(r"^(\d+)[.,]0+$", r"\1", _text(cell)) for cell in set(cells)}
         names = np.array([clean[cell] for cell in cells], object)
         self.refuse(names == "", column, "is not a name. Fill it in.")
+        spellings: dict[str, str] = {}
+        for name in sorted(set(clean.values())):
+            if (other := spellings.setdefault(column_key(name) or name, name)) != name:
+                self.findings.note(
+                    f"{self.name}, column '{self.header(column)}': '{other}' and '{name}' are "
+                    "taken "
+                    "as two names. If they are one, spell them alike."
+                )
         return names
 
     def is_numeric(self, column: str) -> bool:
@@ -200,11 +208,7 @@ def read_table(table: Any, role: str, expected: Sequence[str], findings: Finding
         headers.pop()
     rows, cells = _body(grid, headers, len(header), name)
     keys = _keys(headers, source, wanted, name)
-    digits = [
-        any(re.search(r"^[\s+-]*[.,]?\d[^/a-df-zA-DF-Z]*$", _text(c)) for c in row)
-        for row in cells[:3]
-    ]
-    if any(digits) and (skipped := digits.index(True)):
+    if skipped := _subheadings(cells):
         findings.note(
             f"{name}, row {rows[0]}: this has no number, and is taken for part of the header."
         )
@@ -305,6 +309,17 @@ def _body(grid: Grid, headers: list[str], written: int, name: str) -> tuple[np.n
             )
         cells[i, : len(row)] = row[:width]
     return np.array([number for number, _ in body]), cells
+
+
+def _subheadings(cells: np.ndarray) -> int:
+    """How many rows of words, such as units, lie between the header and the first number."""
+    for count, row in enumerate(cells[:3]):
+        words = [cell for cell in row if not numerals.is_missing(cell)]
+        if any(numerals.parse(cell, mark) is not None for cell in words for mark in ".,"):
+            return count
+        if len(words) < 2 or any(_text(cell).startswith("#") for cell in words):
+            break
+    return 0
 
 
 def _is_value(cell: Any) -> bool:

@@ -22,6 +22,7 @@ VARIANTS = {
     "utf16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf16 without a mark": CLEAN.encode("utf-16-le"),
     "code page": CLEAN.encode("cp1252"),
+    "mixed encodings": CLEAN.encode().replace("ê".encode(), b"\xea", 1),
     "decimal commas": EUROPEAN,
     "european groups": EUROPEAN.replace("1234", "1.234"),
     "space groups": EUROPEAN.replace("1234", "1\u202f234"),
@@ -84,6 +85,11 @@ def test_workbooks_and_mapped_columns(tmp_path):
         assert_clean(read(jaxfish.Source(path, sheet=sheet)))
     theirs = frame.rename(columns={"value": "CPUE (kg/h)"}).assign(value=-1)
     assert_clean(read(jaxfish.Source(theirs, columns={"value": "cpue (kg/h)"})))
+
+
+def test_assumptions_are_stated(saved):
+    notes = jaxfish.check(saved(CLEAN.replace("1986,P", "1986,p").encode("cp1252")))
+    assert "set encoding" in notes[0] and "'Pêche' and 'pêche' are taken as two names" in notes[1]
 
 
 def test_an_ambiguous_number_names_the_setting(saved):

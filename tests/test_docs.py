@@ -1,0 +1,37 @@
+"""The manual's configs and snippets. The walk-through and its recipes run in test_assessment."""
+
+import re
+import tomllib
+
+import pytest
+
+from jaxfish._io.config import SourceSetting
+from jaxfish._ssra.config import Config, LifeHistoryParameters
+from jaxfish._studies import design
+from tests.conftest import ROOT
+from tests.helpers import blocks
+
+
+def test_the_configs_are_valid():
+    stock, life = map(tomllib.loads, blocks("ssra.md", "toml"))
+    assert Config.model_validate(stock).fleets["trawl"].catch == ["north", "south"]
+    assert LifeHistoryParameters.model_validate(life["life_history"]).male.growth.k == 0.3
+    assert SourceSetting.model_validate(tomllib.loads(*blocks("inputs.md", "toml"))["catch"]).sheet
+    assert (
+        len(design.Config.model_validate(tomllib.loads(*blocks("studies.md", "toml"))).cases) == 2
+    )
+
+
+def test_the_study_snippet_runs():
+    names = {}
+    exec(*blocks("studies.md", "python"), names)
+    rmse = names["result"].summary.query("metric == 'rmse'")
+    assert (abs(rmse["value"] - [10**-0.5, 0.1]) < 4 * rmse["mc_error"]).all()
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
