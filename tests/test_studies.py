@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from scipy import stats
 
 import jaxfish
 from jaxfish._engine import Engine
@@ -155,7 +156,8 @@ def test_conns_scenario_1():
     result = jaxfish.study("conn2010_scenario1", replicates=96)
     assert result.converged
     assert_near(value(result, "hierarchical", "mse"), 0.011, 0.001)
-    assert_near(value(result, "arithmetic_mean", "coverage"), 0.918, 0.009)
+    by_student = np.mean(2 * stats.t.cdf(1.96, np.arange(3, 10)) - 1)
+    assert_near(value(result, "arithmetic_mean", "coverage"), by_student)
     assert_near(value(result, "hierarchical", "coverage"), 0.95)
     assert value(result, "hierarchical", "coverage_unscaled").value > 0.99
 

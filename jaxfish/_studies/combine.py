@@ -60,7 +60,7 @@ class Simulation:
         unscaled = covers(raw / average(raw.mean((0, 1)), years), truth)
         hierarchical = _hierarchical(scaled, truth, years, draws, data.process_sd, present)
         scores = {"hierarchical": hierarchical | {"coverage_unscaled": average(unscaled, years)}}
-        if self.dynamics == "age_structured":  # its process error has no true value
+        if self.dynamics != "random_walk":  # there the process SD has no true value
             del (
                 scores["hierarchical"]["process_sd_bias"],
                 scores["hierarchical"]["process_sd_coverage"],
