@@ -230,13 +230,11 @@ def _known_cpu_options() -> dict[str, Any]:
     """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
     trial = jax.jit(lambda: None, out_shardings=SingleDeviceSharding(jax.devices("cpu")[0])).lower()
     known = dict(_CPU_OPTIONS)
-    while True:
+    while known:
         try:
             trial.compile(known)
-            return known
+            break
         except jax.errors.JaxRuntimeError as error:
-            known = {
-                k: v
-                for k, v in known.items()
-                if k not in str(error) and any(n in str(error) for n in known)
-            }
+            refused = [name for name in known if name in str(error)] or list(known)
+            known = {name: value for name, value in known.items() if name not in refused}
+    return known

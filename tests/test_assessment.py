@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,8 +18,11 @@ from scipy.optimize import brentq
 
 import jaxfish
 from jaxfish._assessment import diagnostics
+from jaxfish._checks import convergence_checks
+from jaxfish._engine import Engine
 from jaxfish._inference.runs import runs_test
 from jaxfish._ssra import checks
+from jaxfish._studies import design
 from tests.conftest import unavailable
 from tests.helpers import blocks, check, row
 from tests.reference import Truth
@@ -86,7 +90,7 @@ def test_advice_for_one_known_draw_matches_the_operating_model(result):
     settings = json.loads(json.dumps(result.run["settings"]))
     settings["priors"]["sigma_r"] = {"uniform": [0, 1e-12]}
     known = replace(result, posterior=result.posterior * 0, run=result.run | {"settings": settings})
-    advised = jaxfish.advise(known, catches=[0, 100, 200, 300, 400, 1000, 1e6])
+    advised = jaxfish.advise(known, catches=[0, 100, 200, 300, 400, 1000, 1e6], spr=[0.001, 0.4])
     life, catch = result.tables["inputs/life_history"], result.tables["inputs/catch"]["catch"]
     truth, f = Truth(life, np.sqrt(1e6 * 5e7), 0.675), []
 
@@ -114,7 +118,7 @@ def test_advice_for_one_known_draw_matches_the_operating_model(result):
     )
     assert (rested["catch_median"], rested["p_both"], plundered["p_catch_not_taken"]) == (0, 1, 1)
     assert plundered["catch_median"] == pytest.approx(last(3, 3)["catch"][0], rel=1e-6)
-    assert check(advised, "projected_catch").status == "warn"
+    assert {check(advised, name).status for name in ("projected_catch", "spr_proxies")} == {"warn"}
 
 
 def test_advice_on_the_real_posterior_is_coherent(result):
@@ -137,6 +141,18 @@ def test_advice_on_the_real_posterior_is_coherent(result):
         result.tables["projections"].groupby(["scenario", "level"])["p_rebuilt"].diff().dropna()
         >= 0
     ).all()
+
+
+@pytest.mark.parametrize("stage", ["standardize", "combine", "ssra"])
+def test_each_stage_gives_a_self_test_that_lowers_for_cuda(stage, folder):
+    engine, config = Engine(), design.Config(self_test=stage)
+    (scenario,) = design.scenarios_of(config, "", folder / "out", None, engine)
+    with engine.settings():
+        exported = jax.export.export(jax.jit(scenario.experiment), platforms=["cuda"])(
+            engine.key(), scenario.arrays
+        )
+    (scores,) = exported.out_tree.unflatten(exported.out_avals).values()
+    assert "converged" in scores and any("coverage" in metric for metric in scores)
 
 
 def test_mohns_rho_and_mase_by_hand(result):
@@ -166,7 +182,16 @@ def test_the_runs_test_against_enumeration():
     ]
 
 
+def test_convergence_checks_trip():
+    summary = pd.DataFrame(
+        {"quantity": ["r0"], "label": "", "year": None, "mean": np.nan, "ess": 10, "r_hat": 1.2}
+    )
+    verdicts = convergence_checks(summary, 1000, 1.01, "")
+    assert {v.name: v.status for v in verdicts} == dict.fromkeys(("finite", "ess", "r_hat"), "fail")
+
+
 def test_diagnostics_trip():
+    assert [diagnostics.refit_check([n, 900]).status for n in (50, 500)] == ["warn", "pass"]
     verdicts = [
         diagnostics.retrospective_check(pd.DataFrame({"quantity": ["ssb"], "mohns_rho": rho}))
         for rho in (0.1, 0.3, -0.4)

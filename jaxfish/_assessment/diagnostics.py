@@ -92,15 +92,7 @@ def diagnose(
         else 0
         for r, end in zip([prior, *peels], [years[-1], *ends], strict=True)
     ]
-    text = f"In {len(sizes)} refits the least effective sample size of SSB is {min(sizes):,.0f}."
-    checks = [
-        warn_if(
-            "refits",
-            min(sizes) < _LEAST_ESS,
-            f"{text} Their diagnostics are unreliable: raise diagnostics.stages.",
-            text,
-        )
-    ]
+    checks = [refit_check(sizes)]
     if ends:
         tables["retrospective"] = _retrospective(fit, dict(zip(ends, peels, strict=True)), years)
         tables["mohns_rho"] = mohns_rho(tables["retrospective"])
@@ -139,6 +131,12 @@ def mase(hindcast: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["label", "mase", "predictions"]).astype(
         {"mase": float, "predictions": int}
     )
+
+
+def refit_check(sizes: list[float]) -> Check:
+    text = f"In {len(sizes)} refits the least effective sample size of SSB is {min(sizes):,.0f}."
+    advice = " Their diagnostics are unreliable: raise diagnostics.stages."
+    return warn_if("refits", min(sizes) < _LEAST_ESS, text + advice, text)
 
 
 def retrospective_check(table: pd.DataFrame) -> Check:

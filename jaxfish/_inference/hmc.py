@@ -43,7 +43,6 @@ class Effort(NamedTuple):
 class Chains(NamedTuple):
     positions: Array  # draw, chain, coordinate
     divergent_share: Array
-    step_size: Array
 
 
 def sample(
@@ -99,8 +98,8 @@ def sample(
 
     start = 0.5 * normal(jax.random.fold_in(key, 0), (chains, size), dtype)
     first = frame, start, jnp.asarray(-2.0, dtype), jnp.zeros((room, chains, size), dtype)
-    (frame, _, log_step, kept), divergent = lax.scan(window, first, jnp.arange(len(lengths)))
-    return Chains(jax.vmap(jax.vmap(frame.outward))(kept[:draws]), divergent[-1], jnp.exp(log_step))
+    (frame, _, _, kept), divergent = lax.scan(window, first, jnp.arange(len(lengths)))
+    return Chains(jax.vmap(jax.vmap(frame.outward))(kept[:draws]), divergent[-1])
 
 
 def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame, Array]:

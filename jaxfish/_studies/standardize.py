@@ -166,7 +166,7 @@ def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, An
     fixed, arrays = _arrays(layout)
     experiment = Simulation(layout.design, settings.family, Estimator().draws, fixed, True)
     for fitted in fit_species(engine, layout, layout.design, everyone, settings.ess):
-        sample = jax.tree.map(lambda x: x[:, ::10].reshape(-1, *x.shape[2:]).copy(), fitted.effects)
+        sample = jax.tree.map(lambda x: np.concatenate(x[:, ::10]), fitted.effects)
         sample.cells[:, 0, ~fitted.species.counts.ravel()] = -50  # never caught there
         tests[fitted.species.name] = experiment, (sample, *arrays)
     return tests

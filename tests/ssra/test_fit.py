@@ -63,6 +63,12 @@ def test_a_collapsed_filter_and_a_spent_budget_both_fail():
     assert not short.converged and "--max-moves" in check(short, "ess").message
 
 
+def test_an_unfinished_warm_up_fails(monkeypatch):
+    monkeypatch.setattr(smc, "MAX_STAGES", 3)
+    result = jaxfish.ssra(small_config(), max_moves=60)
+    assert not result.converged and check(result, "warm_up").status == "fail"
+
+
 def test_a_rarely_feasible_prior_is_no_obstacle():
     """Widening the prior into where no stock can live leaves the posterior as it was."""
     narrow, wide = small_config(), small_config()
