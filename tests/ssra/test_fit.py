@@ -159,7 +159,7 @@ def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_
         (smc.adapt, (cloud, memory), {}, 512 * smc_run.particle_bytes(problem)),
     ]
     for function, arguments, static, estimate in calls:
-        arguments = engine.key(), *engine.cast(arguments)
+        arguments = engine.key(), *arguments
         used = engine.compile(function, *arguments, **static).memory_analysis()
         assert used.temp_size_in_bytes + used.output_size_in_bytes < estimate
         with jax.transfer_guard("disallow"):
