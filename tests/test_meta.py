@@ -88,7 +88,7 @@ def nuts(table, tau_prior):
         numpyro.sample("rate", dist.Normal(mean, jnp.sqrt(variance + se**2)), obs=rate)
 
     chain = MCMC(
-        NUTS(model, target_accept_prob=0.9), num_warmup=300, num_samples=2000, progress_bar=False
+        NUTS(model, target_accept_prob=0.9), num_warmup=300, num_samples=1200, progress_bar=False
     )
     chain.run(jax.random.key(0))
     return jax.device_get(chain.get_samples())

@@ -1,7 +1,6 @@
 """Real stocks, and the paper's simulated one. scripts/validate_ssra.py runs all the real ones."""
 
 import pandas as pd
-import pytest
 
 import jaxfish
 from tests.helpers import EXAMPLES, assert_agrees, row
@@ -28,17 +27,8 @@ def test_the_filter_on_mackerel(shared):
     assert_agrees(result, folder / "expected_ssra_corrected.csv")
 
 
-@pytest.mark.parametrize(
-    ("config", "expected"),
-    [
-        (
-            "spanish_mackerel/ssra_as_published.toml",
-            "spanish_mackerel/expected_ssra_as_published.csv",
-        ),
-        ("tilefish/ssra.toml", "tilefish/expected.csv"),
-    ],
-)
-def test_smc_on_real_stocks(config, expected, shared):
-    result = jaxfish.ssra(shared / "cases" / config)
+def test_smc_on_the_run_that_collapses_the_filter(shared):
+    folder = shared / "cases" / "spanish_mackerel"
+    result = jaxfish.ssra(folder / "ssra_as_published.toml")
     assert result.converged
-    assert_agrees(result, shared / "cases" / expected)
+    assert_agrees(result, folder / "expected_ssra_as_published.csv")

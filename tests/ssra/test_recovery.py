@@ -62,7 +62,8 @@ def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depleti
     # Each limit is at most two thirds of the prior's SD.
     assert_recovers(result, "r0", 1000, 850)
     assert_recovers(result, "steepness", 0.9, 0.32)
-    assert_recovers(result, "m_multiplier", 1.25, 0.21)
+    log_m = np.log(result.posterior["m_multiplier"].to_numpy())  # its prior is normal on this scale
+    assert abs(log_m.mean() - np.log(1.25)) < 3.3 * log_m.std() < 3.3 * 0.2
     assert_recovers(result, "autocorrelation", 0.6, 0.3)
     assert_recovers(result, "initial_depletion", run["depletion"][0], 0.17)
     assert_recovers(result, "index_extra_sd", 0.3, 0.1, label="spring")
