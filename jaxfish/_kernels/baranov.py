@@ -6,7 +6,7 @@ unrolled, so XLA compiles a Newton step to one elementwise loop over particles, 
 
 import math
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Vector = tuple[Array, ...]
+
+MOST_UNROLLED = 40  # classes. Beyond that, sums are array reductions, or compiling takes minutes
 
 # Newton converges quadratically, so the error left after a step is about the step squared.
 _LAST_STEP = {"float32": 3e-3, "float64": 2e-5}
@@ -123,17 +125,27 @@ def _class_terms(
 
 def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[Array]]]:
     """Each fleet's vulnerable biomass averaged over the year, and its slope in each fleet's F."""
-    rows = zip(classes.biomass, classes.selectivity.T, classes.mortality, strict=True)
+    by_class = classes.biomass, classes.selectivity.T, classes.mortality
+    if len(classes.biomass) > MOST_UNROLLED:
+        return jax.tree.map(lambda x: x.sum(0), jax.vmap(partial(_class_terms, f))(*by_class))
+    rows = zip(*by_class, strict=True)
     return jax.tree.map(lambda *terms: total(terms), *(_class_terms(f, *row) for row in rows))
 
 
 def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
     """Pope's approximation, in which the whole catch is taken at mid-year."""
+
+    def exposed(biomass: Array, share: Array, survive: Array) -> Array:
+        return biomass * (share * survive)
+
     survival = jnp.exp(-0.5 * classes.mortality)
     start = []
     for taken, selectivity in zip(catch, classes.selectivity, strict=True):
-        rows = zip(classes.biomass, selectivity, survival, strict=True)
-        vulnerable = total(biomass * (share * survive) for biomass, share, survive in rows)
+        rows = classes.biomass, selectivity, survival
+        if len(selectivity) > MOST_UNROLLED:
+            vulnerable = jax.vmap(exposed)(*rows).sum(0)
+        else:
+            vulnerable = total(map(exposed, *rows))
         rate = taken / jnp.maximum(vulnerable - 0.5 * taken, taken / cap)
         start.append(jnp.where(taken > 0, rate, 0))
     return tuple(start)

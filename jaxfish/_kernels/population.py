@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfish._kernels.baranov import Classes, Vector, decay, total
+from jaxfish._kernels.baranov import MOST_UNROLLED, Classes, Vector, decay, total
 
 
 class Biology(NamedTuple):
@@ -69,6 +69,9 @@ def describe(
     groups: dict[tuple[float, ...], list[int]] = {}
     for c, rates in enumerate(np.vstack([biology.selectivity, biology.mortality]).T):
         groups.setdefault(tuple(rates), []).append(c)
+    merged = list(groups.values())
+    if len(merged) > MOST_UNROLLED:
+        merged = [[c] for c in range(len(biology.mortality))]
     return Structure(
         sexes=sexes,
         ages=len(biology.mortality) // sexes,
@@ -76,14 +79,16 @@ def describe(
         lag=max(first_age, int(spawning_time > 0)),
         spawning_time=spawning_time,
         ricker=ricker,
-        groups=tuple(map(tuple, groups.values())),
+        groups=tuple(map(tuple, merged)),
         spawners=tuple(np.flatnonzero(biology.spawning_output).tolist()),
     )
 
 
 def weighted_sum(numbers: Array, weights: Array, classes: Iterable[int] | None = None) -> Array:
     """The sum of ``numbers * weights`` over some classes, or all of them."""
-    chosen = range(len(numbers)) if classes is None else classes
+    chosen = list(range(len(numbers)) if classes is None else classes)
+    if len(chosen) > MOST_UNROLLED:
+        return jnp.tensordot(weights * np.isin(np.arange(len(numbers)), chosen), numbers, 1)
     return total(_row(numbers, c) * _row(weights, c) for c in chosen)
 
 
@@ -154,6 +159,9 @@ def abundance(
     """The sum of numbers times ``weights`` at a fraction ``time`` of the year."""
     if time == 0:
         return weighted_sum(season.numbers, weights, classes)
+    if len(structure.groups) > MOST_UNROLLED:
+        alive = season.numbers * survival(biology, stock, season.f, time)
+        return weighted_sum(alive, weights, classes)
     groups = [[c for c in group if classes is None or c in classes] for group in structure.groups]
     return total(
         weighted_sum(season.numbers, weights, group)

@@ -130,3 +130,23 @@ def test_every_extension(x64):
     position = np.r_[np.zeros(5), np.log(run["recruits"][1:])]  # each prior's median is the truth
     assert float(density(position)) == pytest.approx(expected, abs=1e-5)
     assert density.parameters(position)["m_multiplier"] == pytest.approx(1.2)
+
+
+def test_more_classes_than_are_unrolled(x64):
+    rng, age = np.random.default_rng(2), np.arange(60)
+    life = {"age": age, "natural_mortality": 0.08, "weight": 1 - np.exp(-(age + 1) / 9)}
+    life |= {"maturity": 1.0 * (age > 5), "selectivity": 1 - np.exp(-(age + 1) / 20)}
+    truth, deviations = Truth(pd.DataFrame(life)), rng.normal(0, 0.4, 11)
+    run = truth.project(rng.uniform(0.1, 0.5, 12), deviations)
+    biomass = seen(run, truth.column("selectivity") * truth.column("weight"))
+    indices = index_table(YEARS, {"a": biomass}, 0.2, rng)
+    catch = pd.DataFrame({"year": YEARS, "catch": run["catch"][:, 0]})
+    config = {
+        "data": {"catch": catch, "life_history": truth.life, "indices": indices},
+        "priors": {"r0": 1000, "steepness": 0.7, "sigma_r": 0.4},
+        "model": {"bias_correction": False, "index_extra_sd": 0},
+    }
+    expected = stats.norm.logpdf(deviations, 0, 0.4).sum()
+    expected += index_evidence(np.log(indices["value"].to_numpy() / biomass), 0.2)
+    found = jaxfish.SSRADensity(config)(np.log(run["recruits"][1:]))
+    assert float(found) == pytest.approx(expected, abs=1e-6)
