@@ -32,13 +32,13 @@ def autocorrelation_ess(draws: np.ndarray) -> np.ndarray:
 def many_chain_ess(draws: np.ndarray) -> np.ndarray:
     """For many short chains, from the spread of their means.
 
-    Chains that never moved would give one draw each, though their starts are related. So the
-    estimate is discounted, to zero where it is no more than the number of chains.
+    Chains that never moved would give one draw each, though their starts are related. So
+    each chain's first effective draw is not counted.
     """
     x, chains = _centered(draws), len(draws)
     with np.errstate(invalid="ignore", divide="ignore"):
         size = chains * x.var(axis=(0, 1)) / x.mean(1).var(0, ddof=1)
-        size = np.clip(size - chains**2 / size, 1, chains * draws.shape[1])
+        size = np.clip(size - chains, 1, chains * draws.shape[1])
     return np.where(varies(draws), size, np.nan)
 
 

@@ -80,7 +80,7 @@ class Simulation:
             sums = jax.ops.segment_sum(centered, families, self.particles)
             sizes.append(len(draws) * jnp.sum(centered**2) / jnp.sum(sums**2))
         ess = jnp.nanmin(jnp.stack(sizes))
-        if self.method == "smc":  # as in the diagnostics of a single fit
+        if self.method == "smc":  # chains that never moved count for nothing
             ess = jnp.maximum(ess - self.particles**2 / ess, 1)
         else:
             ess = jnp.fmin(
