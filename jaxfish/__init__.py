@@ -11,10 +11,10 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxfish._assessment.advice import advise as advise
     from jaxfish._assessment.api import assess as assess
+    from jaxfish._cache import enable_cache as enable_cache
     from jaxfish._check import check as check
     from jaxfish._checks import Check as Check
     from jaxfish._combine.api import combine as combine
-    from jaxfish._engine import enable_cache as enable_cache
     from jaxfish._errors import InputError as InputError
     from jaxfish._io.source import Source as Source
     from jaxfish._meta.api import meta as meta
@@ -38,7 +38,7 @@ _HOMES = {
     "check": "_check",
     "figures": "_report.page",
     "combine": "_combine.api",
-    "enable_cache": "_engine",
+    "enable_cache": "_cache",
     "load": "_result",
     "meta": "_meta.api",
     "ssra": "_ssra.api",

@@ -2,7 +2,6 @@
 
 import os
 import queue
-import stat
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,6 +16,7 @@ import numpy as np
 from jax.sharding import SingleDeviceSharding
 
 from jaxfish import _limits
+from jaxfish._cache import stored_or_built
 from jaxfish._errors import InputError, choose, whole_number
 from jaxfish._progress import progress_bar
 
@@ -29,34 +29,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_seldom_run: set[Callable[..., Any]] = set()
 _KEPT_PROGRAMS = 128
 _programs: dict[Any, Any] = {}
 _registry = threading.Lock()
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, so that later processes skip compilation.
-
-    This changes JAX's settings for the whole process. The folder is ``folder``, else
-    ``$JAXFISH_CACHE``, else ``jaxfish`` in the user's cache folder. Its contents are executed, so
-    it is not used if anyone else can write to it. Returns the folder, or None if it is not used.
-    """
-    chosen = folder or os.environ.get("JAXFISH_CACHE")
-    if chosen == "off":
-        return None
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        path = Path(chosen or Path(home) / "jaxfish")
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = path.stat()
-    except (OSError, RuntimeError):
-        return None
-    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    if hasattr(os, "geteuid") and (shared or status.st_uid != os.geteuid()):
-        return None
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return path
+def compile_quickly(function: Callable[..., Any]) -> None:
+    """Mark a function that would take longer to compile well than it ever takes to run."""
+    _seldom_run.add(function)
 
 
 def cores() -> int:
@@ -123,13 +105,18 @@ class Engine:
             lock, slot = _programs.setdefault(name, (threading.Lock(), []))
             if len(_programs) > _KEPT_PROGRAMS:
                 del _programs[next(iter(_programs))]
+
+        def build() -> Any:
+            place = SingleDeviceSharding(self._device)
+            blanks = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
+            jitted = _jitted(function, tuple(sorted(static)), self.on_cpu)
+            return jitted.lower(*tree.unflatten(blanks), **static).compile()
+
         with lock:
             if not slot:
-                started, place = time.perf_counter(), SingleDeviceSharding(self._device)
-                jitted = _jitted(function, tuple(sorted(static)), self.on_cpu)
+                started, identity = time.perf_counter(), (function, f"{tree} {shapes}", name[3])
                 with self.settings():
-                    blanks = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-                    slot.append(jitted.lower(*tree.unflatten(blanks), **static).compile())
+                    slot.append(stored_or_built(build, self._device, *identity))
                 self._compilations.append((started, time.perf_counter()))
             return slot[0]
 
@@ -221,15 +208,15 @@ class Engine:
 
 @cache
 def _jitted(function: Callable[..., Any], static: tuple[str, ...], on_cpu: bool) -> Any:
-    options = _known_cpu_options() if on_cpu else None
+    options = _known_cpu_options(function in _seldom_run) if on_cpu else None
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 @cache
-def _known_cpu_options() -> dict[str, Any]:
+def _known_cpu_options(quick: bool) -> dict[str, Any]:
     """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
     trial = jax.jit(lambda: None, out_shardings=SingleDeviceSharding(jax.devices("cpu")[0])).lower()
-    known = dict(_CPU_OPTIONS)
+    known = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
     while known:
         try:
             trial.compile(known)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfish._engine import Engine, enable_cache
+from jaxfish._cache import enable_cache
+from jaxfish._engine import Engine
 from jaxfish._errors import InputError
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.experiment import Experiment, Scenario

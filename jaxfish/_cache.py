@@ -1,0 +1,129 @@
+"""Compiled programs on disk.
+
+JAX's own cache finds a program by its text, so it must trace and lower it first, which takes
+seconds. On the CPU, programs are also stored under a digest of all that tracing depends on.
+"""
+
+import dataclasses
+import hashlib
+import os
+import pickle
+import platform
+import stat
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+_TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
+_PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
+_folder: Path | None = None
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs on disk, so that later processes skip compilation.
+
+    This changes JAX's settings for the whole process. The folder is ``folder``, else
+    ``$JAXFISH_CACHE``, else ``jaxfish`` in the user's cache folder. Its contents are executed, so
+    it is not used if anyone else can write to it. Returns the folder, or None if it is not used.
+    """
+    global _folder
+    chosen = folder or os.environ.get("JAXFISH_CACHE")
+    if chosen == "off":
+        return None
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        path = Path(chosen or Path(home) / "jaxfish")
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = path.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if hasattr(os, "geteuid") and (shared or status.st_uid != os.geteuid()):
+        return None
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    _folder = path.resolve()
+    return path
+
+
+def stored_or_built(build: Callable[[], Any], device: Any, *identity: Any) -> Any:
+    """The program that ``build`` compiles for ``device``, which ``identity`` must determine."""
+    if _folder is None or device.platform != "cpu":
+        return build()
+    try:
+        settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
+        text = _spelled((_installation(), settings, device.id, identity))
+    except _Unspellable:
+        return build()
+    path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
+    with suppress(Exception):  # a missing or damaged file is replaced
+        payload, *trees = pickle.loads(zlib.decompress(path.read_bytes()))
+        if b"lapack_" in payload:
+            _link_lapack()
+        return serialize_executable.deserialize_and_load(
+            payload, *trees, backend=device.client, execution_devices=[device]
+        )
+    program = build()
+    with suppress(Exception):  # a full disk only costs time
+        _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+    return program
+
+
+class _Unspellable(Exception):
+    """Two values of this kind could differ and yet read the same."""
+
+
+def _spelled(value: Any) -> str:
+    """Text that is the same in any process, and only for values that trace alike."""
+    if value is None or isinstance(value, bool | int | float | str | np.generic):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return f"{type(value).__name__}({','.join(map(_spelled, value))})"
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _spelled((type(value), fields))
+    if isinstance(value, partial):
+        return _spelled((value.func, value.args, sorted(value.keywords.items())))
+    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+    if module.startswith("jaxfish.") and getattr(sys.modules[module], name, None) is value:
+        return f"{module}.{name}"
+    raise _Unspellable
+
+
+@cache
+def _installation() -> str:
+    """A digest of this package's code, the libraries that it traces, and the processor."""
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().splitlines() if listing.exists() else [platform.node()]
+    processor = {line for line in lines if line.startswith(_PROCESSOR_LINES)} or set(lines)
+    facts = sys.version, sorted(processor), os.environ.get("XLA_FLAGS")
+    digest = hashlib.sha256(repr((facts, list(map(metadata.version, _TRACED_LIBRARIES)))).encode())
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    if not sources:
+        raise _Unspellable
+    for source in sources:
+        digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it, which a stored program skips."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _write(path: Path, content: bytes) -> None:
+    with tempfile.TemporaryDirectory(dir=path.parent) as aside:
+        (Path(aside) / path.name).write_bytes(content)
+        (Path(aside) / path.name).replace(path)
