@@ -4,6 +4,8 @@ An effective size here is the number of independent draws that would estimate th
 It is NaN for a quantity that does not vary.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -35,11 +37,15 @@ def many_chain_ess(draws: np.ndarray) -> np.ndarray:
     Chains that never moved would give one draw each, though their starts are related. So
     each chain's first effective draw is not counted.
     """
-    x, chains = _centered(draws), len(draws)
     with np.errstate(invalid="ignore", divide="ignore"):
-        size = chains * x.var(axis=(0, 1)) / x.mean(1).var(0, ddof=1)
-        size = np.clip(size - chains, 1, chains * draws.shape[1])
-    return np.where(varies(draws), size, np.nan)
+        return np.where(varies(draws), spread_ess(_centered(draws)), np.nan)
+
+
+def spread_ess(draws: Any) -> Any:
+    """The formula of ``many_chain_ess``, for NumPy's arrays or JAX's."""
+    chains, length = draws.shape[:2]
+    size = chains * draws.var(axis=(0, 1)) / draws.mean(1).var(0, ddof=1)
+    return (size - chains).clip(1, chains * length)
 
 
 def family_ess(draws: np.ndarray, families: np.ndarray) -> np.ndarray:

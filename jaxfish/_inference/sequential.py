@@ -41,4 +41,7 @@ class SequentialModel(Protocol):
         """Advance every particle by one step, and score that step."""
 
     def features(self, data: Any, state: Any) -> tuple[Array, ...]:
-        """Float32 summaries that help to predict the next innovation under the posterior."""
+        """Float32 summaries that help to predict the next innovation under the posterior.
+
+        The first is the driver, with which an innovation's spread and its feedback may vary.
+        """

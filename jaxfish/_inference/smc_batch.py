@@ -1,15 +1,17 @@
 """The whole SMC sampler as one pure function, so that many fits can run as a batch."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfish._inference import smc
 from jaxfish._inference.sequential import SequentialModel
 
-_BURN_IN = 2  # frozen stages before the first that is kept
+_BURN_IN = 1  # frozen stages before the first that is kept
 
 
 class Chains(NamedTuple):
@@ -18,29 +20,38 @@ class Chains(NamedTuple):
 
 
 def sample(key: Array, data: Any, *, model: SequentialModel, particles: int, stages: int) -> Chains:
-    """Warm up one cloud, and then keep its particles after each of ``stages`` frozen stages."""
-    cloud, memory = smc.blank(model, data, particles)
-    warm = 1 + smc.TUNINGS
+    """Warm up a pair of clouds, and keep their particles after each of ``stages`` frozen stages."""
+    blank = smc.blank(model, data, particles // 2)
+    clouds, memories = jax.tree.map(lambda x: np.stack([x, x]), blank)
+
+    def adapt(keys: Array, clouds: smc.Cloud, memories: smc.Memory) -> Any:
+        partners = jax.tree.map(lambda x: x[::-1], clouds.path)
+        each = keys, clouds, memories, partners
+        return lax.map(lambda one: smc.adapt(*one, clouds.path.score), each)
 
     def stage(carry: Any) -> Any:
-        count, settled, cloud, memory, kept = carry
-        adapt_key, move_key = jax.random.split(jax.random.fold_in(key, count))
-        cloud, memory = lax.cond(
-            (count > 0) & ~cloud.settled,
-            lambda: smc.adapt(adapt_key, cloud, memory),
-            lambda: (cloud, memory),
+        count, frozen, clouds, memories, kept = carry
+        adapt_keys, move_keys = jax.random.split(jax.random.fold_in(key, count), (2, 2))
+        settled = jnp.all(clouds.settled)
+        clouds, memories = lax.cond(
+            (count > 0) & ~settled, adapt, lambda _, *same: same, adapt_keys, clouds, memories
         )
-        plan = smc.Plan(jnp.where(count > 0, jnp.int32(smc.MOVES), 0), settled < warm)
-        cloud = smc.move(move_key, data, cloud, plan, model=model)
-        kept = kept.at[jnp.maximum(settled - warm - _BURN_IN, 0)].set(cloud.path.values)
-        return count + 1, settled + cloud.settled, cloud, memory, kept
+        plan = jax.tree.map(partial(jnp.where, settled), smc.SAMPLE, smc.WARM)
+        plan = jax.tree.map(partial(jnp.where, count > 0), plan, smc.FRESH)
+        clouds = lax.map(
+            lambda one: smc.move(one[0], data, one[1], plan, model=model), (move_keys, clouds)
+        )
+        values = jnp.concatenate(clouds.path.values, 1).astype(kept.dtype)
+        kept = kept.at[jnp.maximum(frozen - _BURN_IN, 0)].set(values)
+        return count + 1, frozen + settled, clouds, memories, kept
 
     def unfinished(carry: Any) -> Array:
-        count, settled, cloud, _, _ = carry
-        hopeful = (cloud.log_feasible > smc.LEAST_LOG_FEASIBLE) & (count - settled < smc.MAX_STAGES)
-        return hopeful & (settled < warm + _BURN_IN + stages)
+        count, frozen, clouds, _, _ = carry
+        hopeful = (clouds.log_feasible[0] > smc.LEAST_LOG_FEASIBLE) | (clouds.allowance[0] == 0)
+        return hopeful & (count - frozen < smc.MAX_STAGES) & (frozen < _BURN_IN + stages)
 
-    kept = jnp.zeros((stages, *cloud.scores.shape), cloud.scores.dtype)
-    first = jnp.int32(0), jnp.int32(0), cloud, memory, kept
-    _, settled, _, _, kept = lax.while_loop(unfinished, stage, first)
-    return Chains(kept, settled == warm + _BURN_IN + stages)
+    _, rows, size = clouds.scores.shape
+    kept = jnp.zeros((stages, rows, 2 * size), clouds.temperature.dtype)
+    first = jnp.int32(0), jnp.int32(0), clouds, memories, kept
+    _, frozen, _, _, kept = lax.while_loop(unfinished, stage, first)
+    return Chains(kept, frozen == _BURN_IN + stages)

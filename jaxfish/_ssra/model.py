@@ -102,7 +102,7 @@ class Model:
     @property
     def feature_count(self) -> int:
         optional = self.has_gradients + self.autocorrelated
-        return 3 + len(OUTLOOK_DISCOUNTS) + len(self.index_views) + optional
+        return 4 + len(OUTLOOK_DISCOUNTS) + len(self.index_views) + optional
 
     def observations(self, data: Data) -> Years:
         return data.years
@@ -214,10 +214,13 @@ class Model:
     def features(self, data: Data, state: State) -> tuple[Array, ...]:
         survivors, stock = state.population.survivors, self.stock(data, state)
         curve = population.expected_recruits(self.structure, data.biology, stock, state.population)
-        outlook = (population.weighted_sum(survivors, weights) for weights in data.outlook)
-        levels = [state.ssb0, curve, survivors[0], *outlook]
+        outlook = [population.weighted_sum(survivors, weights) for weights in data.outlook]
+        sigma_r = jnp.broadcast_to((data.fixed | state.free)["sigma_r"], curve.shape)
+        levels = [sigma_r, state.ssb0, curve, *outlook]
         levels += [] if state.vulnerable is None else [state.vulnerable]
-        others = [*state.log_q, *([] if state.deviation is None else [state.deviation])]
+        # A catch presses less on a larger stock, and in the end not at all: no logarithm says so.
+        pressure = jnp.minimum(data.years.catch.mean() / outlook[-1], 1)
+        others = [pressure, *state.log_q, *([] if state.deviation is None else [state.deviation])]
         return tuple(x.astype(jnp.float32) for x in (*map(rough_log, levels), *others))
 
     def _begin(self, data: Data, free: dict[str, Array]) -> tuple[Array, Population, Array]:

@@ -1,6 +1,7 @@
 """Studies of the SSRA: a stock fished at constant F (Conn 2008, section 3), and the self-test."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxfish._errors import Findings, InputError
 from jaxfish._examples import shipped
 from jaxfish._inference import smc_batch
 from jaxfish._inference.bootstrap import bootstrap_filter
+from jaxfish._inference.diagnostics import spread_ess
 from jaxfish._inference.priors import Prior
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
 from jaxfish._kernels.baranov import Solution, total
@@ -69,24 +71,16 @@ class Simulation:
         )
         truth = _quantities(source if not self.from_posterior else {}, state, years)
         data = observations(keys[1], data, self.model, data.fixed | truth, years, noisy)
-        values, families, finished = self._fit(keys[2], data)
+        values, ess_of, finished = self._fit(keys[2], data)
         state, years, _ = run_years(self.model, data, values)
         scores: dict[str, Array] = {}
         sizes = []
         for name, draws in _quantities({}, state, years).items():
-            error, centered = draws.mean() / truth[name][0] - 1, draws - draws.mean()
+            error = draws.mean() / truth[name][0] - 1
             scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
             scores[f"{name}_coverage"] = covers(draws[None], truth[name][0])
-            sums = jax.ops.segment_sum(centered, families, self.particles)
-            sizes.append(len(draws) * jnp.sum(centered**2) / jnp.sum(sums**2))
+            sizes.append(ess_of(draws - draws.mean()))
         ess = jnp.nanmin(jnp.stack(sizes))
-        if self.method == "smc":  # chains that never moved count for nothing
-            ess = jnp.maximum(ess - self.particles**2 / ess, 1)
-        else:
-            ess = jnp.fmin(
-                ess,
-                len(families) ** 2 / jnp.sum(jnp.bincount(families, length=self.particles) ** 2),
-            )
         scores = {
             name: jnp.where(finished, x, jnp.nan) for name, x in (scores | {"ess": ess}).items()
         }
@@ -108,14 +102,14 @@ class Simulation:
         state, years = lax.scan(lambda state, x: step(state, *x), state, (noise, data.years))
         return data._replace(years=data.years._replace(catch=years.catch[0])), state, years
 
-    def _fit(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
-        """Draws, the chain or ancestor of each, and whether the sampler finished."""
+    def _fit(self, key: Array, data: Data) -> tuple[Array, Callable[[Array], Array], Array]:
+        """Draws, the effective size of a centered quantity, and whether the sampler finished."""
         if self.method == "smc":
-            chains = smc_batch.sample(
+            values, finished = smc_batch.sample(
                 key, data, model=self.model, particles=self.particles, stages=self.stages
             )
-            families = jnp.tile(jnp.arange(self.particles), self.stages)
-            return jnp.concatenate(chains.values, 1), families, chains.reached_posterior
+            joined = jnp.concatenate(values, 1)
+            return joined, lambda x: spread_ess(x.reshape(self.stages, -1).T), finished
         blocks = math.ceil(self.particles / _BLOCK)
         run = bootstrap_filter(
             key,
@@ -127,9 +121,19 @@ class Simulation:
         )
         return (
             jnp.vstack([run.parameters, run.innovations]),
-            run.founders,
+            partial(_family_ess, run.founders, self.particles),
             jnp.isfinite(run.log_evidence[-1]),
         )
+
+
+def _family_ess(founders: Array, particles: int, centered: Array) -> Array:
+    """``diagnostics.family_ess`` with fixed shapes, so that it can be traced."""
+    sums = jax.ops.segment_sum(
+        jnp.stack([centered, jnp.ones_like(centered)], 1), founders, particles
+    )
+    return len(centered) * jnp.nanmin(
+        jnp.stack([centered @ centered, len(centered)]) / (sums**2).sum(0)
+    )
 
 
 def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation, Any]:

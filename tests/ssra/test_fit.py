@@ -156,7 +156,12 @@ def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_
             {"model": problem.model},
             512 * smc_run.particle_bytes(problem),
         ),
-        (smc.adapt, (cloud, memory), {}, 512 * smc_run.particle_bytes(problem)),
+        (
+            smc.adapt,
+            (cloud, memory, cloud.path, smc.everyone_of([cloud, cloud])),
+            {},
+            512 * smc_run.particle_bytes(problem),
+        ),
     ]
     for function, arguments, static, estimate in calls:
         arguments = engine.key(), *arguments
