@@ -35,7 +35,7 @@ def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
     state = population.Population(100 * (1 + u), (100 + 50 * u[1],))
     recruits = population.expected_recruits(_STRUCTURE, biology, stock, state)
     season = population.Season(population.with_recruits(_STRUCTURE, state, recruits), (u[2],))
-    return population.end_year(biology, stock, state, season, u[0]).survivors
+    return population.end_year(_STRUCTURE, biology, stock, state, season, u[0]).survivors
 
 
 def _msy(u: jax.Array, life: jax.Array) -> jax.Array:

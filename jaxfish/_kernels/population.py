@@ -6,10 +6,8 @@ that has one, and sums over it are unrolled, for the reason given in ``baranov``
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -139,12 +137,13 @@ def fishable(structure: Structure, biology: Biology, stock: Stock, numbers: Arra
     return Classes(biomass, biology.selectivity[:, firsts], mortality)
 
 
-def survival(biology: Biology, stock: Stock, f: Vector, time: float) -> Array:
-    """By class, the share that is alive at a fraction ``time`` of the year."""
+def survival(structure: Structure, biology: Biology, stock: Stock, f: Vector, time: float) -> Array:
+    """By group, the share that is alive at a fraction ``time`` of the year."""
+    firsts = np.array([group[0] for group in structure.groups])
     rates, levels = [biology.mortality, *biology.selectivity], [stock.m_multiplier, *f]
-    return decay(total(_by_class(time * r, f[0]) * x for r, x in zip(rates, levels, strict=True)))[
-        1
-    ]
+    z = total(_by_class(time * r[firsts], f[0]) * x for r, x in zip(rates, levels, strict=True))
+    # XLA would repeat plain arithmetic in each kernel that uses the result, but never a division.
+    return decay(z)[1] / jnp.where(z < 0, z, 1)
 
 
 def abundance(
@@ -159,20 +158,13 @@ def abundance(
     """The sum of numbers times ``weights`` at a fraction ``time`` of the year."""
     if time == 0:
         return weighted_sum(season.numbers, weights, classes)
+    alive = survival(structure, biology, stock, season.f, time)
     if len(structure.groups) > MOST_UNROLLED:
-        alive = season.numbers * survival(biology, stock, season.f, time)
-        return weighted_sum(alive, weights, classes)
+        return weighted_sum(season.numbers * alive, weights, classes)
     groups = [[c for c in group if classes is None or c in classes] for group in structure.groups]
     return total(
-        weighted_sum(season.numbers, weights, group)
-        * _survival_of(
-            _row(biology.mortality, group[0]),
-            _row(biology.selectivity.T, group[0]),
-            stock,
-            season.f,
-            time,
-        )
-        for group in groups
+        weighted_sum(season.numbers, weights, group) * _row(alive, g)
+        for g, group in enumerate(groups)
         if group
     )
 
@@ -184,20 +176,19 @@ def spawning_biomass(structure: Structure, biology: Biology, stock: Stock, seaso
 
 
 def end_year(
-    biology: Biology, stock: Stock, population: Population, season: Season, ssb: Array
+    structure: Structure,
+    biology: Biology,
+    stock: Stock,
+    population: Population,
+    season: Season,
+    ssb: Array,
 ) -> Population:
     """Those that survive the year's natural mortality and fishing."""
-    survivors = season.numbers * survival(biology, stock, season.f, 1.0)
-    return Population(survivors, (*population.past_ssb, ssb)[1:])
-
-
-@partial(jax.jit, static_argnames="time")
-def _survival_of(
-    mortality: Array, selectivity: Array, stock: Stock, f: Vector, time: float
-) -> Array:
-    """``survival`` for one class. It is jitted so that all classes share one trace."""
-    rates, levels = [mortality, *selectivity], [stock.m_multiplier, *f]
-    return decay(total(time * r * x for r, x in zip(rates, levels, strict=True)))[1]
+    half = survival(structure, biology, stock, season.f, 0.5)  # which mid-year abundance needs too
+    if len(half) < len(season.numbers):
+        group_of = {c: g for g, group in enumerate(structure.groups) for c in group}
+        half = half[np.array([group_of[c] for c in range(len(group_of))])]
+    return Population(season.numbers * half * half, (*population.past_ssb, ssb)[1:])
 
 
 def _row(values: Array, c: int) -> Array:

@@ -122,9 +122,10 @@ def _cumulative(values: Array) -> Array:
         return jnp.cumsum(values)
     rows = jnp.pad(values, (0, -values.size % _ROW)).reshape(-1, _ROW)
     triangle = jnp.triu(jnp.ones((_ROW, _ROW), values.dtype))
-    within = jnp.matmul(rows, triangle, precision=lax.Precision.HIGHEST)
-    before = _cumulative(within[:, -1]) - within[:, -1]
-    return (within + before[:, None]).ravel()[: values.size]
+    totals = jnp.matmul(rows, triangle[0], precision=lax.Precision.HIGHEST)
+    # Ending on a product keeps this index arithmetic out of the kernels that use the result.
+    rows += (_cumulative(totals) - totals)[:, None] * triangle[:, 0]
+    return jnp.matmul(rows, triangle, precision=lax.Precision.HIGHEST).ravel()[: values.size]
 
 
 def _offsets(key: Array, shape: tuple[int, ...]) -> Array:

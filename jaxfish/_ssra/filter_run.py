@@ -17,8 +17,9 @@ from jaxfish._ssra.replay import replay
 from jaxfish._ssra.sample import Sample, impossible
 
 _DRAWS = 8192
-_CPU_BLOCK = 2048  # particles whose working arrays fit in a core's own cache
+_CPU_BLOCK = 2000  # particles whose working arrays fit in a core's own cache
 _CPU_ISLAND = 2**18
+_LANES = 16  # blocks are a multiple of this, so that vector loads are aligned
 
 
 def default_particles(engine: Engine) -> int:
@@ -40,7 +41,8 @@ def plan_islands(engine: Engine, problem: Problem, particles: int) -> tuple[int,
     islands = islands if engine.on_cpu else max(islands, len(engine.devices))
     size = math.ceil(particles / islands)
     blocks = math.ceil(size / _CPU_BLOCK) if engine.on_cpu else 1
-    shape = {"blocks": blocks, "block_size": math.ceil(size / blocks), "draws": min(size, _DRAWS)}
+    block_size = _LANES * math.ceil(size / blocks / _LANES)
+    shape = {"blocks": blocks, "block_size": block_size, "draws": min(size, _DRAWS)}
     return islands, shape | {"model": problem.model}
 
 

@@ -181,7 +181,7 @@ class Model:
             for weights, time in zip(data.views, self.view_times, strict=True)
         )
         state = state._replace(
-            population=population.end_year(*context[1:], state.population, season, ssb),
+            population=population.end_year(*context, state.population, season, ssb),
             deviation=deviation if self.autocorrelated else None,
         )
         return state, Year(recruits, deviation, ssb, f, catch, solved, views)

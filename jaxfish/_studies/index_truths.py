@@ -151,9 +151,7 @@ def _age_structured(
         recruits = population.expected_recruits(*context, state) * jnp.exp(inputs[0])
         season = population.Season(population.with_recruits(structure, state, recruits), inputs[1:])
         ssb = population.spawning_biomass(*context, season)
-        return population.end_year(
-            biology, stock, state, season, ssb
-        ), season.numbers * biology.weight
+        return population.end_year(*context, state, season, ssb), season.numbers * biology.weight
 
     keys = jax.random.split(key)
     progress = jnp.maximum(jnp.arange(-lead_in, years, dtype=dtype), 0) / (length - 1)
