@@ -12,6 +12,7 @@ import platform
 import stat
 import sys
 import tempfile
+import uuid
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -56,15 +57,18 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     return path
 
 
-def stored_or_built(build: Callable[[], Any], device: Any, *identity: Any) -> Any:
-    """The program that ``build`` compiles for ``device``, which ``identity`` must determine."""
+def stored_or_built(build: Callable[[str], Any], device: Any, *identity: Any) -> Any:
+    """The program that ``build`` compiles for ``device``, which ``identity`` must determine.
+
+    ``build`` takes a suffix for the program's name.
+    """
     if _folder is None or device.platform != "cpu":
-        return build()
+        return build("")
     try:
         settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
         text = _spelled((_installation(), settings, device.id, identity))
     except _Unspellable:
-        return build()
+        return build("")
     path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
     with suppress(Exception):  # a missing or damaged file is replaced
         payload, *trees = pickle.loads(zlib.decompress(path.read_bytes()))
@@ -73,7 +77,8 @@ def stored_or_built(build: Callable[[], Any], device: Any, *identity: Any) -> An
         return serialize_executable.deserialize_and_load(
             payload, *trees, backend=device.client, execution_devices=[device]
         )
-    program = build()
+    # A program from JAX's cache would be stored without its machine code. A new name is not there.
+    program = build(f"_{uuid.uuid4().hex}")
     with suppress(Exception):  # a full disk only costs time
         _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program

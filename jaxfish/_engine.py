@@ -106,11 +106,15 @@ class Engine:
             if len(_programs) > _KEPT_PROGRAMS:
                 del _programs[next(iter(_programs))]
 
-        def build() -> Any:
+        def build(suffix: str) -> Any:
+            def program(*args: Any) -> Any:
+                return function(*args, **static)
+
+            program.__name__ = getattr(function, "__name__", "program") + suffix
             place = SingleDeviceSharding(self._device)
-            blanks = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-            jitted = _jitted(function, tuple(sorted(static)), self.on_cpu)
-            return jitted.lower(*tree.unflatten(blanks), **static).compile()
+            blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
+            options = _known_cpu_options(function in _seldom_run) if self.on_cpu else None
+            return jax.jit(program, compiler_options=options).lower(*blanks).compile()
 
         with lock:
             if not slot:
@@ -204,12 +208,6 @@ class Engine:
         # GPUs would otherwise multiply float32 matrices with 10-bit mantissas.
         with jax.enable_x64(True), jax.default_matmul_precision("highest"):
             yield
-
-
-@cache
-def _jitted(function: Callable[..., Any], static: tuple[str, ...], on_cpu: bool) -> Any:
-    options = _known_cpu_options(function in _seldom_run) if on_cpu else None
-    return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
 @cache

@@ -1,6 +1,7 @@
 """The ``jaxfish`` command."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -74,14 +75,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run() -> NoReturn:
+    """``main`` as the whole of a process, which may then skip what a library could not."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    gc.set_threshold(200_000)  # the default spends a quarter of the imports' time collecting
+    study = sys.argv[1:2] == ["study"]
+    if not study:  # xarray would spend a second importing Dask, if it is there
+        sys.modules.update(dict.fromkeys(("dask", "distributed")))  # type: ignore[arg-type]
     try:
         code = main()
         sys.stdout.flush()
+        sys.stderr.flush()
     except BrokenPipeError:
-        os._exit(141)
-    if code == 130:  # worker threads may still be deep in a kernel
-        os._exit(code)
-    sys.exit(code)
+        code = 141
+    if study and code < 128:  # it may have run a user's code, which is owed an orderly exit
+        sys.exit(code)
+    os._exit(code)  # tearing JAX down takes half a second, and a worker may be deep in a kernel

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import hmc
 from jax import Array, lax
 
 from jaxfish._kernels.noise import normal
@@ -55,6 +54,8 @@ def sample(
     draws: int,
 ) -> Chains:
     """``frame`` is a first guess at the posterior. Chains start scattered about its center."""
+    from blackjax.mcmc import hmc  # takes a second, which a stored program never needs
+
     dtype, size, kernel = frame.center.dtype, len(frame.center), hmc.build_kernel()
     lengths = jnp.append(_WINDOWS, draws * effort.thin)
     room = max(draws, int(_WINDOWS.max()))

@@ -287,7 +287,8 @@ def _body(grid: Grid, headers: list[str], written: int, name: str) -> tuple[np.n
     width = len(headers)
 
     def is_data(cells: list[Any]) -> bool:
-        filled = [cell for cell in cells if _text_only(cell).strip() or _is_value(cell)]
+        given = (cell for cell in cells if _text_only(cell).strip() or _is_value(cell))
+        filled = list(itertools.islice(given, 2))
         comment = len(filled) == 1 and _text_only(filled[0]).startswith("#")
         heading = cells[width - 1 : width] == headers[-1:] and cells[:width] == headers
         return bool(filled) and not comment and not heading

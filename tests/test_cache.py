@@ -1,0 +1,58 @@
+"""Stored programs, each time in a new process: what they are for, and where they could go wrong."""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pytest
+
+import jaxfish
+from jaxfish import _cache
+from jaxfish._kernels.resampling import stratified, systematic
+
+CODE = """
+import jax, numpy as np, jaxfish
+from jaxfish._engine import Engine
+from jaxfish._inference.guide import skewed
+jaxfish.enable_cache()
+traces = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: traces.append(name))
+value = Engine().call(skewed, np.float64(0.75), np.float64(0.5))[0]
+print(value, any("backend_compile" in name for name in traces))
+"""
+
+
+def test_a_stored_program_is_reused_and_a_damaged_one_replaced(tmp_path):
+    def run():
+        environment = os.environ | {"JAXFISH_CACHE": str(tmp_path)}
+        done = subprocess.run([sys.executable, "-c", CODE], env=environment, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.decode().split()
+
+    assert run() == ["1.375", "True"]
+    (stored,) = tmp_path.glob("*.program")
+    stored.write_bytes(stored.read_bytes()[:-9])
+    assert run() == ["1.375", "True"]
+    assert run() == ["1.375", "False"]
+
+
+def test_only_what_is_told_apart_by_its_spelling_is_stored():
+    @dataclass(frozen=True)
+    class Foreign:
+        size: int
+
+    values = [1, 1.0, True, "1", (1,), np.float32(1), systematic, stratified]
+    values += [partial(systematic, count=n) for n in (1, 2)]
+    assert len(set(map(_cache._spelled, values))) == len(values)
+    for value in (lambda: 0, np.zeros(2), Foreign(1), np.sum, {"a": 1}):
+        with pytest.raises(_cache._Unspellable):
+            _cache._spelled((1, value))
+
+
+@pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
+    tmp_path.chmod(0o777)
+    assert jaxfish.enable_cache(tmp_path) is None
