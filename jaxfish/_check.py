@@ -33,8 +33,7 @@ def check(given: Any, *, strata: Any = None, species: str | Sequence[str] = "all
         if isinstance(path, Mapping) or (is_path(path) and str(path).lower().endswith(".toml")):
             _check_config(path, findings)
         elif strata is not None:
-            names = [species] if isinstance(species, str) else list(species)
-            settings = validate({"species": names}, standardize_inputs.Settings, "check")
+            settings = validate({"species": species}, standardize_inputs.Settings, "check")
             standardize_inputs.read_inputs(given, strata, settings, findings)
         else:
             _check_table(given, findings)

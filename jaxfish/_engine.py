@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxfish import _limits
 from jaxfish._cache import stored_or_built
@@ -111,7 +110,7 @@ class Engine:
                 return function(*args, **static)
 
             program.__name__ = getattr(function, "__name__", "program") + suffix
-            place = SingleDeviceSharding(self._device)
+            place = jax.sharding.make_single_device_sharding(self._device)
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
             options = _known_cpu_options(function in _seldom_run) if self.on_cpu else None
             return jax.jit(program, compiler_options=options).lower(*blanks).compile()
@@ -213,7 +212,9 @@ class Engine:
 @cache
 def _known_cpu_options(quick: bool) -> dict[str, Any]:
     """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
-    trial = jax.jit(lambda: None, out_shardings=SingleDeviceSharding(jax.devices("cpu")[0])).lower()
+    trial = jax.jit(
+        lambda: None, out_shardings=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
+    ).lower()
     known = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
     while known:
         try:

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+
+from jaxfish._inference.sequential import Score
 
 
 def small_life(first_age=1):
@@ -108,3 +112,28 @@ def small_config(seed=0, se_log=0.2, years=15):
         },
         "model": {"index_extra_sd": 0.0},
     }
+
+
+PHI, SD = 0.8, 0.7
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """x starts at a standard normal, then x' = PHI x + innovation, seen with noise."""
+
+    parameters: int = 1
+    lead_in: int = 0
+    feature_count: int = 1
+
+    def observations(self, data):
+        return data
+
+    def start(self, data, parameters):
+        return parameters[0], jnp.zeros_like(parameters[0])
+
+    def step(self, data, state, innovation, observed):
+        state = PHI * state + innovation
+        return state, Score(jax.scipy.stats.norm.logpdf(observed, state, SD), jnp.zeros_like(state))
+
+    def features(self, data, state):
+        return (state.astype(jnp.float32),)

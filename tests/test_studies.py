@@ -6,6 +6,7 @@ import threading
 import time
 import urllib.request
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -182,3 +183,18 @@ def test_a_self_test_refits_draws_from_the_posterior(tmp_path):
     jaxfish.meta(EXAMPLES / "simulated_rates" / "rates.csv").save(tmp_path, report=False)
     result = jaxfish.study({"self_test": str(tmp_path)}, replicates=100)
     assert_near(value(result, "hierarchical", "relative_bias_0.5"), 0)
+
+
+def test_a_gpu_batch_shrinks_until_the_compiler_says_it_fits():
+    """Here a wide batch needs more for each replicate than a narrow one."""
+
+    def compile(*_, lanes, **__):
+        needed = 1000 * lanes if lanes == 1 else 1300 * lanes
+        return mock.Mock(**{"memory_analysis.return_value.temp_size_in_bytes": needed})
+
+    engine = mock.Mock(on_cpu=False, workers=1, compile=compile, memory=lambda: 100_000)
+    scenario = mock.Mock(**{"experiment.cpu_lanes": 1})
+    assert 60_000 < 1300 * runner.batch_size(engine, scenario, 10_000, None) <= 100_000
+    assert runner.batch_size(engine, scenario, 10_000, 50) == 50
+    with pytest.raises(jaxfish.InputError, match="Lower --batch-size"):
+        runner.batch_size(engine, scenario, 10_000, 90)

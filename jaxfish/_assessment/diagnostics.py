@@ -32,7 +32,7 @@ _RHO_TOLERABLE = -0.3, 0.5
 
 class Settings(Section):
     peels: Annotated[Whole, Field(ge=0, le=20)] = 5
-    stages: Annotated[Whole, Field(ge=4, le=500)] = 24
+    stages: Annotated[Whole, Field(ge=4, le=500)] = 10
 
 
 def refit_batch(

@@ -58,10 +58,7 @@ def combine(
         InputError: If the table or a setting is wrong.
     """
     given = {"model": model, "priors": priors or {}, "uninformative": uninformative}
-    given |= {
-        k: [v] if isinstance(v, str) else v
-        for k, v in (("trend", trend), ("random_walk", random_walk))
-    }
+    given |= {"trend": trend, "random_walk": random_walk}
     given |= {"leave_one_out": leave_one_out} | ({} if draws is None else {"draws": draws})
     settings, findings = read_settings(given), Findings()
     table = read_indices(indices, findings)
@@ -130,7 +127,7 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
         "residuals": _residuals(layout, draws),
         "inputs/indices": table,
     }
-    if layout.seen[:, layout.seen.any(0)].all():
+    if layout.seen.all():
         mean = (layout.value / layout.value.mean(1, keepdims=True)).mean(0)
         tables["arithmetic_mean"] = pd.DataFrame({"year": layout.years, "value": mean})
     if settings.leave_one_out:
@@ -260,8 +257,7 @@ def _linkage(layout: Layout, parts: np.ndarray) -> Check:
         "linkage",
         len(groups) > 1,
         f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels "
-        "cannot "
-        f"be linked: {'; '.join(groups)}. Each part is scaled to mean 1 and named apart in "
+        f"cannot be linked: {'; '.join(groups)}. Each part is scaled to mean 1 and named apart in "
         "index.csv. Do not compare levels between parts.",
         "Overlapping years link all the indices.",
     )

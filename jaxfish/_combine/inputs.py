@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from jaxfish import _limits
 from jaxfish._combine.gibbs import Design, Priors
 from jaxfish._errors import Findings, InputError, choose, suggestion
-from jaxfish._io.config import NonNegative, Number, Positive, Section, validate
+from jaxfish._io.config import Names, NonNegative, Number, Positive, Section, validate
 
 _DEFAULT = Priors()
 
@@ -39,8 +39,8 @@ class PriorSettings(Section):
 class Settings(Section):
     model: str = "level"
     priors: PriorSettings = PriorSettings()
-    trend: list[str] = []
-    random_walk: list[str] = []
+    trend: Names = []
+    random_walk: Names = []
     uninformative: Annotated[NonNegative, Field(lt=1)] = 0.0
     leave_one_out: bool = False
     draws: Annotated[int, Field(ge=1000, le=_limits.DRAWS)] = 12_800

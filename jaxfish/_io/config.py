@@ -139,12 +139,10 @@ class PriorSetting(Section):
         return prior
 
 
-def read_config(
-    config: Any, schema: type[_M], findings: Findings, section: str = ""
-) -> tuple[_M, str, Path]:
+def read_config(config: Any, schema: type[_M], findings: Findings) -> tuple[_M, str, Path]:
     """Validate a TOML file or a mapping. Also returns its name, and the folder its paths are in."""
     content, name, folder = read_toml(config, findings)
-    return validate(content, schema, name, section), name, folder
+    return validate(content, schema, name), name, folder
 
 
 def read_toml(config: Any, findings: Findings) -> tuple[Mapping[str, Any], str, Path]:

@@ -69,12 +69,8 @@ def standardize(
     Raises:
         InputError: If a table or setting is wrong, or none of the species was ever caught.
     """
-    lists = {
-        "species": species,
-        "encounter_covariates": encounter_covariates,
-        "positive_covariates": positive_covariates,
-    }
-    given: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in lists.items()}
+    given: dict[str, Any] = {"species": species, "encounter_covariates": encounter_covariates}
+    given |= {"positive_covariates": positive_covariates}
     given |= {"interaction": interaction, "priors": priors, "family": family, "mixture": mixture}
     given |= {"vessel": vessel, "vessel_year": vessel_year, "compare": compare, "ess": ess}
     settings, findings = validate(given, Settings, "standardize"), Findings()

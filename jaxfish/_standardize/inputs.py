@@ -42,8 +42,8 @@ class Settings(Section):
     mixture: bool = False
     vessel: bool = False
     vessel_year: bool = False
-    encounter_covariates: list[str] = []
-    positive_covariates: list[str] = []
+    encounter_covariates: Names = []
+    positive_covariates: Names = []
     compare: bool = False
     ess: Annotated[int, Field(ge=100, le=20_000)] = 1000
 

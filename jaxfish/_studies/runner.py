@@ -48,22 +48,27 @@ def batch_size(engine: Engine, scenario: Scenario, replicates: int, wanted: int 
     size = wanted or (scenario.experiment.cpu_batch if engine.on_cpu else _MOST_GPU_BATCH)
     size = min(size, math.ceil(replicates / engine.workers))
     size = lanes * math.ceil(size / lanes)
-    probe = np.zeros(size if engine.on_cpu else lanes, np.uint32)
-    program = engine.compile(
-        replicate_batch,
-        engine.key(),
-        probe,
-        scenario.arrays,
-        experiment=scenario.experiment,
-        lanes=lanes,
-    )
-    fitting = lanes * engine.memory() // (program.memory_analysis().temp_size_in_bytes + 1)
-    if fitting < lanes or (wanted and size > fitting and not engine.on_cpu):
+
+    def fitting(count: int, lanes: int) -> int:
+        """How many lanes would fit, if memory grew in proportion from this batch."""
+        arguments = engine.key(), np.zeros(count, np.uint32), scenario.arrays
+        static = {"experiment": scenario.experiment, "lanes": lanes}
+        plan = engine.compile(replicate_batch, *arguments, **static).memory_analysis()
+        return lanes * engine.memory() // (plan.temp_size_in_bytes + 1)
+
+    room = fitting(size if engine.on_cpu else lanes, lanes)
+    if not engine.on_cpu:
+        # Memory grows only roughly in proportion, so the batch that is chosen is analysed too.
+        chosen = min(size, room)
+        while chosen >= lanes and (room := fitting(chosen, chosen)) < chosen:
+            chosen = int(0.9 * room)
+        room = chosen
+    if room < lanes or (wanted and size > room and not engine.on_cpu):
         raise InputError(
-            f"Scenario '{scenario.name}': only {fitting:,} replicates fit in memory at once. "
+            f"Scenario '{scenario.name}': only {room:,} replicates fit in memory at once. "
             "Lower --batch-size, or the scenario's sizes."
         )
-    return size if engine.on_cpu else min(size, fitting)
+    return size if engine.on_cpu else room
 
 
 def run_task(engine: Engine, task: Task) -> Batch:

@@ -1,42 +1,17 @@
 """Both samplers on a linear Gaussian model, where a Kalman filter gives the exact answer."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxfish._inference import smc_batch
 from jaxfish._inference.bootstrap import bootstrap_filter
 from jaxfish._inference.diagnostics import family_ess, many_chain_ess
-from jaxfish._inference.sequential import Score
+from tests.reference import PHI, SD, Autoregression
 
-PHI, SD = 0.8, 0.7
 OBSERVED = np.random.default_rng(0).normal(1, 1, 8)
-
-
-@dataclass(frozen=True)
-class Autoregression:
-    """x starts at a standard normal, then x' = PHI x + innovation, seen with noise."""
-
-    parameters: int = 1
-    lead_in: int = 0
-    feature_count: int = 1
-
-    def observations(self, data):
-        return data
-
-    def start(self, data, parameters):
-        return parameters[0], jnp.zeros_like(parameters[0])
-
-    def step(self, data, state, innovation, observed):
-        state = PHI * state + innovation
-        return state, Score(jax.scipy.stats.norm.logpdf(observed, state, SD), jnp.zeros_like(state))
-
-    def features(self, data, state):
-        return (state.astype(jnp.float32),)
 
 
 def kalman():
@@ -77,7 +52,7 @@ def test_filter_matches_kalman_and_reports_its_own_error(resampling, x64):
 def test_smc_matches_kalman_and_reports_its_own_error(x64):
     run = partial(smc_batch.sample, model=Autoregression(), particles=128, stages=8)
     keys = jax.random.split(jax.random.key(2), 60)
-    runs = jax.device_get(jax.jit(jax.vmap(lambda k: run(k, OBSERVED)))(keys))
+    runs = jax.device_get(jax.lax.map(lambda k: run(k, OBSERVED), keys))
     _, mean, variance = kalman()
     draws = ends(runs.values.transpose(0, 3, 1, 2))
     assert runs.reached_posterior.all()

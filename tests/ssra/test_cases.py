@@ -32,3 +32,6 @@ def test_smc_on_the_run_that_collapses_the_filter(shared):
     result = jaxfish.ssra(folder / "ssra_as_published.toml")
     assert result.converged
     assert_agrees(result, folder / "expected_ssra_as_published.csv")
+    # The rule would pass the bias of a guide that is fitted to the particles it moves.
+    sigma_r = row(result, "sigma_r")
+    assert abs(sigma_r["mean"] - 0.462) < 4.5 * sigma_r["sd"] / sigma_r["ess"] ** 0.5

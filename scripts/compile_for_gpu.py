@@ -1,0 +1,100 @@
+"""Compile every fit and study to machine code for an NVIDIA A100, on a machine without one.
+
+    scripts/setup cuda13
+    .venv/bin/python -m scripts.compile_for_gpu [--precision 32] [NAME...]
+
+It shows that XLA's GPU compiler accepts each program, and how much memory it plans for each.
+Nothing is run, so it says nothing of speed or of the answers.
+"""
+
+import argparse
+import os
+import sys
+import time
+from functools import partial
+from typing import Any
+
+os.environ["JAX_PLATFORMS"] = "cpu"  # the CUDA plugin is loaded, but asked for no device
+
+import jax
+from jax.experimental import topologies
+
+from jaxfish._engine import Engine
+from scripts.gpu_programs import RUNS, programs
+
+MEMORY = 40 * 10**9
+USABLE = 0.75 * MEMORY  # what JAX takes by default
+A100 = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": MEMORY,
+    "memory_bandwidth": 1555 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 2**10,
+    "shared_memory_per_block_optin": 163 * 2**10,
+    "shared_memory_per_core": 164 * 2**10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+_compiled: dict[str, Any] = {}
+
+
+def absent_gpu() -> Any:
+    facts = " ".join(f"{name}: {value}" for name, value in A100.items())
+    target = (
+        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 8 }} }} "
+        'platform_name: "CUDA" device_description_str: "A100" '
+        "runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }"
+    )
+    found = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    return found.devices[0]
+
+
+def compiled(device: Any, call: partial[Any]) -> Any:
+    place = jax.sharding.make_single_device_sharding(device)
+    blanks = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), call.args
+    )
+    name = str((call.func, call.keywords, blanks))
+    if name not in _compiled:
+        with Engine().settings():
+            _compiled[name] = jax.jit(partial(call.func, **call.keywords)).lower(*blanks).compile()
+    return _compiled[name]
+
+
+def planned_bytes(program: Any) -> int:
+    plan = program.memory_analysis()
+    return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"among: {', '.join(RUNS)}")
+    parser.add_argument("--precision", type=int, choices=(64, 32), default=64)
+    options, failed = parser.parse_args(), False
+    build = partial(compiled, absent_gpu())
+    for name in options.names or RUNS:
+        started = time.perf_counter()
+        for call in programs(name, options.precision, int(0.9 * USABLE), build):
+            try:
+                needed = planned_bytes(build(call))
+                outcome = (
+                    f"{needed / 1e6:,.0f} MB, compiled in {time.perf_counter() - started:.0f} s"
+                )
+            except jax.errors.JaxRuntimeError as error:
+                needed, outcome = MEMORY, f"FAILED: {error}"
+            failed |= needed > USABLE
+            print(f"{name}, {call.func.__name__}: {outcome}", flush=True)
+            started = time.perf_counter()
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,66 @@
+"""The programs that each fit and study would ask a GPU to compile, found without running any."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+from unittest import mock
+
+import jaxfish
+from jaxfish._engine import Engine
+from jaxfish._examples import shipped
+
+_STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
+_INDICES = shipped("examples") / "mackerel_indices" / "indices.csv"
+_RATES = shipped("examples") / "simulated_rates" / "rates.csv"
+_SURVEY = [shipped("examples") / "assessment" / name for name in ("tows.csv", "strata.csv")]
+_STUDIES = {
+    "combine": {"dynamics": "age_structured"},
+    "meta": {"stocks": 20},
+    "ssra": {},
+    "standardize": {"strata": 3, "years": 3},
+}
+RUNS: dict[str, Callable[..., Any]] = {
+    "smc": partial(jaxfish.ssra, _STOCK),
+    "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
+    "level": partial(
+        jaxfish.combine, _INDICES, trend="MRFSS", random_walk="FL.HL", uninformative=0.1
+    ),
+    "gradient": partial(jaxfish.combine, _INDICES, model="gradient"),
+    "meta": partial(jaxfish.meta, _RATES, tau={"uniform": [0, 1]}),
+    "standardize": partial(jaxfish.standardize, *_SURVEY, "rockfish", mixture=True),
+} | {
+    f"{method} study": partial(jaxfish.study, {"method": method, "truth": truth}, replicates=10_000)
+    for method, truth in _STUDIES.items()
+}
+
+
+class _Found(Exception):
+    pass
+
+
+def programs(
+    name: str, precision: int, memory: int, build: Callable[[partial[Any]], Any]
+) -> list[partial[Any]]:
+    """Each is a function with its arguments, at the sizes for a GPU with so many free bytes.
+
+    A study sizes its batches by the memory analysis of a trial program, which ``build`` supplies.
+    """
+    found: list[partial[Any]] = []
+
+    def prepare(_: Engine, *calls: partial[Any]) -> None:
+        found.extend(calls)
+        raise _Found
+
+    pretence = mock.patch.multiple(
+        Engine,
+        on_cpu=False,
+        memory=lambda _: memory,
+        prepare=prepare,
+        run=lambda engine, *args, **static: prepare(engine, partial(*args, **static)),
+        compile=lambda _, *args, **static: build(partial(*args, **static)),
+        map=lambda _, task, items, label=None: list(map(task, items)),
+    )
+    with pretence, suppress(_Found):
+        RUNS[name](precision=precision)
+    return found
