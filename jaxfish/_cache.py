@@ -71,11 +71,11 @@ def stored_or_built(build: Callable[[str], Any], device: Any, *identity: Any) ->
         return build("")
     path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
     with suppress(Exception):  # a missing or damaged file is replaced
-        payload, *trees = pickle.loads(zlib.decompress(path.read_bytes()))
+        payload, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
         if b"lapack_" in payload:
             _link_lapack()
         return serialize_executable.deserialize_and_load(
-            payload, *trees, backend=device.client, execution_devices=[device]
+            payload, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     # A program from JAX's cache would be stored without its machine code. A new name is not there.
     program = build(f"_{uuid.uuid4().hex}")

@@ -35,9 +35,9 @@ _programs: dict[Any, Any] = {}
 _registry = threading.Lock()
 
 
-def compile_quickly(function: Callable[..., Any]) -> None:
-    """Mark a function that would take longer to compile well than it ever takes to run."""
-    _seldom_run.add(function)
+def compile_quickly(*functions: Callable[..., Any]) -> None:
+    """Mark functions that would take longer to compile well than they ever take to run."""
+    _seldom_run.update(functions)
 
 
 def cores() -> int:

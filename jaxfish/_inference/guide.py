@@ -18,7 +18,7 @@ from jaxfish._inference.sequential import Score, SequentialModel
 from jaxfish._kernels.baranov import total
 
 _REACH = 3.0  # regressors that could run away are held within this many standard deviations
-_FARTHEST = 6.0
+_FARTHEST = 4.0
 _SCALE_TERMS = 3  # how many of ``terms`` the log scale depends on
 
 

@@ -143,7 +143,7 @@ def _triangular(products: Array) -> Array:
 
     Unlike LAPACK's, it cannot fail on a constant or repeated column.
     """
-    position = np.arange(len(products))
+    position = jnp.arange(len(products))
 
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
         pivot = jnp.sqrt(jnp.maximum(rest[k, k], 0) + _FLOOR**2)
@@ -159,7 +159,7 @@ def _solve(upper: Array, effects: Array) -> Array:
         coefficient = rest[k] / upper[k, k]
         return rest - coefficient * upper[:, k], coefficient
 
-    return lax.scan(substitute, effects, np.arange(len(effects)), reverse=True)[1]
+    return lax.scan(substitute, effects, jnp.arange(len(effects)), reverse=True)[1]
 
 
 def _window(rows: int, parameters: int) -> np.ndarray:

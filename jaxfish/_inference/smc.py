@@ -29,6 +29,7 @@ _REMEMBERED = 6  # stages whose particles the guide is fitted to
 _KEPT = 0.5  # the effective share of particles that a stage's reweighting leaves
 _ACCEPTANCE = 0.3
 _WALK_EVERY = 6
+_PRIOR_STEPS: Any = np.array([0.6, 0.3], np.float32)
 _REFRESHED = 0.4  # a stage of warm-up ends when its scores correlate less with their start
 _MOST_MOVES = 40  # or after so many
 _MOST_REFITS = 60  # stages at the posterior
@@ -146,12 +147,8 @@ def adapt(
     memory = Memory(recent, _reweight(log_weights, recent.score, allowance, rise))
     d, refits = len(cloud.guide.tails), cloud.refits + (room == 0)
     guide = _refit(memory, d)
-    scores, log_ratio = guides.invert(guide, path)
     kept = jnp.mean(everyone.violation <= allowance, dtype=allowance.dtype)
-    cloud = cloud._replace(
-        scores=scores,
-        path=path._replace(log_ratio=log_ratio),
-        guide=guide,
+    cloud = under(guide, cloud._replace(path=path))._replace(
         allowance=allowance,
         temperature=jnp.where(rise == room, 1, cloud.temperature + rise),
         log_feasible=cloud.log_feasible + jnp.log(kept),
@@ -159,6 +156,22 @@ def adapt(
         settled=(refits >= _MOST_REFITS) | (refits >= _REMEMBERED - 1) & _is_steady(recent, d),
     )
     return cloud, memory
+
+
+def under(guide: Guide, cloud: Cloud) -> Cloud:
+    """The same particles, as scores of another guide."""
+    scores, log_ratio = guides.invert(guide, cloud.path)
+    return cloud._replace(scores=scores, path=cloud.path._replace(log_ratio=log_ratio), guide=guide)
+
+
+def unguided(blank: Cloud, cloud: Cloud) -> Cloud:
+    """``under`` the prior's guide, which needs no arithmetic.
+
+    A fitted guide suits the bulk of the posterior, and can trap a particle of another kind: a large
+    stock, say, where most are near collapse. Those are typical of the prior, and move freely here.
+    """
+    path = cloud.path._replace(log_ratio=blank.path.log_ratio)
+    return cloud._replace(scores=path.values, path=path, guide=blank.guide, steps=_PRIOR_STEPS)
 
 
 def everyone_of(clouds: Sequence[Cloud]) -> Score:

@@ -26,8 +26,8 @@ def sample(key: Array, data: Any, *, model: SequentialModel, particles: int, sta
 
     def adapt(keys: Array, clouds: smc.Cloud, memories: smc.Memory) -> Any:
         partners = jax.tree.map(lambda x: x[::-1], clouds.path)
-        each = keys, clouds, memories, partners
-        return lax.map(lambda one: smc.adapt(*one, clouds.path.score), each)
+        step = partial(smc.adapt, everyone=clouds.path.score)
+        return lax.map(lambda one: step(*one), (keys, clouds, memories, partners))
 
     def stage(carry: Any) -> Any:
         count, frozen, clouds, memories, kept = carry

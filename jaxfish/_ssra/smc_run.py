@@ -23,14 +23,14 @@ LEAST_PARTICLES = 32
 _CPU_CLOUD = 512
 _LEAST_STAGES = 5
 _BURN_IN = 0.2  # of the frozen stages
-_ESS_PER_CHAIN = 2  # so that every chain has forgotten where it started
+_UNGUIDED_EVERY = 3  # stages, in a run that does not converge at once
 _SD_ERROR = 0.03  # the relative Monte Carlo error sought for an SD, which a long tail inflates
-_SD_BUDGET = 0.15  # the share of the budget that precise SDs are worth
+_SPARE_BUDGET = 0.15  # the share of the budget that more than the target is worth
 _KEPT_DRAWS = 16_384
 _GUIDE_STAGES = 6
 _STALLED = 6  # stages without progress on the constraints
 
-compile_quickly(smc.adapt)
+compile_quickly(smc.adapt, smc.under)
 
 
 class _Draws(NamedTuple):
@@ -126,15 +126,23 @@ def _sample(
     engine: Engine, model: Model, data: Data, clouds: list[smc.Cloud], ess: int, max_moves: int
 ) -> tuple[_Draws, int]:
     """Draws of shape (chain, draw, ...) with the guides frozen, and how many stages they took."""
-    clouds, particles = list(clouds), len(clouds) * clouds[0].scores.shape[1]
+    clouds, size = list(clouds), clouds[0].scores.shape[1]
+    blank, particles = smc.blank(model, data, size)[0], len(clouds) * size
 
     def advance(stages: range, thin: int, i: int) -> list[_Draws]:
         found = []
         for stage in stages:
             key = engine.key(i, 1, stage)
-            clouds[i] = engine.run(smc.move, key, data, clouds[i], smc.SAMPLE, model=model)
+            if stage > _LEAST_STAGES + 1 and stage % _UNGUIDED_EVERY == 1:
+                cloud = smc.unguided(blank, clouds[i])
+                cloud = engine.run(smc.move, key, data, cloud, smc.SAMPLE, model=model)
+                clouds[i] = engine.run(
+                    smc.under, clouds[i].guide, clouds[i]._replace(path=cloud.path)
+                )
+            else:
+                clouds[i] = engine.run(smc.move, key, data, clouds[i], smc.SAMPLE, model=model)
             if (stage + 1) % thin == 0:
-                values = engine.cast(clouds[i].path.values)
+                values: Any = engine.cast(clouds[i].path.values)
                 history = engine.call(replay, data, values, model=model)
                 found.append(_Draws(values, history, smc.log_weight(clouds[i].path)))
         return found
@@ -181,10 +189,12 @@ def _progress(history: History, clouds: int, ess: int, spent: float) -> float:
     draws = draws[..., varies(draws)]
     if not draws.size:
         return 1.0
-    shares = [many_chain_ess(draws).min() / max(ess, _ESS_PER_CHAIN * len(draws))]
+    # Every chain must have forgotten where it started: twice over, if that is cheap.
+    least = len(draws) * (2 if spent < _SPARE_BUDGET else 1)
+    shares = [many_chain_ess(draws).min() / max(ess, least)]
     if not r_hat(draws, clouds).max() <= R_HAT_LIMIT:
         shares.append(0.9)
-    if spent < _SD_BUDGET:
+    if spent < _SPARE_BUDGET:
         squares = ((draws - draws.mean((0, 1))) ** 2).mean(1, dtype=float)
         variance = squares.var(0) / squares.mean(0) ** 2 / len(squares) / 4
         shares.append(_SD_ERROR**2 / variance.max())
