@@ -83,7 +83,11 @@ def nuts(table, tau_prior):
         alpha, beta = (numpyro.sample(name, dist.Uniform(0, 10)) for name in ("alpha", "beta"))
         chi = numpyro.sample("chi", dist.Beta(alpha, beta).expand([len(rate)]))
         tau = numpyro.sample("tau", dist.Uniform(0, 1.5)) if tau_prior else table["tau"][0]
-        curves = jax.vmap(jax.vmap(lambda y: jnp.interp(tau, taus, y)))(by_tau)
+        knot = jnp.floor(tau / taus[1])
+        share = tau / taus[1] - knot
+        curves = (1 - share) * by_tau[..., knot.astype(int)] + share * by_tau[
+            ..., knot.astype(int) + 1
+        ]
         mean, variance = moments.moments(curves, largest, r_max, chi)
         numpyro.sample("rate", dist.Normal(mean, jnp.sqrt(variance + se**2)), obs=rate)
 

@@ -1,5 +1,7 @@
 """Whole fits of one small model, which compiles once."""
 
+from unittest import mock
+
 import blackjax
 import jax
 import numpy as np
@@ -37,6 +39,14 @@ def test_smc_and_the_filter_agree_on_the_posterior_and_the_evidence(fit):
     assert_same_posterior(fit, other, KEY)
     ours, theirs = row(fit, "log_evidence"), row(other, "log_evidence")
     assert abs(ours["mean"] - theirs["mean"]) < 4 * np.hypot(ours["sd"], theirs["sd"]) < 0.2
+
+
+def test_a_long_run_with_its_unguided_stages_keeps_the_posterior(monkeypatch):
+    unguided = mock.Mock(wraps=smc.unguided)
+    monkeypatch.setattr(smc, "unguided", unguided)
+    result = jaxfish.ssra(small_config(), ess=10_000, seed=2)
+    assert result.converged and unguided.call_count >= 4
+    assert_same_posterior(result, bootstrap(small_config(), seed=2), KEY)
 
 
 def test_float32_agrees(fit):
