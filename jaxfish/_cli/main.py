@@ -5,7 +5,8 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from importlib.machinery import ModuleSpec, PathFinder
+from typing import Any, NoReturn
 
 from jaxfish import __version__
 from jaxfish._cli import (
@@ -74,6 +75,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
 
 
+class _WithoutDask(PathFinder):
+    """Finds modules as if Dask were not installed. xarray would spend seconds importing it."""
+
+    @classmethod
+    def find_spec(cls, fullname: str, *args: Any, **kwargs: Any) -> ModuleSpec | None:
+        hidden = fullname in ("dask", "distributed")
+        return None if hidden else super().find_spec(fullname, *args, **kwargs)
+
+
 def run() -> NoReturn:
     """``main`` as the whole of a process, which may then skip what a library could not."""
     for stream in (sys.stdout, sys.stderr):
@@ -81,8 +91,8 @@ def run() -> NoReturn:
             stream.reconfigure(errors="replace")
     gc.set_threshold(200_000)  # the default spends a quarter of the imports' time collecting
     study = sys.argv[1:2] == ["study"]
-    if not study:  # xarray would spend a second importing Dask, if it is there
-        sys.modules.update(dict.fromkeys(("dask", "distributed")))  # type: ignore[arg-type]
+    if not study:
+        sys.meta_path[:] = [_WithoutDask if f is PathFinder else f for f in sys.meta_path]
     try:
         code = main()
         sys.stdout.flush()
