@@ -99,7 +99,7 @@ def _spelled(value: Any) -> str:
         return _spelled((type(value), fields))
     if isinstance(value, partial):
         return _spelled((value.func, value.args, sorted(value.keywords.items())))
-    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+    module, name = str(getattr(value, "__module__", "")), getattr(value, "__qualname__", "")
     if module.startswith("jaxfish.") and getattr(sys.modules[module], name, None) is value:
         return f"{module}.{name}"
     raise _Unspellable

@@ -15,6 +15,12 @@ os.environ.setdefault("JAXFISH_CACHE", str(ROOT / ".pytest_cache" / "compiled"))
 jaxfish.enable_cache()
 
 
+def pytest_collection_modifyitems(items):
+    """Quick modules go last, so that the workers finish together."""
+    quick = "io", "kernels", "inference", "test_cache", "test_check", "test_docs"
+    items.sort(key=lambda item: item.path.parent.name in quick or item.path.stem in quick)
+
+
 def unavailable(reason):
     if os.environ.get("JAXFISH_REQUIRE_ALL"):
         pytest.fail(reason)

@@ -47,7 +47,7 @@ def test_only_what_is_told_apart_by_its_spelling_is_stored():
     values = [1, 1.0, True, "1", (1,), np.float32(1), systematic, stratified]
     values += [partial(systematic, count=n) for n in (1, 2)]
     assert len(set(map(_cache._spelled, values))) == len(values)
-    for value in (lambda: 0, np.zeros(2), Foreign(1), np.sum, {"a": 1}):
+    for value in (lambda: 0, eval("lambda: 0", {}), np.zeros(2), Foreign(1), np.sum, {"a": 1}):
         with pytest.raises(_cache._Unspellable):
             _cache._spelled((1, value))
 

@@ -88,7 +88,7 @@ def nuts(table, tau_prior):
         curves = (1 - share) * by_tau[..., knot.astype(int)] + share * by_tau[
             ..., knot.astype(int) + 1
         ]
-        mean, variance = moments.moments(curves, largest, r_max, chi)
+        mean, variance = jax.jit(moments.moments)(curves, largest, r_max, chi)
         numpyro.sample("rate", dist.Normal(mean, jnp.sqrt(variance + se**2)), obs=rate)
 
     chain = MCMC(

@@ -51,7 +51,7 @@ def test_filter_matches_kalman_and_reports_its_own_error(resampling, x64):
 
 def test_smc_matches_kalman_and_reports_its_own_error(x64):
     run = partial(smc_batch.sample, model=Autoregression(), particles=128, stages=8)
-    keys = jax.random.split(jax.random.key(2), 60)
+    keys = jax.random.split(jax.random.key(2), 180)  # which knows a variance to 11%
     runs = jax.device_get(jax.lax.map(lambda k: run(k, OBSERVED), keys))
     _, mean, variance = kalman()
     draws = ends(runs.values.transpose(0, 3, 1, 2))
@@ -60,6 +60,6 @@ def test_smc_matches_kalman_and_reports_its_own_error(x64):
         (draws.mean((1, 2)), mean),
         (((draws - mean) ** 2).mean((1, 2)), variance),
     ):
-        assert np.all(np.abs(found.mean(0) - exact) < 4 * found.std(0) / np.sqrt(60))
+        assert np.all(np.abs(found.mean(0) - exact) < 4 * found.std(0) / np.sqrt(180))
     ratio = np.mean([many_chain_ess(x) for x in draws], 0) / (variance / draws.mean((1, 2)).var(0))
     assert np.all((ratio > 0.5) & (ratio < 2))
