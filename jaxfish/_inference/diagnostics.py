@@ -34,8 +34,8 @@ def autocorrelation_ess(draws: np.ndarray) -> np.ndarray:
 def many_chain_ess(draws: np.ndarray) -> np.ndarray:
     """For many short chains, from the spread of their means.
 
-    Chains that never moved would give one draw each, though their starts are related. So
-    each chain's first effective draw is not counted.
+    Chains that never moved would give one draw each, though their starts are related. So those
+    count for nothing, and the discount fades as chains forget their starts.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(varies(draws), spread_ess(_centered(draws)), np.nan)
@@ -45,7 +45,7 @@ def spread_ess(draws: Any) -> Any:
     """The formula of ``many_chain_ess``, for NumPy's arrays or JAX's."""
     chains, length = draws.shape[:2]
     size = chains * draws.var(axis=(0, 1)) / draws.mean(1).var(0, ddof=1)
-    return (size - chains).clip(1, chains * length)
+    return (size - chains**2 / size).clip(1, chains * length)
 
 
 def family_ess(draws: np.ndarray, families: np.ndarray) -> np.ndarray:

@@ -189,8 +189,10 @@ def _progress(history: History, clouds: int, ess: int, spent: float) -> float:
     draws = draws[..., varies(draws)]
     if not draws.size:
         return 1.0
-    # Every chain must have forgotten where it started: twice over, if that is cheap.
-    least = len(draws) * (2 if spent < _SPARE_BUDGET else 1)
+    # Every chain must have forgotten where it started: two draws each before the discount of
+    # ``many_chain_ess``, or three if that is cheap.
+    each = 3 if spent < _SPARE_BUDGET else 2
+    least = len(draws) * (each - 1 / each)
     shares = [many_chain_ess(draws).min() / max(ess, least)]
     if not r_hat(draws, clouds).max() <= R_HAT_LIMIT:
         shares.append(0.9)
