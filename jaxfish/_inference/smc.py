@@ -48,7 +48,6 @@ class Cloud(NamedTuple):
     log_feasible: Array  # the log of the prior's mass within the allowance
     refits: Array  # stages since the target became the posterior
     settled: Array  # whether refitting has stopped changing anything
-    moves: Array  # so far
 
 
 class Memory(NamedTuple):
@@ -80,7 +79,7 @@ def blank(model: SequentialModel, data: Any, particles: int) -> tuple[Cloud, Mem
     features = single((rows, model.feature_count, particles))
     path = Path(single((rows, particles)), features, score, single(particles))
     settings: Any = [single(2) + 1, *(np.array(x, dtype) for x in (np.inf, 0, 0))]
-    settings += [np.int32(0), np.False_, np.int32(0)]
+    settings += [np.int32(0), np.False_]
     nothing = Memory(path, zeros(particles) - np.inf)
     memory = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), nothing)
     return Cloud(path.values, path, guide, *settings), memory
@@ -120,8 +119,8 @@ def move(key: Array, data: Any, cloud: Cloud, plan: Plan, *, model: SequentialMo
         return number + 1, last, scores, current, steps, path
 
     first = jnp.int32(0), False, cloud.scores, log_target(cloud.path), cloud.steps, cloud.path
-    passes, _, scores, _, steps, path = lax.while_loop(lambda carry: ~carry[1], step, first)
-    return cloud._replace(scores=scores, path=path, steps=steps, moves=cloud.moves + passes - 1)
+    _, _, scores, _, steps, path = lax.while_loop(lambda carry: ~carry[1], step, first)
+    return cloud._replace(scores=scores, path=path, steps=steps)
 
 
 def adapt(
