@@ -16,6 +16,7 @@ STOCKS = {
     "tilefish/ssra.toml": "expected.csv",
     "gag/ssra.toml": None,
 }
+CONFLICT_SEEDS = range(100, 120)
 STATUS = ["depletion", "ssb_over_ssb_msy", "f_over_f_msy"]
 
 
@@ -49,13 +50,14 @@ def validate_conflict(folder: Path) -> bool:
     config = tomllib.loads((folder / "ssra.toml").read_text())
     config["data"] = {role: pd.read_csv(folder / name) for role, name in config["data"].items()}
     config["data"]["indices"]["cv"], config["model"]["index_extra_sd"] = 0.05, 0.0
-    result = jaxfish.ssra(config)
-    print(
-        f"tight, conflicting indices: {result.run['seconds']}",
-        *(c.message for c in result.checks[:2]),
-        sep="\n  ",
-    )
-    return result.converged
+    fits = [jaxfish.ssra(config, seed=seed) for seed in CONFLICT_SEEDS]
+    rows = pd.concat(fit.summary.groupby("quantity").tail(1) for fit in fits)
+    rows = rows[rows["quantity"].isin(["r0", "steepness", "sigma_r", *STATUS])].groupby("quantity")
+    ratio = rows["ess"].mean() * rows["mean"].var() / rows["sd"].mean() ** 2
+    seconds = np.median([fit.run["seconds"]["sample"] for fit in fits])
+    print(f"tight, conflicting indices: {seconds:.0f} s. Reported ESS over that of the spread:")
+    print(ratio.round(2).to_string())
+    return all(fit.converged for fit in fits) and bool(ratio.max() < 2)
 
 
 if __name__ == "__main__":

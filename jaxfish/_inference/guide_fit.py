@@ -27,6 +27,9 @@ _DOUBT = 1.2  # a coefficient is dropped unless its square is this many times it
 _WIDTH = 2.0  # of a row's skew, in standard deviations
 _SKEWS = np.linspace(-0.8, 0.8, 33)
 _SKEW_ERROR = 1.6  # the standard error of a skew, over that of a mean
+# On every term but the constant and the prediction. A driver that nearly repeats the prediction
+# would get a huge opposite coefficient, which walls off the tails, where the two are clipped apart.
+_RIDGE = np.diag([0, 0.1, 0, 0.1, 0.1, 0, 0])
 _STEEPEST = 0.4  # slope of a log scale
 _WIDER = 1.1  # the parameters' scale is widened, since too narrow a guide traps a chain
 _EXTRA_TAIL = 0.05  # keeps their tails heavier than the posterior's
@@ -94,7 +97,7 @@ def _fit_shift(
         return _products([*guides.terms(prediction, driver), x, radius], weights), leans
 
     products, leans = lax.map(one, (prediction, driver, x))
-    upper = _triangular(products)
+    upper = _triangular(products + _RIDGE)
     variance = jnp.sum((upper[:, -2:, -2:] @ np.stack([np.ones_like(_SKEWS), _SKEWS])) ** 2, 1)
     cost = 0.5 * jnp.log(variance) + leans @ (-_SKEWS) ** orders[:, None]
     skew = _SKEW_ERROR * denoise(jnp.asarray(_SKEWS / _SKEW_ERROR)[jnp.argmin(cost, 1), None])

@@ -24,7 +24,7 @@ from jaxfish._kernels.resampling import effective_size, systematic
 
 MOVES = 12  # in one stage of sampling
 MAX_STAGES = 300
-LEAST_LOG_FEASIBLE = -35.0  # below this, the prior is taken to allow no solution
+_LEAST_LOG_FEASIBLE = -35.0  # below this, the prior is taken to allow no solution
 _REMEMBERED = 6  # stages whose particles the guide is fitted to
 _KEPT = 0.5  # the effective share of particles that a stage's reweighting leaves
 _ACCEPTANCE = 0.3
@@ -32,8 +32,11 @@ _WALK_EVERY = 6
 _PRIOR_STEPS: Any = np.array([0.6, 0.3], np.float32)
 _REFRESHED = 0.4  # a stage of warm-up ends when its scores correlate less with their start
 _MOST_MOVES = 40  # or after so many
-_MOST_REFITS = 60  # stages at the posterior
-_DRIFT = 0.3  # in SDs over the remembered stages: a cloud that drifts less has settled
+_LEAST_REFITS = 5, 30  # stages at the posterior, under a guide that fits well and one that does not
+_REFITS_PER_MISFIT = 3  # the variance of the log weights, which is near 1 in most fits
+_PARAMETER_DRIFT = 0.05  # in SDs: less is ignored, even where it stands out from the noise
+_DENSITY_DRIFT = 0.25
+_DRIFT_ERRORS = 3.0  # standard errors, reckoned as if stages were independent
 
 
 class Cloud(NamedTuple):
@@ -51,10 +54,11 @@ class Cloud(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """Another cloud's recent stages. A guide fitted to one stage alone would fit its noise."""
+    """Earlier stages. A guide fitted to one stage alone would fit its noise."""
 
-    path: Path  # with an axis of stages before that of particles
+    path: Path  # another cloud's, with an axis of recent stages before that of particles
     log_weights: Array  # toward the current target
+    means: Array  # refit, quantity: of ``_watched``
 
 
 class Plan(NamedTuple):
@@ -80,8 +84,9 @@ def blank(model: SequentialModel, data: Any, particles: int) -> tuple[Cloud, Mem
     path = Path(single((rows, particles)), features, score, single(particles))
     settings: Any = [single(2) + 1, *(np.array(x, dtype) for x in (np.inf, 0, 0))]
     settings += [np.int32(0), np.False_]
-    nothing = Memory(path, zeros(particles) - np.inf)
-    memory = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), nothing)
+    nothing = path, zeros(particles) - np.inf
+    recent, log_weights = jax.tree.map(lambda x: np.stack([x] * _REMEMBERED, -2), nothing)
+    memory = Memory(recent, log_weights, zeros((MAX_STAGES + 1, model.parameters + 2)))
     return Cloud(path.values, path, guide, *settings), memory
 
 
@@ -140,11 +145,13 @@ def adapt(
     values, features = (jnp.where(jnp.abs(x) < 1e6, x, 0) for x in partner[:2])
     recent, log_weights = jax.tree.map(
         lambda old, new: jnp.concatenate([old[..., 1:, :], new[..., None, :]], -2),
-        memory,
-        Memory(partner._replace(values=values, features=features), even),
+        (memory.path, memory.log_weights),
+        (partner._replace(values=values, features=features), even),
     )
-    memory = Memory(recent, _reweight(log_weights, recent.score, allowance, rise))
     d, refits = len(cloud.guide.tails), cloud.refits + (room == 0)
+    watched = jnp.hstack([_watched(cloud.path, d), _watched(partner, d)])
+    means = lax.dynamic_update_index_in_dim(memory.means, watched.mean(1), refits, 0)
+    memory = Memory(recent, _reweight(log_weights, recent.score, allowance, rise), means)
     guide = _refit(memory, d)
     kept = jnp.mean(everyone.violation <= allowance, dtype=allowance.dtype)
     cloud = under(guide, cloud._replace(path=path))._replace(
@@ -152,7 +159,7 @@ def adapt(
         temperature=jnp.where(rise == room, 1, cloud.temperature + rise),
         log_feasible=cloud.log_feasible + jnp.log(kept),
         refits=refits,
-        settled=(refits >= _MOST_REFITS) | (refits >= _REMEMBERED - 1) & _is_steady(recent, d),
+        settled=_is_steady(means, refits, watched),
     )
     return cloud, memory
 
@@ -173,9 +180,15 @@ def unguided(blank: Cloud, cloud: Cloud) -> Cloud:
     return cloud._replace(scores=path.values, path=path, guide=blank.guide, steps=_PRIOR_STEPS)
 
 
+def hopeless(allowance: Any, log_feasible: Any) -> Any:
+    """Whether too little of the prior is left for the constraints that are not yet met."""
+    return (allowance > 0) & (log_feasible < _LEAST_LOG_FEASIBLE)
+
+
 def everyone_of(clouds: Sequence[Cloud]) -> Score:
     """On the host, the scores of all the clouds, as ``adapt`` takes them."""
-    return jax.tree.map(lambda *rows: np.stack(rows), *(cloud.path.score for cloud in clouds))
+    scores = jax.device_get([cloud.path.score for cloud in clouds])
+    return jax.tree.map(lambda *rows: np.stack(rows), *scores)
 
 
 def log_weight(path: Path) -> np.ndarray:
@@ -210,12 +223,28 @@ def _reweight(log_weights: Array, score: Score, allowance: Array, power: Array) 
     )
 
 
-def _is_steady(recent: Path, parameters: int) -> Array:
-    """Whether the parameters, the log posterior and the guide's misfit have stopped drifting."""
-    log_likelihood = recent.score.log_likelihood
-    log_posterior = log_likelihood - 0.5 * jnp.sum(recent.values**2, 0)
-    x = jnp.stack([*recent.values[:parameters], log_posterior, log_likelihood + recent.log_ratio])
-    return jnp.all(jnp.abs(x[:, -1].mean(1) - x[:, 1].mean(1)) < _DRIFT * x[:, -1].std(1))
+def _watched(path: Path, parameters: int) -> Array:
+    """By quantity and particle: the parameters, the log posterior and the guide's misfit."""
+    log_likelihood = path.score.log_likelihood
+    log_posterior = log_likelihood - 0.5 * jnp.sum(path.values**2, 0)
+    return jnp.vstack([path.values[:parameters], log_posterior, log_likelihood + path.log_ratio])
+
+
+def _is_steady(means: Array, refits: Array, watched: Array) -> Array:
+    """Whether the ``means`` have not drifted over the last three quarters of the ``refits``.
+
+    A guide learns a region only as the clouds enter it, so they can creep for dozens of stages. The
+    longer they have crept, and the worse it fits, the slower the drift that this test sees.
+    """
+    window, age = jnp.maximum(3 * refits // 4, _LEAST_REFITS[0]), refits - jnp.arange(len(means))
+    half = window // 2
+    late, early = (age >= 0) & (age < half), (age >= window - half) & (age < window)
+    drift = means.mean(0, where=late[:, None]) - means.mean(0, where=early[:, None])
+    noise = _DRIFT_ERRORS * jnp.sqrt(2 / (half * watched.shape[1]))
+    harmless = np.r_[[_PARAMETER_DRIFT] * (len(watched) - 2), [_DENSITY_DRIFT] * 2]
+    limit = jnp.maximum(noise, harmless) * watched.std(1)
+    least = jnp.clip(_REFITS_PER_MISFIT * watched[-1].var(), *_LEAST_REFITS)
+    return (refits >= least) & jnp.all(jnp.abs(drift) <= limit)
 
 
 def _refit(memory: Memory, parameters: int) -> Guide:

@@ -47,7 +47,7 @@ def sample(key: Array, data: Any, *, model: SequentialModel, particles: int, sta
 
     def unfinished(carry: Any) -> Array:
         count, frozen, clouds, _, _ = carry
-        hopeful = (clouds.log_feasible[0] > smc.LEAST_LOG_FEASIBLE) | (clouds.allowance[0] == 0)
+        hopeful = ~smc.hopeless(clouds.allowance[0], clouds.log_feasible[0])
         return hopeful & (count - frozen < smc.MAX_STAGES) & (frozen < _BURN_IN + stages)
 
     _, rows, size = clouds.scores.shape

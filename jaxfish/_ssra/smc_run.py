@@ -68,11 +68,11 @@ def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_move
     )
     say("Warming up", engine.quiet)
     clouds, warm_up_stages = _warm_up(engine, model, data, [blank] * count, [memory] * count)
-    allowance, log_feasible = float(clouds[0].allowance), float(clouds[0].log_feasible)
+    allowance, log_feasible = _feasibility(clouds[0])
     if allowance > 0:
         steps_left = int(min(allowance, len(problem.years)))
         raise impossible(problem, len(problem.years) - 1 - steps_left, "no stock in the prior")
-    draws, stages = _sample(engine, model, data, clouds, ess, max_moves)
+    draws, stages = _sample(engine, model, data, clouds, blank, ess, max_moves)
     log_evidence, error = _evidence(engine, model, data, clouds, draws.log_weights)
     return Sample(
         values=draws.values,
@@ -110,39 +110,48 @@ def _warm_up(
     while len(allowances) < smc.MAX_STAGES and not _settled(clouds):
         task = partial(advance, len(allowances), clouds, smc.everyone_of(clouds))
         clouds = engine.map(task, numbers)
-        allowances.append(float(clouds[0].allowance))
-        stalled = allowances[-_STALLED - 1 :].count(allowances[-1]) > _STALLED
-        hopeless = not float(clouds[0].log_feasible) > smc.LEAST_LOG_FEASIBLE
-        if allowances[-1] > 0 and (stalled or hopeless):
+        allowance, log_feasible = _feasibility(clouds[0])
+        allowances.append(allowance)
+        stalled = allowance > 0 and allowances[-_STALLED - 1 :].count(allowance) > _STALLED
+        if stalled or smc.hopeless(allowance, log_feasible):
             break
     return clouds, len(allowances)
 
 
 def _settled(clouds: list[smc.Cloud]) -> bool:
-    return all(bool(cloud.settled) for cloud in clouds)
+    return all(jax.device_get([cloud.settled for cloud in clouds]))
+
+
+def _feasibility(cloud: smc.Cloud) -> list[float]:
+    return list(map(float, jax.device_get((cloud.allowance, cloud.log_feasible))))
 
 
 def _sample(
-    engine: Engine, model: Model, data: Data, clouds: list[smc.Cloud], ess: int, max_moves: int
+    engine: Engine,
+    model: Model,
+    data: Data,
+    clouds: list[smc.Cloud],
+    blank: smc.Cloud,
+    ess: int,
+    max_moves: int,
 ) -> tuple[_Draws, int]:
     """Draws of shape (chain, draw, ...) with the guides frozen, and how many stages they took."""
-    clouds, size = list(clouds), clouds[0].scores.shape[1]
-    blank, particles = smc.blank(model, data, size)[0], len(clouds) * size
+    clouds, particles = list(clouds), len(clouds) * blank.scores.shape[1]
+
+    def moved(key: jax.Array, cloud: smc.Cloud) -> smc.Cloud:
+        return engine.run(smc.move, key, data, cloud, smc.SAMPLE, model=model)
+
+    def moved_unguided(key: jax.Array, cloud: smc.Cloud) -> smc.Cloud:
+        path = moved(key, smc.unguided(blank, cloud)).path
+        return engine.run(smc.under, cloud.guide, cloud._replace(path=path))
 
     def advance(stages: range, thin: int, i: int) -> list[_Draws]:
         found = []
         for stage in stages:
-            key = engine.key(i, 1, stage)
-            if stage > _LEAST_STAGES + 1 and stage % _UNGUIDED_EVERY == 1:
-                cloud = smc.unguided(blank, clouds[i])
-                cloud = engine.run(smc.move, key, data, cloud, smc.SAMPLE, model=model)
-                clouds[i] = engine.run(
-                    smc.under, clouds[i].guide, clouds[i]._replace(path=cloud.path)
-                )
-            else:
-                clouds[i] = engine.run(smc.move, key, data, clouds[i], smc.SAMPLE, model=model)
+            unguided = stage > _LEAST_STAGES + 1 and stage % _UNGUIDED_EVERY == 1
+            clouds[i] = (moved_unguided if unguided else moved)(engine.key(i, 1, stage), clouds[i])
             if (stage + 1) % thin == 0:
-                values: Any = engine.cast(clouds[i].path.values)
+                values: Any = engine.cast(jax.device_get(clouds[i].path.values))
                 history = engine.call(replay, data, values, model=model)
                 found.append(_Draws(values, history, smc.log_weight(clouds[i].path)))
         return found

@@ -5,8 +5,9 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
-from jaxfish._inference import smc_batch
+from jaxfish._inference import smc, smc_batch
 from jaxfish._inference.bootstrap import bootstrap_filter
 from jaxfish._inference.diagnostics import family_ess, many_chain_ess
 from tests.reference import PHI, SD, Autoregression
@@ -59,7 +60,23 @@ def test_smc_matches_kalman_and_reports_its_own_error(x64):
     for found, exact in (
         (draws.mean((1, 2)), mean),
         (((draws - mean) ** 2).mean((1, 2)), variance),
+        (((draws - mean) ** 2 > 9 * variance).mean((1, 2)), 2 * stats.norm.sf(3)),
     ):
         assert np.all(np.abs(found.mean(0) - exact) < 4 * found.std(0) / np.sqrt(180))
     ratio = np.mean([many_chain_ess(x) for x in draws], 0) / (variance / draws.mean((1, 2)).var(0))
     assert np.all((ratio > 0.5) & (ratio < 2))
+
+
+@pytest.mark.parametrize(
+    ("creep", "misfit", "earliest", "latest"), [(0, 1, 5, 8), (0, 2.5, 16, 24), (1, 1, 30, 120)]
+)
+def test_warm_up_outlasts_a_cloud_that_creeps(creep, misfit, earliest, latest, x64):
+    """The creep is that of five conflicting indices: one SD, of which a 15th goes at each stage."""
+    rng, stages = np.random.default_rng(0), np.arange(smc.MAX_STAGES + 1)
+    is_steady, ends = jax.jit(smc._is_steady), []
+    for _ in range(21):
+        watched = rng.normal(size=(3, 1024)) * [[1], [1], [misfit]]
+        means = rng.normal(size=(len(stages), 3)) * watched.std(1) / 32
+        means[:, 0] += creep * np.exp(-stages / 15)
+        ends.append(next(k for k in stages if is_steady(means, k, watched)))
+    assert earliest <= np.median(ends) <= latest
