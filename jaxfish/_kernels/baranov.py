@@ -64,6 +64,9 @@ def solve_f(catch: Vector, classes: Classes, max_f: Array) -> Solution:
     problem = catch, classes, max_f * _OVERSHOOT
     # Most steps only have to get close, and float32 takes them several times faster.
     rough = _cast(problem, jnp.float32)
+    if len(classes.biomass) <= MOST_UNROLLED:  # by row, or XLA would build the stacked array
+        rows = jnp.stack(_cast(list(classes.biomass), jnp.float32))
+        rough = rough[0], rough[1]._replace(biomass=rows), rough[2]
     f, settled = _newton(_pope(*rough), *rough)
     if dtype != jnp.float32:
         f, settled = _newton(_cast(f, dtype), *_cast(problem, dtype))
