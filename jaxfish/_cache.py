@@ -12,6 +12,7 @@ import platform
 import stat
 import sys
 import tempfile
+import time
 import uuid
 import zlib
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from jax.experimental import serialize_executable
 
 _TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
+_KEPT_SECONDS = 90 * 24 * 3600  # since a program was last used
 _folder: Path | None = None
 
 
@@ -72,14 +74,18 @@ def stored_or_built(build: Callable[[str], Any], device: Any, *identity: Any) ->
     path = _folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
     with suppress(Exception):  # a missing or damaged file is replaced
         payload, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        with suppress(OSError):
+            path.touch()
         if b"lapack_" in payload:
             _link_lapack()
         return serialize_executable.deserialize_and_load(
             payload, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     # A program from JAX's cache would be stored without its machine code. A new name is not there.
-    program = build(f"_{uuid.uuid4().hex}")
+    suffix = f"_{uuid.uuid4().hex}"
+    program = build(suffix)
     with suppress(Exception):  # a full disk only costs time
+        _prune(_folder, suffix)
         _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program
 
@@ -126,6 +132,14 @@ def _link_lapack() -> None:
     """JAX links LAPACK when it first lowers a call to it, which a stored program skips."""
     with jax.default_device(jax.devices("cpu")[0]):
         jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+def _prune(folder: Path, suffix: str) -> None:
+    """Remove JAX's copy of the program named with ``suffix``, and programs that are long unused."""
+    stored = folder.glob("[0-9a-f]" * 64 + ".program")
+    unused = [path for path in stored if time.time() - path.stat().st_mtime > _KEPT_SECONDS]
+    for path in (*folder.glob(f"jit_*{suffix}-*"), *unused):
+        path.unlink(missing_ok=True)
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -25,15 +25,20 @@ print(value, any("backend_compile" in name for name in traces))
 """
 
 
-def test_a_stored_program_is_reused_and_a_damaged_one_replaced(tmp_path):
+def test_a_stored_program_is_reused_a_damaged_one_replaced_and_an_old_one_dropped(tmp_path):
     def run():
         environment = os.environ | {"JAXFISH_CACHE": str(tmp_path)}
         done = subprocess.run([sys.executable, "-c", CODE], env=environment, capture_output=True)
         assert done.returncode == 0, done.stderr
         return done.stdout.decode().split()
 
+    unused, foreign = tmp_path / f"{'0' * 64}.program", tmp_path / "notes.txt"
+    for path in (unused, foreign):
+        path.touch()
+        os.utime(path, (0, 0))
     assert run() == ["1.375", "True"]
     (stored,) = tmp_path.glob("*.program")
+    assert foreign.exists() and not unused.exists() and not list(tmp_path.glob("*skewed*"))
     stored.write_bytes(stored.read_bytes()[:-9])
     assert run() == ["1.375", "True"]
     assert run() == ["1.375", "False"]
