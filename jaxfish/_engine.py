@@ -78,12 +78,11 @@ class Engine:
 
     def key(self, *path: int) -> jax.Array:
         """The random key that the seed and ``path`` determine."""
-        return jax.random.wrap_key_data(self._words(path), impl="threefry2x32")
+        return self._as_keys(self._words(path))
 
     def keys(self, paths: Iterable[tuple[int, ...]]) -> jax.Array:
         """An array with the key of each path."""
-        words: Any = np.array(list(map(self._words, paths)))
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return self._as_keys(np.array(list(map(self._words, paths))))
 
     def cast(self, tree: _T) -> _T:
         """Host arrays, with every floating-point one in the run's precision."""
@@ -196,6 +195,9 @@ class Engine:
 
     def _words(self, path: tuple[int, ...]) -> Any:
         return np.random.SeedSequence(self.seed, spawn_key=path).generate_state(2)
+
+    def _as_keys(self, words: np.ndarray) -> jax.Array:
+        return jax.random.wrap_key_data(jax.device_put(words, self._device), impl="threefry2x32")
 
     @property
     def _device(self) -> Any:

@@ -6,9 +6,18 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import jax
+import numpy as np
+
 import jaxfish
+from jaxfish._assessment import diagnostics, projection
 from jaxfish._engine import Engine
+from jaxfish._errors import Findings
 from jaxfish._examples import shipped
+from jaxfish._inference import smc
+from jaxfish._ssra import smc_run
+from jaxfish._ssra.inputs import read_inputs
+from jaxfish._ssra.problem import build_problem
 
 _STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
 _INDICES = shipped("examples") / "mackerel_indices" / "indices.csv"
@@ -20,6 +29,31 @@ _STUDIES = {
     "ssra": {},
     "standardize": {"strata": 3, "years": 3},
 }
+
+
+def _refits(precision: int) -> None:
+    problem = build_problem(read_inputs(_STOCK, Findings()))
+    diagnostics.diagnose(problem, mock.Mock(), diagnostics.Settings(), Engine(precision=precision))
+
+
+def _after_a_fit(precision: int) -> None:
+    """The SSRA's programs that only a fit's results lead to, with blanks for those results."""
+    engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
+    model, data = problem.model, engine.cast(problem.data)
+    cloud, _ = smc.blank(model, data, smc_run.default_particles(engine) // 2)
+    values, pair, rules = engine.cast(
+        (cloud.scores[:, :1024], np.ones(2), projection.Rules(np.zeros(10, int), np.ones(10)))
+    )
+    start = partial(projection.start, engine.key(), data, values, pair, model=model, years=10)
+    with engine.settings():
+        first = jax.eval_shape(partial(start.func, **start.keywords), *start.args)
+    engine.prepare(
+        partial(smc.under, cloud.guide, cloud),
+        start,
+        partial(projection.project, data, first, rules, pair, model=model),
+    )
+
+
 RUNS: dict[str, Callable[..., Any]] = {
     "smc": partial(jaxfish.ssra, _STOCK),
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
@@ -29,6 +63,8 @@ RUNS: dict[str, Callable[..., Any]] = {
     "gradient": partial(jaxfish.combine, _INDICES, model="gradient"),
     "meta": partial(jaxfish.meta, _RATES, tau={"uniform": [0, 1]}),
     "standardize": partial(jaxfish.standardize, *_SURVEY, "rockfish", mixture=True),
+    "refits": _refits,
+    "after a fit": _after_a_fit,
 } | {
     f"{method} study": partial(jaxfish.study, {"method": method, "truth": truth}, replicates=10_000)
     for method, truth in _STUDIES.items()

@@ -36,6 +36,14 @@ def shared():
 
 
 @pytest.fixture
+def no_implicit_transfers():
+    """In every thread, unlike ``jax.transfer_guard``."""
+    jax.config.update("jax_transfer_guard", "disallow")
+    yield
+    jax.config.update("jax_transfer_guard", "allow")
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -32,7 +32,8 @@ from tests.reference import Truth
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("walkthrough")
     environment = os.environ | {
-        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        "JAX_TRANSFER_GUARD": "disallow",  # no stage may move an array to a device unasked
     }
     subprocess.run(
         ["bash", "-ec", "\n".join(blocks("walkthrough.md", "sh"))],

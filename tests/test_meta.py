@@ -138,6 +138,7 @@ def test_ten_thousand_stocks(alpha, beta, se, precision):
     )
 
 
+@pytest.mark.usefixtures("no_implicit_transfers")
 def test_a_posterior_on_the_bound_is_flagged():
     result = jaxfish.meta(
         simulated(40, 40, 40, tau=0.5)[0], tau={"uniform": [0, 1]}, rho={"uniform": [0, 0.9]}

@@ -147,12 +147,14 @@ def test_a_dask_cluster_that_loses_a_worker(small, monkeypatch, tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_implicit_transfers")
 def test_punts_case_5_has_the_printed_precision(small):
     assert value(small[1], "hierarchical", "not_converged").value == 0
     # Punt's table gives 0.094 for the median, with about the Monte Carlo error of 200 replicates.
     assert_near(value(small[1], "hierarchical", "relative_rmse_0.5"), 0.094, 0.094 / 20)
 
 
+@pytest.mark.usefixtures("no_implicit_transfers")
 def test_conns_scenario_1():
     result = jaxfish.study("conn2010_scenario1", replicates=96)
     assert result.converged

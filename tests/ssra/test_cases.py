@@ -1,11 +1,13 @@
 """Real stocks, and the paper's simulated one. scripts/validate_ssra.py runs all the real ones."""
 
 import pandas as pd
+import pytest
 
 import jaxfish
 from tests.helpers import EXAMPLES, assert_agrees, row
 
 
+@pytest.mark.usefixtures("no_implicit_transfers")
 def test_the_filter_recovers_the_papers_simulated_stock():
     result = jaxfish.ssra(EXAMPLES / "simulated_stock" / "ssra.toml", method="bootstrap")
     last = pd.read_csv(EXAMPLES / "simulated_stock" / "simulated_truth.csv").iloc[-1]
