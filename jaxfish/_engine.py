@@ -1,5 +1,6 @@
 """Where and how a fit runs: device, precision, compilation, threads and progress."""
 
+import copy
 import os
 import queue
 import threading
@@ -75,6 +76,12 @@ class Engine:
     @property
     def on_cpu(self) -> bool:
         return bool(self.devices[0].platform == "cpu")
+
+    def part(self) -> "Engine":
+        """An engine for one stage of this run, with a clock of its own that starts now."""
+        engine = copy.copy(self)
+        engine._started = time.perf_counter()
+        return engine
 
     def key(self, *path: int) -> jax.Array:
         """The random key that the seed and ``path`` determine."""
@@ -180,7 +187,7 @@ class Engine:
 
     def record(self) -> dict[str, Any]:
         """The entries of ``run.json`` that say how the run was made."""
-        elapsed, compiling, reached = time.perf_counter() - self._started, 0.0, 0.0
+        elapsed, compiling, reached = time.perf_counter() - self._started, 0.0, self._started
         for start, end in sorted(self._compilations):  # they may overlap
             compiling += max(end - max(start, reached), 0)
             reached = max(reached, end)

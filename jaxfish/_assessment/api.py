@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -22,12 +23,13 @@ from jaxfish._errors import Findings, InputError
 from jaxfish._progress import say
 from jaxfish._result import Result, load, make_result
 from jaxfish._ssra import api as ssra
+from jaxfish._ssra.inputs import Inputs
 from jaxfish._ssra.problem import build_problem
 from jaxfish._standardize import api as standardize
 from jaxfish._standardize.inputs import Settings as StandardizeSettings
 
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
-_FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error")
+_FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")
 
 
 def assess(
@@ -51,7 +53,7 @@ def assess(
     findings = Findings()
     plan = read_plan(config, findings)
     engine = Engine(seed, precision, device, quiet)
-    chain = _Chain(None if out is None else Path(out), (seed, precision, device, quiet))
+    chain = _Chain(None if out is None else Path(out), engine)
     indices, gradients = _run_index_stages(plan, chain)
     tables = {
         f"{stage}_{k}": t
@@ -72,63 +74,22 @@ def assess(
             last.posterior,
         )
     if plan.stock:
-        supplied = {"indices": indices, "gradients": gradients}
-        own = {
-            role: table
-            for role, table in (plan.stock.tables | supplied).items()
-            if table is not None
-        }
-        problem = build_problem(replace(plan.stock, tables=own))
-        identity = [
-            plan.stock.config.model_dump(exclude={"data", *plan.labels}),
-            vars(plan.sampling),
-        ]
-        fit = chain.run(
-            "ssra",
-            identity,
-            own.values(),
-            lambda e: ssra.fit(problem, plan.sampling, e, Findings()),
-        )
-        tables, posterior, checks = tables | fit.tables, fit.posterior, checks + fit.checks
-        run = {key: fit.run[key] for key in _FROM_SSRA} | {
-            "settings": fit.run["settings"] | plan.labels
-        }
-        if settings := plan.stages.diagnostics:
-
-            def refit(engine: Engine) -> Result:
-                found, verdicts = diagnose(problem, fit, settings, engine)
-                return make_result(
-                    "diagnostics", found, xr.Dataset(), verdicts, Findings(), **engine.record()
-                )
-
-            refits = chain.run("diagnostics", [fit.run["fingerprint"], dict(settings)], [], refit)
-            tables, checks = tables | refits.tables, checks + refits.checks
+        stock = _run_stock_stages(plan, plan.stock, chain, indices, gradients)
+        tables, posterior, checks = tables | stock.tables, stock.posterior, checks + stock.checks
+        run = {key: stock.run[key] for key in _FROM_SSRA if key in stock.run}
+        run["settings"] = run["settings"] | plan.labels
     run["stages"] = {
         stage: {"reused": stage in chain.reused, "settings": r.run.get("settings")}
         for stage, r in chain.results.items()
     }
-    result = make_result("assess", tables, posterior, checks, findings, **run)
-    if plan.stock and plan.stages.advice:
-        say("advice: running", quiet)
-        result = with_advice(result, plan.stages.advice, engine)
-    record = engine.record()
-    compiling = sum(
-        r.run["seconds"]["compile"]
-        for stage, r in chain.results.items()
-        if stage not in chain.reused
-    )
-    record["seconds"] = {
-        "compile": record["seconds"]["compile"] + compiling,
-        "sample": record["seconds"]["sample"] - compiling,
-    }
-    return replace(result, run=result.run | record)
+    return make_result("assess", tables, posterior, checks, findings, **run, **engine.record())
 
 
 class _Chain:
     """Runs each stage, or loads it if its folder holds the result of the same inputs."""
 
-    def __init__(self, out: Path | None, engine_settings: tuple[int, int, str, bool]) -> None:
-        self.out, self.engine_settings = out, engine_settings
+    def __init__(self, out: Path | None, engine: Engine) -> None:
+        self.out, self.engine = out, engine
         self.results: dict[str, Result] = {}
         self.reused: set[str] = set()
 
@@ -139,7 +100,7 @@ class _Chain:
         tables: Iterable[pd.DataFrame],
         compute: Callable[[Engine], Result],
     ) -> Result:
-        engine = Engine(*self.engine_settings)
+        engine = self.engine.part()
         identity = [
             __version__,
             engine.seed,
@@ -191,3 +152,39 @@ def _run_index_stages(plan: Plan, chain: _Chain) -> tuple[pd.DataFrame | None, p
             return None, found.tables["gradients"]
         indices = found.tables["index"][_INDEX_COLUMNS]
     return indices, gradients
+
+
+def _run_stock_stages(
+    plan: Plan,
+    stock: Inputs,
+    chain: _Chain,
+    indices: pd.DataFrame | None,
+    gradients: pd.DataFrame | None,
+) -> Result:
+    """The SSRA, with its diagnostics and advice."""
+    supplied = stock.tables | {"indices": indices, "gradients": gradients}
+    own = {role: table for role, table in supplied.items() if table is not None}
+    problem = build_problem(replace(stock, tables=own))
+    identity = [stock.config.model_dump(exclude={"data", *plan.labels}), vars(plan.sampling)]
+    fit = chain.run(
+        "ssra", identity, own.values(), lambda e: ssra.fit(problem, plan.sampling, e, Findings())
+    )
+    refits, advice, settings = Result({}), None, plan.stages.diagnostics
+    # Both mostly compile, which keeps only one core busy.
+    pool = ThreadPoolExecutor(1)
+    if plan.stages.advice:
+        say("advice: running", chain.engine.quiet)
+        advice = pool.submit(with_advice, fit, plan.stages.advice, chain.engine.part())
+    pool.shutdown(wait=False)
+    if settings:
+
+        def refit(engine: Engine) -> Result:
+            found, verdicts = diagnose(problem, fit, settings, engine)
+            return make_result(
+                "diagnostics", found, xr.Dataset(), verdicts, Findings(), **engine.record()
+            )
+
+        refits = chain.run("diagnostics", [fit.run["fingerprint"], dict(settings)], [], refit)
+    advised = advice.result() if advice else fit
+    checks = fit.checks + refits.checks + advised.checks[len(fit.checks) :]
+    return replace(advised, tables=fit.tables | refits.tables | advised.tables, checks=checks)
