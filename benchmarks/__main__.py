@@ -6,14 +6,17 @@ import os
 import platform
 import subprocess
 import sys
+import time
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from benchmarks.common import Skipped, run_measured
 
-QUICK = ("filter", "ssra", "standardize", "combine", "meta", "kernels")
-EVERYTHING = (*QUICK, "scaling", "commands", "studies")
+ALWAYS = ("filter", "ssra", "standardize", "combine", "meta", "kernels")
+TIME_ALLOWING = ("commands", "scaling")  # each takes at most a third as long as all those above
+EVERYTHING = (*ALWAYS, *TIME_ALLOWING, "studies")
+LAST_START = 420  # seconds into --quick
 
 
 def hardware() -> dict[str, Any]:
@@ -38,6 +41,15 @@ def run_here(name: str, quick: bool) -> None:
     print(json.dumps(found, default=float))
 
 
+def run_apart(name: str, quick: bool) -> dict[str, Any]:
+    command = [sys.executable, "-m", "benchmarks", "--child", name] + ["--quick"] * quick
+    try:
+        text, usage = run_measured(command)
+    except subprocess.CalledProcessError:
+        return {"failed": True}
+    return json.loads(text.splitlines()[-1]) | {"whole_benchmark": usage}
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument(
@@ -56,22 +68,21 @@ def main() -> int:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     report = {"hardware": hardware(), "versions": versions(), "quick": options.quick}
     comparisons, skipped, details = [], [], {}
-    for name in options.only or (QUICK if options.quick else EVERYTHING):
+    started = time.monotonic()
+    for name in options.only or (ALWAYS + TIME_ALLOWING if options.quick else EVERYTHING):
         print(f"{name} ...", file=sys.stderr, flush=True)
-        try:
-            text, usage = run_measured(
-                [sys.executable, "-m", "benchmarks", "--child", name] + ["--quick"] * options.quick
-            )
-            found = json.loads(text.splitlines()[-1])
-        except subprocess.CalledProcessError:
-            found, usage = {"failed": True}, {}
+        if options.quick and name in TIME_ALLOWING and time.monotonic() - started > LAST_START:
+            found = {"skipped": "--quick has no time left for it on this machine"}
+        else:
+            found = run_apart(name, options.quick)
         if "skipped" in found:
             skipped.append({"benchmark": name, "skipped": found["skipped"]})
+            print(f"  {found['skipped']}", flush=True)
         for entry in found.pop("comparisons", []):
             (skipped if "skipped" in entry else comparisons).append({"benchmark": name, **entry})
             outcome = entry.get("skipped") or f"{entry['speedup']:.1f} times"
             print(f"  {entry.get('case', '')} against {entry['peer']}: {outcome}", flush=True)
-        details[name] = found | {"whole_benchmark": usage}
+        details[name] = found
         everything = report | {"comparisons": comparisons, "skipped": skipped, "details": details}
         options.out.write_text(json.dumps(everything, indent=1) + "\n")
     return int(any(found.get("failed") for found in details.values()))

@@ -1,8 +1,10 @@
 """Timing, memory, the real cases, and the check that two answers agree."""
 
+import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "configs" / "examples"
+PROGRAM = sys.executable, "-m", "jaxfish"
 _T = TypeVar("_T")
 
 
@@ -53,6 +56,14 @@ def run_measured(command: Sequence[Any], **environment: str) -> tuple[str, dict[
         "busy_cores": (usage.ru_utime + usage.ru_stime) / seconds,
         "peak_gb": peak,
     }
+
+
+def run_jaxfish(*arguments: Any, cache: Path | str = "off") -> dict[str, float]:
+    """``run_measured`` of a command without a report, and the seconds in its ``run.json``."""
+    with tempfile.TemporaryDirectory() as out:
+        command = [*PROGRAM, *arguments, "--no-report", "--quiet", "--out", out]
+        _, usage = run_measured(command, JAXFISH_CACHE=str(cache))
+        return usage | json.loads(Path(out, "run.json").read_text())["seconds"]
 
 
 def against(peer: str, measure: Callable[[], dict[str, Any]], **labels: Any) -> dict[str, Any]:

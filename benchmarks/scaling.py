@@ -1,15 +1,51 @@
 """The filter from 1,000 to 10 million particles, at 80 ages, and against memory bandwidth."""
 
-import sys
-import tempfile
+from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import case, run_measured, timed
-from benchmarks.filter import SIMULATED, problem_of, time_filter
+from benchmarks.common import case, run_jaxfish, timed
+from benchmarks.filter import PARTICLES, SIMULATED, problem_of, time_filter
 from jaxfish._engine import Engine
+from jaxfish._inference.bootstrap import bootstrap_filter
+from jaxfish._inference.sequential import Score
+from jaxfish._ssra.filter_run import plan_islands
+from jaxfish._ssra.problem import Problem
+
+
+@dataclass(frozen=True)
+class Idle:
+    """A model that only carries a state of so many rows along, with mildly uneven weights."""
+
+    rows: int
+    parameters: int = 1
+    lead_in: int = 0
+
+    def observations(self, data: jax.Array) -> jax.Array:
+        return data
+
+    def start(self, data: jax.Array, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.repeat(parameters, self.rows, 0), jnp.zeros_like(parameters[0])
+
+    def step(self, data: Any, state: jax.Array, noise: jax.Array, _: Any) -> tuple[Any, Score]:
+        state = state + noise
+        return state, Score(0.1 * state[0], jnp.zeros_like(noise))
+
+
+def bookkeeping(problem: Problem, rows: int) -> float:
+    """The ns a particle-year that the filter takes with no fish: noise, resampling and storage."""
+    engine, years = Engine(), np.zeros(len(problem.years))
+    islands, shape = plan_islands(engine, problem, PARTICLES)
+
+    def island(k: int) -> Any:
+        return engine.call(bootstrap_filter, engine.key(k), years, **shape | {"model": Idle(rows)})
+
+    island(0)
+    return 1e9 * timed(lambda: engine.map(island, range(islands)), 5)[1] / PARTICLES / len(years)
 
 
 def copy_bandwidth() -> float:
@@ -39,34 +75,18 @@ def run(quick: bool) -> dict[str, Any]:
         for size in sizes
     }
     # Each year the least that a filter can do is read and write every particle's state once.
-    state_bytes = 8 * (len(problem.data.biology.weight) + problem.model.parameters + 2)
-    floor = 1e9 * 2 * state_bytes / (bandwidth := copy_bandwidth())
+    rows = len(problem.data.biology.weight) + problem.model.parameters + 2
+    floor = 1e9 * 2 * 8 * rows / (bandwidth := copy_bandwidth())
     found = {
         "ns_per_particle_year": curve,
         "host_copy_gb_per_second": bandwidth / 1e9,
         "times_the_host_bandwidth_floor": curve[10**6] / floor,
-        "compile_seconds_at_80_ages": time_filter(problem_of(eighty_ages()), 4096, 1)[
-            "compile_seconds"
-        ],
+        "ns_per_particle_year_without_a_model": bookkeeping(problem, rows),
     }
     if not quick:
-        with tempfile.TemporaryDirectory() as out:
-            command = [
-                sys.executable,
-                "-m",
-                "jaxfish",
-                "ssra",
-                case("spanish_mackerel/ssra_corrected.toml"),
-            ]
-            command += [
-                "--method",
-                "bootstrap",
-                "--particles",
-                "1e7",
-                "--no-report",
-                "--quiet",
-                "--out",
-                out,
-            ]
-            found["mackerel_at_10_million"] = run_measured(command)[1]
+        many_ages = time_filter(problem_of(eighty_ages()), 4096, 1)
+        found["compile_seconds_at_80_ages"] = many_ages["compile_seconds"]
+        mackerel = case("spanish_mackerel/ssra_corrected.toml")
+        flags = "--method", "bootstrap", "--particles", "1e7"
+        found["mackerel_at_10_million"] = run_jaxfish("ssra", mackerel, *flags)
     return found
