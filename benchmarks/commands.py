@@ -6,20 +6,22 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from benchmarks.common import EXAMPLES, PROGRAM, case, run_jaxfish, run_measured
+from benchmarks.common import EXAMPLES, PROGRAM, run_jaxfish, run_measured, stock, survey
 
 
 def run(quick: bool) -> dict[str, Any]:
-    trawl = case("west_coast_trawl")
+    survey_name, tows, strata, species = survey()
+    stock_name, config = stock("mackerel", "spanish_mackerel/ssra_corrected.toml")
     commands = {
         "combine": [EXAMPLES / "mackerel_indices" / "indices.csv"],
-        "standardize": [trawl / "tows.csv", "--strata", trawl / "strata.csv", "--species", "dover"],
-        "ssra": [case("spanish_mackerel/ssra_corrected.toml")],
+        "standardize": [tows, "--strata", strata, "--species", species],
+        "ssra": [config],
     }
     if not quick:
         commands["meta"] = [EXAMPLES / "simulated_rates" / "rates.csv"]
         commands["assess"] = [EXAMPLES / "assessment" / "assess.toml"]
-    found: dict[str, Any] = {"--help": typical(lambda: run_measured([*PROGRAM, "--help"])[1])}
+    found: dict[str, Any] = {"cases": {"standardize": survey_name, "ssra": stock_name}}
+    found["--help"] = typical(lambda: run_measured([*PROGRAM, "--help"])[1])
     imports = [sys.executable, "-c", "import jax, pandas, xarray"]
     found[imports[-1]] = typical(lambda: run_measured(imports)[1])
     for name, arguments in commands.items():

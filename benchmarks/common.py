@@ -14,6 +14,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "configs" / "examples"
+SIMULATED = EXAMPLES / "simulated_stock" / "ssra.toml"
 PROGRAM = sys.executable, "-m", "jaxfish"
 _T = TypeVar("_T")
 
@@ -27,6 +28,23 @@ def case(path: str) -> Path:
     if not found.exists():
         raise Skipped(f"the real case {path} is not in ../shared (or $JAXFISH_SHARED)")
     return found
+
+
+def stock(name: str, path: str) -> tuple[str, Path]:
+    """A real stock's name and config, or else the shipped simulated one's."""
+    try:
+        return name, case(path)
+    except Skipped:
+        return "simulated", SIMULATED
+
+
+def survey() -> tuple[str, Path, Path, str]:
+    """The name, tows, strata and species of the real survey, or else of the simulated one."""
+    try:
+        name, folder, species = "dover", case("west_coast_trawl"), "dover"
+    except Skipped:
+        name, folder, species = "simulated", EXAMPLES / "assessment", "rockfish"
+    return name, folder / "tows.csv", folder / "strata.csv", species
 
 
 def timed(function: Callable[[], _T], repeats: int = 1) -> tuple[_T, float]:

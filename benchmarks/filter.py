@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from benchmarks import filter_peers
-from benchmarks.common import EXAMPLES, Skipped, against, case, require_agreement, timed
+from benchmarks.common import SIMULATED, Skipped, against, case, require_agreement, timed
 from jaxfish._engine import Engine
 from jaxfish._errors import Findings
 from jaxfish._inference.bootstrap import bootstrap_filter
@@ -18,7 +18,6 @@ from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.problem import Problem, build_problem
 
 PARTICLES = 200_000
-SIMULATED = EXAMPLES / "simulated_stock" / "ssra.toml"
 
 
 def problem_of(config: Any) -> Problem:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import case, run_jaxfish, timed
-from benchmarks.filter import PARTICLES, SIMULATED, problem_of, time_filter
+from benchmarks.common import SIMULATED, run_jaxfish, stock, timed
+from benchmarks.filter import PARTICLES, problem_of, time_filter
 from jaxfish._engine import Engine
 from jaxfish._inference.bootstrap import bootstrap_filter
 from jaxfish._inference.sequential import Score
@@ -86,7 +86,7 @@ def run(quick: bool) -> dict[str, Any]:
     if not quick:
         many_ages = time_filter(problem_of(eighty_ages()), 4096, 1)
         found["compile_seconds_at_80_ages"] = many_ages["compile_seconds"]
-        mackerel = case("spanish_mackerel/ssra_corrected.toml")
+        name, config = stock("mackerel", "spanish_mackerel/ssra_corrected.toml")
         flags = "--method", "bootstrap", "--particles", "1e7"
-        found["mackerel_at_10_million"] = run_jaxfish("ssra", mackerel, *flags)
+        found[f"{name}_at_10_million"] = run_jaxfish("ssra", config, *flags)
     return found

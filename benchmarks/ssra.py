@@ -4,21 +4,22 @@ With ``--quick`` there are too few seeds for a spread, so the reported effective
 Otherwise the reported sizes are also set beside the spread on tilefish, which has a long tail.
 """
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxfish
-from benchmarks.common import case, require_agreement
+from benchmarks.common import require_agreement, stock
 
 QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20
 
 
-def across_seeds(config: str, method: str, seeds: int, sd: Any = None) -> dict[str, Any]:
+def across_seeds(config: Path, method: str, seeds: int, sd: Any = None) -> dict[str, Any]:
     """A collapsed filter understates the posterior SD, so it is judged by SMC's ``sd``."""
-    results = (jaxfish.ssra(case(config), method=method, seed=seed) for seed in range(seeds))
+    results = (jaxfish.ssra(config, method=method, seed=seed) for seed in range(seeds))
     summaries, times = zip(*((r.summary, r.run["seconds"]) for r in results), strict=True)
     rows = pd.concat(summary.groupby("quantity").tail(1) for summary in summaries)
     by_quantity = rows[rows["quantity"].isin(QUANTITIES)].groupby("quantity")
@@ -37,13 +38,15 @@ def across_seeds(config: str, method: str, seeds: int, sd: Any = None) -> dict[s
 
 
 def run(quick: bool) -> dict[str, Any]:
-    mackerel, seeds = "spanish_mackerel/ssra_as_published.toml", 2 if quick else SEEDS
-    smc = across_seeds(mackerel, "smc", seeds)
-    bootstrap = across_seeds(mackerel, "bootstrap", seeds, smc["sd"])
+    name, config = stock("mackerel", "spanish_mackerel/ssra_as_published.toml")
+    seeds = 2 if quick else SEEDS
+    smc = across_seeds(config, "smc", seeds)
+    bootstrap = across_seeds(config, "bootstrap", seeds, smc["sd"])
     means, sizes = ([pd.Series(one[k]) for one in (smc, bootstrap)] for k in ("mean", "ess"))
     require_agreement(*means, pd.Series(smc["sd"]) * np.sqrt((1 / sizes[0] + 1 / sizes[1]) / seeds))
     speedup = smc["ess_per_second"] / bootstrap["ess_per_second"]
     found = {"seeds": seeds, "smc": smc, "bootstrap": bootstrap}
-    if not quick:
-        found["smc_on_tilefish"] = across_seeds("tilefish/ssra.toml", "smc", seeds)
-    return {"comparisons": [{"peer": "bootstrap", "case": "mackerel", "speedup": speedup}], **found}
+    second, config = stock("tilefish", "tilefish/ssra.toml")
+    if not quick and second != name:
+        found[f"smc_on_{second}"] = across_seeds(config, "smc", seeds)
+    return {"comparisons": [{"peer": "bootstrap", "case": name, "speedup": speedup}], **found}

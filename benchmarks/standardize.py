@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxfish
 from benchmarks.bugs import jags, stan
-from benchmarks.common import against, case, compare_draws
+from benchmarks.common import against, compare_draws, survey
 
 JAGS = """model {
   for (p in 1:2) {
@@ -59,11 +59,13 @@ generated quantities {
 """
 
 
-def peer_data(tows: pd.DataFrame, strata: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
+def peer_data(
+    tows: pd.DataFrame, strata: pd.DataFrame, species: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
     # As in jaxfish, the baseline is the stratum with the most evenly split tows.
-    order = (tows["dover"] == 0).groupby(tows["stratum"]).sum().sort_values(ascending=False).index
+    order = (tows[species] == 0).groupby(tows["stratum"]).sum().sort_values(ascending=False).index
     s, y = order.get_indexer(tows["stratum"]), pd.factorize(tows["year"], sort=True)[0]
-    density = (tows["dover"] / tows["area_swept"]).to_numpy()
+    density = (tows[species] / tows["area_swept"]).to_numpy()
     common = {
         "S": s.max() + 1,
         "Y": y.max() + 1,
@@ -80,17 +82,16 @@ def peer_data(tows: pd.DataFrame, strata: pd.DataFrame) -> tuple[dict[str, Any],
 
 
 def run(quick: bool) -> dict[str, Any]:
-    tows, strata = (
-        pd.read_csv(case(f"west_coast_trawl/{name}.csv")) for name in ("tows", "strata")
-    )
-    fit = partial(jaxfish.standardize, strata=strata, species="dover", priors="paper")
+    name, *paths, species = survey()
+    tows, strata = map(pd.read_csv, paths)
+    fit = partial(jaxfish.standardize, strata=strata, species=species, priors="paper")
     first, ours = fit(tows), fit(tows)
     draws = np.dstack(
-        [ours.posterior[name][:, :, 0] for name in ("index", "correlation", "catch_cv")]
+        [ours.posterior[key][:, :, 0] for key in ("index", "correlation", "catch_cv")]
     )
     compare, (by_tow, sums) = (
         partial(compare_draws, draws, ours.run["seconds"]["sample"]),
-        peer_data(tows, strata),
+        peer_data(tows, strata, species),
     )
     starts = {
         "shape": 0.5,
@@ -99,22 +100,21 @@ def run(quick: bool) -> dict[str, Any]:
     }
     iterations = (200, 800) if quick else (500, 2500)
     comparisons = [
-        against(
-            "jags", lambda: compare(*jags(JAGS, by_tow, starts, *iterations, False)), case="dover"
-        )
+        against("jags", lambda: compare(*jags(JAGS, by_tow, starts, *iterations, False)), case=name)
     ]
     found = {
         "compile_seconds": first.run["seconds"]["compile"],
         "warm_seconds": ours.run["seconds"]["sample"],
     }
-    tenfold = pd.concat([tows] * 10).drop(columns="tow_id")
+    tenfold = pd.concat([tows] * 10).drop(columns="tow_id", errors="ignore")
     found["warm_seconds_at_ten_times_the_tows"] = fit(tenfold).run["seconds"]["sample"]
     if quick:
         comparisons.append(
-            {"peer": "stan", "skipped": "--quick leaves out its two minutes of compiling"}
+            {"peer": "stan", "case": name, "skipped": "--quick leaves out its long compilation"}
         )
     else:
-        comparisons.append(against("stan", lambda: compare(*stan(STAN, sums)), case="dover"))
+        comparisons.append(against("stan", lambda: compare(*stan(STAN, sums)), case=name))
+    if not quick and name == "dover":
         with_pass = partial(fit, priors="default", positive_covariates=["pass"], ess=200)
         found["warm_seconds_with_a_covariate"] = [
             with_pass(x).run["seconds"]["sample"] for x in (tows, tenfold)
