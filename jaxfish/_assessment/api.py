@@ -174,7 +174,7 @@ def _run_stock_stages(
     pool = ThreadPoolExecutor(1)
     if plan.stages.advice:
         say("advice: running", chain.engine.quiet)
-        advice = pool.submit(with_advice, fit, plan.stages.advice, chain.engine.part())
+        advice = pool.submit(with_advice, fit, plan.stages.advice, chain.engine)
     pool.shutdown(wait=False)
     if settings:
 
