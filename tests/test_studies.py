@@ -147,7 +147,6 @@ def test_a_dask_cluster_that_loses_a_worker(small, monkeypatch, tmp_path):
     )
 
 
-@pytest.mark.usefixtures("no_implicit_transfers")
 def test_punts_case_5_has_the_printed_precision(small):
     assert value(small[1], "hierarchical", "not_converged").value == 0
     # Punt's table gives 0.094 for the median, with about the Monte Carlo error of 200 replicates.
@@ -181,6 +180,7 @@ def test_the_operating_models_keep_their_constraints(x64):
     assert steady.of_recruits.mean() == pytest.approx(0.25, abs=0.055)
 
 
+@pytest.mark.usefixtures("no_implicit_transfers")
 def test_a_self_test_refits_draws_from_the_posterior(tmp_path):
     jaxfish.meta(EXAMPLES / "simulated_rates" / "rates.csv").save(tmp_path, report=False)
     result = jaxfish.study({"self_test": str(tmp_path)}, replicates=100)
