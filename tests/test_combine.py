@@ -67,6 +67,28 @@ def test_mackerel_matches_jags_and_feeds_the_ssra(model, shared, tmp_path):
     assert not findings.problems
 
 
+@pytest.mark.parametrize("model", ["level", "gradient"])
+def test_residuals_are_in_units_of_sampling_and_process_error(model):
+    result, table = jaxfish.combine(MACKEREL, model=model), read_indices(MACKEREL, Findings())
+    table["scaled"] = np.exp(scaled_logs(table))
+    found = result.tables["residuals"].merge(table, on=["index", "year"])
+    if model == "level":
+        assert len(found) == len(table)
+        observed, variance = found["scaled"], found["se_log"] ** 2
+        error = np.log(observed / found["fitted"])
+    else:
+        later = table.assign(year=table["year"] - 1)
+        assert len(found) == len(table.merge(later, on=["index", "year"]))
+        found = found.merge(later, on=["index", "year"], suffixes=("", "_next"))
+        observed = found["value_next"] / found["value"]
+        variance = observed**2 * np.expm1(found[["se_log", "se_log_next"]] ** 2).sum(axis=1)
+        error = observed - found["year"].map(result.tables["gradients"].set_index("year")["lambda"])
+    process = result.summary.query("quantity == 'process_sd'").set_index("label")["median"]
+    sd = np.sqrt(variance + found["index"].map(process) ** 2)
+    np.testing.assert_allclose(found["observed"], observed)
+    np.testing.assert_allclose(found["residual"], error / sd, rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("case", "model"), [("south_atlantic_swordfish", "gradient"), ("bigeye_tuna", "level")]
 )

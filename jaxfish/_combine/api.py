@@ -76,10 +76,7 @@ def fit_arrays(
     **static: Any,
 ) -> gibbs.Draw:
     """The whole fit as a pure function, from arrays by index and year. See ``gibbs.sample``."""
-    arrays = value, se_log, seen, years - years[0]
-    series = (
-        gibbs.gradients(*arrays) if static["design"].gradient else gibbs.levels(*arrays, priors)
-    )
+    series = gibbs.observed(static["design"], priors, (value, se_log, seen, years - years[0]))
     return gibbs.sample(key, series, priors, **static)
 
 
@@ -197,22 +194,19 @@ def _named_draws(layout: Layout, draws: Any, parts: np.ndarray) -> xr.Dataset:
 
 def _residuals(layout: Layout, draws: Any) -> pd.DataFrame:
     """Each observation against its posterior mean, in units of its total SD."""
-    seen, signal = layout.seen, draws.signal.reshape(-1, draws.signal.shape[-1])
+    priors, signal = layout.priors, draws.signal.reshape(-1, draws.signal.shape[-1])
+    series = gibbs.observed(
+        layout.design, priors, (layout.value, layout.se_log, layout.seen, layout.years)
+    )
+    observed, variance, seen = map(np.asarray, series[:3])
     if layout.design.gradient:
-        observed = layout.value[:, 1:] / layout.value[:, :-1]
-        squares = np.expm1(layout.se_log**2)
-        seen, variance = (
-            seen[:, 1:] & seen[:, :-1],
-            observed**2 * (squares[:, 1:] + squares[:, :-1]),
-        )
         fitted = np.broadcast_to(signal.mean(0), seen.shape)
         error = observed - fitted
     else:
-        observed = layout.value / np.mean(layout.value, 1, keepdims=True, where=seen)
         loadings = draws.informative.reshape(len(signal), -1)
-        level = layout.priors.nu_mean + layout.priors.chi_mean
-        fitted = np.exp(level + draws.offset + loadings.T @ signal / len(signal))
-        error, variance = np.log(observed / fitted), layout.se_log**2
+        fitted = draws.offset + loadings.T @ signal / len(signal)
+        error = observed - fitted
+        observed, fitted = np.exp(priors.nu_mean + priors.chi_mean + np.stack([observed, fitted]))
     sd = np.sqrt(variance + np.exp(2 * np.median(draws.log_process_sd, (0, 1)))[:, None])
     i, t = np.nonzero(seen)
     columns = {"observed": observed, "fitted": fitted, "sd": sd, "residual": error / sd}

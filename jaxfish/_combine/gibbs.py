@@ -73,22 +73,27 @@ class _Tuning(NamedTuple):
     signal: Proposal
 
 
-def levels(value: Array, se_log: Array, seen: Array, elapsed: Array, priors: Priors) -> Series:
+def levels(value: Any, se_log: Any, seen: Any, elapsed: Any, priors: Priors) -> Series:
     """Log indices, each scaled to mean 1, about the level that the priors expect."""
-    value = jnp.where(seen > 0, value, 1)
-    mean = jnp.sum(value * seen, 1, keepdims=True) / jnp.maximum(seen.sum(1, keepdims=True), 1)
-    centered = jnp.log(value / mean) - priors.nu_mean - priors.chi_mean
-    return Series(
-        jnp.where(seen > 0, centered, 0), jnp.where(seen > 0, se_log**2, 1), seen, elapsed
-    )
+    xp = value.__array_namespace__()
+    value = xp.where(seen > 0, value, 1)
+    mean = (value * seen).sum(1, keepdims=True) / xp.maximum(seen.sum(1, keepdims=True), 1)
+    centered = xp.log(value / mean) - priors.nu_mean - priors.chi_mean
+    return Series(xp.where(seen > 0, centered, 0), xp.where(seen > 0, se_log**2, 1), seen, elapsed)
 
 
-def gradients(value: Array, se_log: Array, seen: Array, elapsed: Array) -> Series:
+def gradients(value: Any, se_log: Any, seen: Any, elapsed: Any) -> Series:
     """Ratios between successive years, with their variance by the delta method."""
-    both, cv_squared = seen[:, 1:] * seen[:, :-1], jnp.expm1(se_log**2)
-    ratio = jnp.where(both > 0, value[:, 1:] / value[:, :-1], 1)
-    variance = jnp.where(both > 0, ratio**2 * (cv_squared[:, 1:] + cv_squared[:, :-1]), 1)
+    xp = value.__array_namespace__()
+    both, cv_squared = seen[:, 1:] * seen[:, :-1], xp.expm1(se_log**2)
+    ratio = xp.where(both > 0, value[:, 1:] / value[:, :-1], 1)
+    variance = xp.where(both > 0, ratio**2 * (cv_squared[:, 1:] + cv_squared[:, :-1]), 1)
     return Series(ratio, variance, both, elapsed[:-1])
+
+
+def observed(design: Design, priors: Priors, arrays: tuple[Any, Any, Any, Any]) -> Series:
+    """What the model sees of the ``arrays`` that ``levels`` takes, be they NumPy's or JAX's."""
+    return gradients(*arrays) if design.gradient else levels(*arrays, priors)
 
 
 def sample(
