@@ -4,7 +4,6 @@ With ``--quick`` there are too few seeds for a spread, so the reported effective
 Otherwise the reported sizes are also set beside the spread on tilefish, which has a long tail.
 """
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,20 @@ QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20
 
 
-def across_seeds(config: Path, method: str, seeds: int, sd: Any = None) -> dict[str, Any]:
+def across_seeds(config: Any, method: str, seeds: range, sd: Any = None) -> dict[str, Any]:
     """A collapsed filter understates the posterior SD, so it is judged by SMC's ``sd``."""
-    results = (jaxfish.ssra(config, method=method, seed=seed) for seed in range(seeds))
-    summaries, times = zip(*((r.summary, r.run["seconds"]) for r in results), strict=True)
+    results = (jaxfish.ssra(config, method=method, seed=seed) for seed in seeds)
+    kept = ((r.summary, r.run["seconds"], r.converged) for r in results)
+    summaries, times, converged = zip(*kept, strict=True)
     rows = pd.concat(summary.groupby("quantity").tail(1) for summary in summaries)
     by_quantity = rows[rows["quantity"].isin(QUANTITIES)].groupby("quantity")
     own, seconds = by_quantity[["mean", "sd", "ess"]].mean(), pd.DataFrame(times)
     spread = (own["sd"] if sd is None else pd.Series(sd)) ** 2 / by_quantity["mean"].var()
-    ess = spread if seeds >= SEEDS else own["ess"]
+    ess = spread if len(seeds) >= SEEDS else own["ess"]
     return {
         "compile_seconds": seconds["compile"].max(),
         "warm_seconds": seconds["sample"].mean(),
+        "converged": sum(converged),
         "mean": own["mean"].to_dict(),
         "sd": own["sd"].to_dict(),
         "ess": ess.to_dict(),
@@ -39,13 +40,14 @@ def across_seeds(config: Path, method: str, seeds: int, sd: Any = None) -> dict[
 
 def run(quick: bool) -> dict[str, Any]:
     name, config = stock("mackerel", "spanish_mackerel/ssra_as_published.toml")
-    seeds = 2 if quick else SEEDS
+    seeds = range(2 if quick else SEEDS)
     smc = across_seeds(config, "smc", seeds)
     bootstrap = across_seeds(config, "bootstrap", seeds, smc["sd"])
     means, sizes = ([pd.Series(one[k]) for one in (smc, bootstrap)] for k in ("mean", "ess"))
-    require_agreement(*means, pd.Series(smc["sd"]) * np.sqrt((1 / sizes[0] + 1 / sizes[1]) / seeds))
+    error = pd.Series(smc["sd"]) * np.sqrt((1 / sizes[0] + 1 / sizes[1]) / len(seeds))
+    require_agreement(*means, error)
     speedup = smc["ess_per_second"] / bootstrap["ess_per_second"]
-    found = {"seeds": seeds, "smc": smc, "bootstrap": bootstrap}
+    found = {"seeds": len(seeds), "smc": smc, "bootstrap": bootstrap}
     second, config = stock("tilefish", "tilefish/ssra.toml")
     if not quick and second != name:
         found[f"smc_on_{second}"] = across_seeds(config, "smc", seeds)

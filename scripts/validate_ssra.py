@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
+from benchmarks.ssra import across_seeds
 
 STOCKS = {
     "spanish_mackerel/ssra_as_published.toml": "expected_ssra_as_published.csv",
@@ -50,14 +51,11 @@ def validate_conflict(folder: Path) -> bool:
     config = tomllib.loads((folder / "ssra.toml").read_text())
     config["data"] = {role: pd.read_csv(folder / name) for role, name in config["data"].items()}
     config["data"]["indices"]["cv"], config["model"]["index_extra_sd"] = 0.05, 0.0
-    fits = [jaxfish.ssra(config, seed=seed) for seed in CONFLICT_SEEDS]
-    rows = pd.concat(fit.summary.groupby("quantity").tail(1) for fit in fits)
-    rows = rows[rows["quantity"].isin(["r0", "steepness", "sigma_r", *STATUS])].groupby("quantity")
-    ratio = rows["ess"].mean() * rows["mean"].var() / rows["sd"].mean() ** 2
-    seconds = np.median([fit.run["seconds"]["sample"] for fit in fits])
-    print(f"tight, conflicting indices: {seconds:.0f} s. Reported ESS over that of the spread:")
-    print(ratio.round(2).to_string())
-    return all(fit.converged for fit in fits) and bool(ratio.max() < 2)
+    found = across_seeds(config, "smc", CONFLICT_SEEDS)
+    ratio = pd.Series(found["reported_ess"]) / pd.Series(found["ess"])
+    print(f"tight, conflicting indices: {found['warm_seconds']:.0f} s.")
+    print(f"Reported ESS over that of the spread:\n{ratio.round(2).to_string()}")
+    return found["converged"] == len(CONFLICT_SEEDS) and bool(ratio.max() < 2)
 
 
 if __name__ == "__main__":
