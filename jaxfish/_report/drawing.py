@@ -27,6 +27,8 @@ MOST_PANELS = 36
 STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs is still a name
     "text.usetex": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,  # each figure asks for it, and is laid out once
     "font.size": 9,
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],

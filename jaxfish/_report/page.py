@@ -37,6 +37,7 @@ _TABLES = {
     "predictive_checks": "Posterior predictive checks",
 }
 _KOBE = {"p_ssb_above_msy": "SSB >= SSBmsy", "p_f_below_msy": "F <= Fmsy", "p_both": "both"}
+_DPI = 150
 _MOST_ROWS = 300
 _MOST_COLUMNS = 12
 
@@ -55,17 +56,10 @@ def report_files(result: Result) -> dict[str, bytes]:
     # The draws of a failed fit may be impossible to plot. Its numbers must still be saved.
     tolerated = () if result.converged else (ValueError, OverflowError)
     with mpl.rc_context(STYLE), warnings.catch_warnings(), suppress(*tolerated):
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # the page's text uses the browser's fonts
+        # The page's text uses the browser's fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
         for name, caption, figure in _plates(result):
-            for kind in ("png", "svg"):
-                buffer = io.BytesIO()
-                figure.savefig(
-                    buffer, format=kind, dpi=150, metadata={"Date": None} if kind == "svg" else None
-                )
-                files[f"figures/{name}.{kind}"] = buffer.getvalue()
-                figure.set_layout_engine("none")  # the layout is found once
+            files |= {f"figures/{name}.{kind}": x for kind, x in _images(figure).items()}
             shown.append((caption, base64.b64encode(files[f"figures/{name}.svg"]).decode()))
     template = jinja2.Template(
         Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
@@ -82,6 +76,18 @@ def report_files(result: Result) -> dict[str, bytes]:
         settings=json.dumps(_without_percentiles(result.run), indent=1, ensure_ascii=False),
     )
     return files | {"report.html": page.encode()}
+
+
+def _images(figure: Figure) -> dict[str, bytes]:
+    """The figure by file type. While it has a layout engine, saving would draw it twice."""
+    figure.set_dpi(_DPI)
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    png, svg = io.BytesIO(), io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DPI)
+    figure.savefig(svg, format="svg", dpi=_DPI, metadata={"Date": None})
+    return {"png": png.getvalue(), "svg": svg.getvalue()}
 
 
 def _plates(result: Result) -> Plates:
