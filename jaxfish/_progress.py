@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _SECONDS_BETWEEN_LINES = 5.0
+_LEAST_SHARE = 0.05  # for an estimate of the time left. Before that, compilation would dominate it
 
 
 @contextmanager
@@ -42,6 +43,7 @@ class _Lines:
             self.done += amount
             now = time.monotonic()
             if now - self.printed >= _SECONDS_BETWEEN_LINES and 0 < self.done < self.total:
-                left = (now - self.started) * (self.total / self.done - 1)
-                say(f"{self.label}: {self.done / self.total:.0%}, about {left:.0f} s left", False)
+                share = self.done / self.total
+                left = f", about {(now - self.started) * (1 / share - 1):.0f} s left"
+                say(f"{self.label}: {share:.0%}{left if share >= _LEAST_SHARE else ''}", False)
                 self.printed = now

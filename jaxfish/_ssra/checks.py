@@ -78,7 +78,7 @@ def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
 def scale_check(summary: pd.DataFrame) -> Check:
     """A catch in too large a unit is easily supplied, and the stock then looks safe."""
     peak = summary["median"][summary["quantity"] == "f_over_f_msy"].max()
-    text = f"At its peak, the median F is {peak:.2g} of Fmsy."
+    text = f"At its peak, the median F is {peak:.2g} times Fmsy."
     advice = " The catch hardly touches this stock: check its unit, and the R0 prior."
     return warn_if("catch_scale", peak < 0.05, text + advice, text)
 
