@@ -52,7 +52,8 @@ def figures(result: Result | str | os.PathLike[str]) -> dict[str, Figure]:
 
 
 def report_files(result: Result) -> dict[str, bytes]:
-    files, shown = {}, []
+    files: dict[str, bytes] = {}
+    shown = []
     # The draws of a failed fit may be impossible to plot. Its numbers must still be saved.
     tolerated = () if result.converged else (ValueError, OverflowError)
     with mpl.rc_context(STYLE), warnings.catch_warnings(), suppress(*tolerated):
