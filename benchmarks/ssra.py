@@ -16,13 +16,15 @@ QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20
 
 
-def across_seeds(config: Any, method: str, seeds: range, sd: Any = None) -> dict[str, Any]:
+def across_seeds(
+    config: Any, method: str, seeds: range, sd: Any = None, quantities: list[str] = QUANTITIES
+) -> dict[str, Any]:
     """A collapsed filter understates the posterior SD, so it is judged by SMC's ``sd``."""
     results = (jaxfish.ssra(config, method=method, seed=seed) for seed in seeds)
     kept = ((r.summary, r.run["seconds"], r.converged) for r in results)
     summaries, times, converged = zip(*kept, strict=True)
     rows = pd.concat(summary.groupby("quantity").tail(1) for summary in summaries)
-    by_quantity = rows[rows["quantity"].isin(QUANTITIES)].groupby("quantity")
+    by_quantity = rows[rows["quantity"].isin(quantities)].groupby("quantity")
     own, seconds = by_quantity[["mean", "sd", "ess"]].mean(), pd.DataFrame(times)
     spread = (own["sd"] if sd is None else pd.Series(sd)) ** 2 / by_quantity["mean"].var()
     ess = spread if len(seeds) >= SEEDS else own["ess"]

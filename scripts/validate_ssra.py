@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from benchmarks.ssra import across_seeds
+from benchmarks.ssra import QUANTITIES, across_seeds
 
 STOCKS = {
     "spanish_mackerel/ssra_as_published.toml": "expected_ssra_as_published.csv",
@@ -96,7 +96,7 @@ def validate_conflict(folder: Path) -> bool:
     """Vermilion's five indices disagree. With CVs of 5% and no extra SD, they do so violently."""
     config = changed(folder, {}, {"index_extra_sd": 0.0})
     config["data"]["indices"]["cv"] = 0.05
-    found = across_seeds(config, "smc", CONFLICT_SEEDS)
+    found = across_seeds(config, "smc", CONFLICT_SEEDS, quantities=[*QUANTITIES, *STATUS])
     ratio = pd.Series(found["reported_ess"]) / pd.Series(found["ess"])
     print(f"tight, conflicting indices: {found['warm_seconds']:.0f} s.")
     print(f"Reported ESS over that of the spread:\n{ratio.round(2).to_string()}")
