@@ -11,6 +11,7 @@ import pandas as pd
 
 import jaxfish
 from benchmarks.common import require_agreement, stock
+from jaxfish._summary import latest
 
 QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20
@@ -23,8 +24,8 @@ def across_seeds(
     results = (jaxfish.ssra(config, method=method, seed=seed) for seed in seeds)
     kept = ((r.summary, r.run["seconds"], r.converged) for r in results)
     summaries, times, converged = zip(*kept, strict=True)
-    rows = pd.concat(summary.groupby("quantity").tail(1) for summary in summaries)
-    by_quantity = rows[rows["quantity"].isin(quantities)].groupby("quantity")
+    rows = pd.concat(map(latest, summaries))
+    by_quantity = rows[rows.index.isin(quantities)].groupby("quantity")
     own, seconds = by_quantity[["mean", "sd", "ess"]].mean(), pd.DataFrame(times)
     spread = (own["sd"] if sd is None else pd.Series(sd)) ** 2 / by_quantity["mean"].var()
     ess = spread if len(seeds) >= SEEDS else own["ess"]

@@ -65,6 +65,11 @@ def tidy(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
     return table.astype(types)
 
 
+def latest(summary: pd.DataFrame) -> pd.DataFrame:
+    """The last row of each quantity, by its name. For a series, that is its last year."""
+    return summary.groupby("quantity").tail(1).set_index("quantity")
+
+
 def probability_rows(summary: pd.DataFrame, *names: str) -> pd.DataFrame:
     """Rows that summarize yes-or-no draws keep only their mean, which is the probability."""
     summary.loc[summary["quantity"].isin(names), ["sd", "median", "lower", "upper"]] = np.nan

@@ -10,6 +10,7 @@ import pandas as pd
 
 import jaxfish
 from benchmarks.ssra import QUANTITIES, across_seeds
+from jaxfish._summary import latest
 
 STOCKS = {
     "spanish_mackerel/ssra_as_published.toml": "expected_ssra_as_published.csv",
@@ -42,13 +43,9 @@ FILTER_PARTICLES = 4_000_000
 MOST_ERRORS = 4.5
 
 
-def latest(fit: jaxfish.Result) -> pd.DataFrame:
-    return fit.summary.groupby("quantity").tail(1).set_index("quantity")
-
-
 def largest_gap(fits: list[jaxfish.Result]) -> float:
     """Between two fits' means and log evidences, in Monte Carlo errors."""
-    one, other = map(latest, fits)
+    one, other = (latest(fit.summary) for fit in fits)
     errors = (x["sd"] / x["ess"].mask(x.index == "log_evidence", 1) ** 0.5 for x in (one, other))
     return float(((one["mean"] - other["mean"]).abs() / np.hypot(*errors)).max())
 
@@ -61,7 +58,7 @@ def changed(folder: Path, priors: dict[str, Any], model: dict[str, Any]) -> dict
 
 def validate(config: Path, expected_file: str | None) -> bool:
     fits = [jaxfish.ssra(config, precision=bits, seed=bits) for bits in (64, 32)]
-    ours, gap = latest(fits[0]), largest_gap(fits)
+    ours, gap = latest(fits[0].summary), largest_gap(fits)
     passed = gap < MOST_ERRORS and all(fit.converged for fit in fits)
     print(f"{config.parent.name}/{config.name}: {fits[0].checks[0].message}")
     print(f"  seconds {fits[0].run['seconds']}, in float32 {fits[1].run['seconds']}")

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfish._result import Result
+from jaxfish._summary import latest
 
 
 def number(value: Any) -> str:
@@ -49,7 +50,7 @@ def answer(result: Result) -> str:
 
 
 def _stock_answer(result: Result) -> str:
-    last = result.summary.groupby("quantity").tail(1).set_index("quantity")
+    last = latest(result.summary)
     depletion, unit = last.loc["depletion"], result.run["settings"].get("catch_unit")
     overfished, threshold, advice = last["mean"]["p_overfished"], 1.0, ""
     if "advice" in result.tables:
