@@ -18,6 +18,7 @@ import numpy as np
 from jaxfish import _limits
 from jaxfish._cache import stored_or_built
 from jaxfish._errors import InputError, choose, whole_number
+from jaxfish._lapack import lower_for_cpu
 from jaxfish._progress import progress_bar
 
 _T = TypeVar("_T")
@@ -119,7 +120,8 @@ class Engine:
             place = jax.sharding.make_single_device_sharding(self._device)
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
             options = _known_cpu_options(function in _seldom_run) if self.on_cpu else None
-            return jax.jit(program, compiler_options=options).lower(*blanks).compile()
+            traced = jax.jit(program, compiler_options=options).trace(*blanks)
+            return (lower_for_cpu(traced) if self.on_cpu else traced.lower()).compile()
 
         with lock:
             if not slot:

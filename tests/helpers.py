@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 EXAMPLES = Path(__file__).parents[1] / "configs" / "examples"
+SURVEYS = Path(__file__).parent / "failing_inputs" / "surveys"
 
 
 def blocks(page, language):
@@ -46,3 +47,10 @@ def assert_same_posterior(a, b, quantities):
     assert len(both) and (np.abs(both["mean_x"] - both["mean_y"]) < 4.5 * error).all(), (
         both.to_string()
     )
+
+
+def trend(result, years=3, **which):
+    """The log of the last years' mean index over the first years': its median and its SD."""
+    index = result.posterior["index"].sel(which).squeeze().to_numpy()
+    draws = np.log(index[..., -years:].mean(-1) / index[..., :years].mean(-1))
+    return np.median(draws), draws.std()
