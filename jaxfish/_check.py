@@ -8,21 +8,34 @@ from jaxfish._combine import inputs as combine_inputs
 from jaxfish._engine import Engine
 from jaxfish._errors import Findings, InputError
 from jaxfish._io.config import read_config, read_toml, validate
-from jaxfish._io.series import read_indices
+from jaxfish._io.indices import read_indices
 from jaxfish._io.source import as_source, is_path
-from jaxfish._io.table import read_table
+from jaxfish._io.table import Table, read_table
 from jaxfish._meta.inputs import read_rates
 from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.problem import build_problem
 from jaxfish._ssra.sample import refuse_hopeless
 from jaxfish._standardize import inputs as standardize_inputs
+from jaxfish._standardize.columns import EFFORTS
+from jaxfish._standardize.settings import Settings as StandardizeSettings
 from jaxfish._studies import design
 
+_EFFORTS = ("area_swept", "area_swept_msq", *EFFORTS)
 
-def check(given: Any, *, strata: Any = None, species: str | Sequence[str] = "all") -> list[str]:
+
+def check(
+    given: Any,
+    *,
+    strata: Any = None,
+    species: str | Sequence[str] = "all",
+    hauls: Any = None,
+    tow_key: Sequence[str] = (),
+    split_by: Sequence[str] = (),
+) -> list[str]:
     """Validate any config, or a table of indices, rates or tows, without fitting.
 
-    Tows need ``strata``. Returns the warnings that a fit would give about the input.
+    The other arguments are those of ``standardize``. Returns the warnings that a fit would give
+    about the input.
 
     Raises:
         InputError: With every problem that was found.
@@ -32,11 +45,12 @@ def check(given: Any, *, strata: Any = None, species: str | Sequence[str] = "all
     with findings.carrying_on():
         if isinstance(path, Mapping) or (is_path(path) and str(path).lower().endswith(".toml")):
             _check_config(path, findings)
-        elif strata is not None:
-            settings = validate({"species": species}, standardize_inputs.Settings, "check")
-            standardize_inputs.read_inputs(given, strata, settings, findings)
+        elif strata is not None or hauls is not None or _are_tows(table := _peek(given)):
+            rows = {"species": species, "tow_key": tow_key, "split_by": split_by}
+            settings = validate(rows, StandardizeSettings, "check")
+            standardize_inputs.read_inputs(given, strata, settings, findings, hauls)
         else:
-            _check_table(given, findings)
+            _check_table(given, table, findings)
     findings.stop_if_any()
     return findings.notes
 
@@ -51,19 +65,24 @@ def _check_config(config: Any, findings: Findings) -> None:
         refuse_hopeless(build_problem(read_inputs(config, findings)))
 
 
-def _check_table(given: Any, findings: Findings) -> None:
-    expected = ("year", "index", "value", "stock", "rate", "r_max")
-    table = read_table(given, "indices", expected, Findings())
+def _peek(given: Any) -> Table:
+    expected = ("year", "date", "index", "value", "stock", "rate", "r_max", *_EFFORTS)
+    return read_table(given, "indices", expected, Findings())
+
+
+def _are_tows(table: Table) -> bool:
+    return any(map(table.has, _EFFORTS)) and not table.has("index", "value")
+
+
+def _check_table(given: Any, table: Table, findings: Findings) -> None:
     if table.has("rate") or table.has("r_max"):
         read_rates(given, findings)
-    elif table.has("area_swept") or table.has("area_swept_msq"):
-        raise InputError(f"{table.name}: these are tows. Give their --strata too.")
     elif table.has("catch") or table.has("age") or table.has("lambda") or table.has("z"):
         raise InputError(
             f"{table.name}: this table is checked with the rest of its stock. Check the config "
             "that names it."
         )
     else:
-        indices = read_indices(given, findings)
+        indices = read_indices(given, findings, need_errors=False)
         findings.stop_if_any()
         combine_inputs.lay_out(indices, combine_inputs.Settings(), findings)

@@ -40,4 +40,5 @@ def _parameters() -> Any:
 
     own_rules = mlir._platform_specific_lowerings["cpu"]
     primitives = [p for name, p in vars(linalg).items() if name.endswith("_p") and p in own_rules]
-    return mlir.LoweringParameters(tuple((p, partial(lower, p)) for p in primitives))
+    rules: Any = tuple((p, partial(lower, p)) for p in primitives)
+    return mlir.LoweringParameters(rules)

@@ -10,7 +10,8 @@ import jaxfish
 from jaxfish._combine import gibbs
 from jaxfish._combine.api import fit_arrays
 from jaxfish._errors import Findings
-from jaxfish._io.series import read_estimates, read_indices
+from jaxfish._io.indices import read_indices
+from jaxfish._io.series import read_estimates
 from tests.helpers import EXAMPLES, assert_agrees, assert_same_posterior, check, row
 
 MACKEREL = EXAMPLES / "mackerel_indices" / "indices.csv"

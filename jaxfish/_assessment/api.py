@@ -26,7 +26,7 @@ from jaxfish._ssra import api as ssra
 from jaxfish._ssra.inputs import Inputs
 from jaxfish._ssra.problem import build_problem
 from jaxfish._standardize import api as standardize
-from jaxfish._standardize.inputs import Settings as StandardizeSettings
+from jaxfish._standardize.settings import Settings as StandardizeSettings
 
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")
@@ -130,7 +130,7 @@ def _run_index_stages(plan: Plan, chain: _Chain) -> tuple[pd.DataFrame | None, p
     indices, gradients = plan.indices, plan.stock.tables.get("gradients") if plan.stock else None
     if (tows := plan.tows) and plan.stages.standardize:
         survey = StandardizeSettings(
-            **plan.stages.standardize.model_dump(exclude={"tows", "strata"})
+            **plan.stages.standardize.model_dump(exclude={"tows", "strata", "hauls"})
         )
         found = chain.run(
             "standardize",

@@ -12,18 +12,20 @@ from jaxfish._combine import inputs as combine
 from jaxfish._combine.inputs import Settings as CombineSettings
 from jaxfish._errors import Findings, InputError
 from jaxfish._io.config import Section, SourceSetting, read_toml, validate
-from jaxfish._io.series import read_indices
+from jaxfish._io.indices import read_indices
 from jaxfish._ssra import inputs as ssra
 from jaxfish._ssra.api import Sampling
 from jaxfish._ssra.config import Config as SSRAConfig
 from jaxfish._ssra.problem import build_problem
 from jaxfish._ssra.sample import refuse_hopeless
 from jaxfish._standardize import inputs as standardize
+from jaxfish._standardize.settings import Settings as StandardizeSettings
 
 
-class Standardize(standardize.Settings):
+class Standardize(StandardizeSettings):
     tows: SourceSetting
-    strata: SourceSetting
+    strata: SourceSetting | None = None
+    hauls: SourceSetting | None = None
 
 
 class SamplingSection(Section):
@@ -79,8 +81,9 @@ def read_plan(config: Any, findings: Findings) -> Plan:
         sampling = Sampling(**dict(stages.sampling))
     if survey := stages.standardize:
         with findings.carrying_on():
+            strata, hauls = (x and x.source(folder) for x in (survey.strata, survey.hauls))
             tows = standardize.read_inputs(
-                survey.tows.source(folder), survey.strata.source(folder), survey, findings
+                survey.tows.source(folder), strata, survey, findings, hauls
             )
     data = rest.get("data")
     with findings.carrying_on():
@@ -89,7 +92,7 @@ def read_plan(config: Any, findings: Findings) -> Plan:
             indices = stock.tables.get("indices")
             refuse_hopeless(build_problem(stock))
         elif source := validate(rest, _WithoutStock, name).data.indices:
-            indices = read_indices(source.source(folder), findings)
+            indices = read_indices(source.source(folder), findings, need_errors=False)
     findings.stop_if_any()
     plan = Plan(
         name,

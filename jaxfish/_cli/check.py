@@ -4,21 +4,20 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 import jaxfish
-from jaxfish._cli.reading import add_reading_flags, add_strata_flags, names, source, strata_source
+from jaxfish._cli.reading import add_reading_flags, add_survey_flags, names, source, survey_settings
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="any config, or indices, rates or tows")
-    add_strata_flags(parser, required=False)
+    add_survey_flags(parser)
     parser.add_argument("--species", type=names, default=["all"], metavar="NAME[,NAME...]")
     add_reading_flags(parser, indices=True)
 
 
 def execute(options: Namespace) -> int:
-    strata = strata_source(options) if options.strata else None
-    for note in jaxfish.check(
-        source(options, options.file), strata=strata, species=options.species
-    ):
+    settings = survey_settings(options)
+    notes = jaxfish.check(source(options, options.file), species=options.species, **settings)
+    for note in notes:
         print(f"warning: {note}", file=sys.stderr)
-    print(f"{options.file}: no problems found.")
+    print(f"{options.file}: no problems found{', but see the warnings' if notes else ''}.")
     return 0

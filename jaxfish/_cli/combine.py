@@ -13,6 +13,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("indices", metavar="INDICES.csv")
     parser.add_argument("--model", choices=("level", "gradient"), help="default: level")
     parser.add_argument(
+        "--priors", choices=("default", "paper"), help="paper: Conn's, which flatten a steep trend"
+    )
+    parser.add_argument(
         "--prior",
         type=_prior,
         action="append",
@@ -40,9 +43,8 @@ def execute(options: Namespace) -> int:
     settings = given(
         options, "model", "trend", "random_walk", "uninformative", "leave_one_out", "draws"
     )
-    run = partial(
-        jaxfish.combine, source(options, options.indices), priors=dict(options.prior), **settings
-    )
+    priors = {"preset": options.priors or "default", **dict(options.prior)}
+    run = partial(jaxfish.combine, source(options, options.indices), priors=priors, **settings)
     return compute(options, run, _headline, "index.csv", "gradients.csv", "residuals.csv")
 
 

@@ -1,10 +1,16 @@
 """The flags that say how to read a table."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from typing import Any
 
 import jaxfish
+from jaxfish._cli.common import given
 
-_DIALECT = ("decimal", "delimiter", "encoding")
+_SETTINGS = ("decimal", "delimiter", "encoding", "sheet", "se", "only", "cv")
+_SURVEY_TABLES = {
+    "strata": "their areas; without them the index is catch per unit of effort",
+    "hauls": "every tow, if the first table holds only the catches",
+}
 
 
 def names(text: str) -> list[str]:
@@ -39,29 +45,40 @@ def add_reading_flags(parser: ArgumentParser, indices: bool = False) -> None:
         group.add_argument(
             "--only", type=names, metavar="NAME[,NAME...]", help="the indices to keep"
         )
+        group.add_argument(
+            "--cv", type=float, metavar="CV", help="to assume for values without a standard error"
+        )
 
 
-def add_strata_flags(parser: ArgumentParser, required: bool) -> None:
-    parser.add_argument("--strata", required=required, metavar="STRATA.csv")
-    parser.add_argument("--strata-sheet", metavar="SHEET", help="if the strata are in a workbook")
-    parser.add_argument("--strata-columns", type=_pairs, default=[], metavar="OURS=YOURS[,...]")
-    parser.add_argument(
-        "--areas", metavar="SA3.txt", help="nwfscDeltaGLM subareas, to sum by stratum"
-    )
+def add_survey_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("a survey's other tables, and its rows").add_argument
+    for name, meaning in _SURVEY_TABLES.items():
+        add(f"--{name}", metavar=f"{name.upper()}.csv", help=meaning)
+        add(f"--{name}-sheet", metavar="SHEET", help=f"if the {name} are in a workbook")
+        add(f"--{name}-columns", type=_pairs, default=[], metavar="OURS=YOURS[,...]")
+    add("--areas", metavar="SA3.txt", help="nwfscDeltaGLM subareas, to sum by stratum")
+    add("--tow-key", type=names, metavar="NAME[,NAME...]", help="columns that identify a tow")
+    add("--split-by", type=names, metavar="NAME[,NAME...]", help="columns that divide its catch")
 
 
 def source(options: Namespace, path: str) -> "jaxfish.Source":
-    settings = {name: getattr(options, name, None) for name in (*_DIALECT, "sheet", "se", "only")}
+    settings = {name: getattr(options, name, None) for name in _SETTINGS}
     return jaxfish.Source(path, columns=dict(options.columns), **settings)
 
 
-def strata_source(options: Namespace) -> "jaxfish.Source":
-    own = {
-        "sheet": options.strata_sheet,
-        "columns": dict(options.strata_columns),
-        "areas": options.areas,
-    }
-    return jaxfish.Source(options.strata, decimal=options.decimal, encoding=options.encoding, **own)
+def survey_settings(options: Namespace) -> dict[str, Any]:
+    """The arguments that ``add_survey_flags`` stands for."""
+    settings: dict[str, Any] = given(options, "tow_key", "split_by")
+    for name in given(options, *_SURVEY_TABLES):
+        settings[name] = jaxfish.Source(
+            getattr(options, name),
+            sheet=getattr(options, f"{name}_sheet"),
+            columns=dict(getattr(options, f"{name}_columns")),
+            areas=options.areas if name == "strata" else None,
+            decimal=options.decimal,
+            encoding=options.encoding,
+        )
+    return settings
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:

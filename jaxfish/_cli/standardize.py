@@ -1,4 +1,4 @@
-"""Standardize survey tows into an index with a delta-GLMM."""
+"""Standardize survey tows or logbook sets into an index with a delta-GLMM."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any
 
 import jaxfish
 from jaxfish._cli.common import add_run_flags, compute, count, given
-from jaxfish._cli.reading import add_reading_flags, add_strata_flags, names, source, strata_source
+from jaxfish._cli.reading import add_reading_flags, add_survey_flags, names, source, survey_settings
 
 _SWITCHES = {
     "mixture": "give extraordinary catches a component of their own",
@@ -20,8 +20,13 @@ _NAMES = "NAME[,NAME...]"
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("tows", metavar="TOWS.csv")
-    add_strata_flags(parser, required=True)
-    add("--species", required=True, type=names, metavar=_NAMES, help="catch columns, or all")
+    add(
+        "--species",
+        required=True,
+        type=names,
+        metavar=_NAMES,
+        help="columns, names in rows, or all",
+    )
     add(
         "--interaction",
         choices=("absent", "fixed", "uncorrelated", "correlated"),
@@ -30,23 +35,31 @@ def configure(parser: ArgumentParser) -> None:
     add("--priors", choices=("default", "paper"), help="paper: the flat priors of Thorson and Ward")
     add(
         "--family",
-        choices=("gamma", "lognormal", "inverse_gaussian"),
-        help="of positive catches (default: gamma)",
+        choices=("gamma", "lognormal", "inverse_gaussian", "negative_binomial"),
+        help="of positive catches (default: gamma), or the last for counts",
+    )
+    add(
+        "--dispersion",
+        choices=("stratum", "constant"),
+        help="of the gamma (default: by stratum, but constant under the paper's priors)",
     )
     for name, meaning in _SWITCHES.items():
         add(f"--{name.replace('_', '-')}", action="store_true", help=meaning)
     for part in ("encounter", "positive"):
         add(f"--{part}-covariates", type=names, metavar=_NAMES, help=f"columns for the {part} part")
+    add("--factors", type=names, metavar=_NAMES, help="columns whose values are levels")
+    add("--smooth", type=names, metavar=_NAMES, help="columns with a penalized spline")
     add("--ess", type=count, metavar="N", help="the effective sample size to reach")
+    add_survey_flags(parser)
     add_reading_flags(parser)
     add_run_flags(parser)
 
 
 def execute(options: Namespace) -> int:
     settings = given(options, "species", "interaction", "priors", "family", "ess", *_SWITCHES)
-    settings |= given(options, "encounter_covariates", "positive_covariates")
-    strata = strata_source(options)
-    run = partial(jaxfish.standardize, source(options, options.tows), strata, **settings)
+    settings |= given(options, "encounter_covariates", "positive_covariates", "factors", "smooth")
+    settings |= given(options, "dispersion") | survey_settings(options)
+    run = partial(jaxfish.standardize, source(options, options.tows), **settings)
     return compute(options, run, _headline, "index.csv", "residuals.csv")
 
 

@@ -11,13 +11,14 @@ import pandas as pd
 import xarray as xr
 from jax import Array
 
-from jaxfish._checks import Check, convergence_checks, warn_if
+from jaxfish._checks import convergence_checks
 from jaxfish._combine import gibbs
+from jaxfish._combine.checks import binding_priors, linkage
 from jaxfish._combine.inputs import Layout, Settings, lay_out, linked_parts, read_settings
 from jaxfish._engine import Engine
 from jaxfish._errors import Findings
 from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
-from jaxfish._io.series import read_indices
+from jaxfish._io.indices import read_indices
 from jaxfish._result import Result, make_result
 from jaxfish._summary import describe, index_table, posterior_of, probability_rows, summarize, tidy
 
@@ -31,7 +32,7 @@ def combine(
     indices: Any,
     *,
     model: str = "level",
-    priors: Mapping[str, float] | None = None,
+    priors: str | Mapping[str, Any] | None = None,
     trend: Sequence[str] = (),
     random_walk: Sequence[str] = (),
     uninformative: float = 0.0,
@@ -46,8 +47,10 @@ def combine(
 
     Args:
         indices: A path, pandas table or ``Source``: ``year, index, value``, ``cv`` or ``se_log``.
+            Or a column for each index.
         model: "level" (Conn 2010) or "gradient" (Conn 2008).
-        priors: Changes to the papers' priors, such as ``{"process_sd_max": 2}``.
+        priors: "default", "paper" for Conn's, or changes such as ``{"process_sd_max": 2}``. Those
+            are to the default, unless they include ``"preset": "paper"``.
         trend: The indices whose log catchability has a linear trend.
         random_walk: The indices whose log catchability is a random walk.
         uninformative: The prior probability that an index says nothing about abundance.
@@ -57,11 +60,11 @@ def combine(
     Raises:
         InputError: If the table or a setting is wrong.
     """
-    given = {"model": model, "priors": priors or {}, "uninformative": uninformative}
+    given: dict[str, Any] = {"model": model, "priors": priors or {}, "uninformative": uninformative}
     given |= {"trend": trend, "random_walk": random_walk}
     given |= {"leave_one_out": leave_one_out} | ({} if draws is None else {"draws": draws})
     settings, findings = read_settings(given), Findings()
-    table = read_indices(indices, findings)
+    table = read_indices(indices, findings, need_errors=False)
     findings.stop_if_any()
     return fit(table, settings, Engine(seed, precision, device, quiet), findings)
 
@@ -129,7 +132,7 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
         tables["arithmetic_mean"] = pd.DataFrame({"year": layout.years, "value": mean})
     if settings.leave_one_out:
         tables["sensitivity"] = _leave_one_out(engine, layout, draws, settings.draws // 4, thin)
-    checks.append(_linkage(layout, parts))
+    checks += [linkage(layout, parts), binding_priors(layout, draws, parts)]
     record = {"settings": settings.model_dump(), "sampler": {"thinning": thin}}
     return make_result("combine", tables, posterior, checks, findings, **record, **engine.record())
 
@@ -239,19 +242,3 @@ def _leave_one_out(
             values |= {"with_all": everything, "change": fit["mean"] / everything - 1}
             frames.append(pd.DataFrame(keys | values | {"ess": autocorrelation_ess(index)}))
     return pd.concat(frames, ignore_index=True)
-
-
-def _linkage(layout: Layout, parts: np.ndarray) -> Check:
-    groups = [
-        f"{', '.join(np.array(layout.names)[layout.seen[:, parts == k].any(1)])} "
-        f"({layout.years[parts == k].min()}-{layout.years[parts == k].max()})"
-        for k in range(parts.max() + 1)
-    ]
-    return warn_if(
-        "linkage",
-        len(groups) > 1,
-        f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels "
-        f"cannot be linked: {'; '.join(groups)}. Each part is scaled to mean 1 and named apart in "
-        "index.csv. Do not compare levels between parts.",
-        "Overlapping years link all the indices.",
-    )

@@ -22,10 +22,13 @@ from jaxfish._inference.scale_update import UNIFORMS, Proposal, candidates, chos
 from jaxfish._kernels.noise import normal, rough_log, uniform
 
 WARM_UP = 40  # sweeps
+_KNOT_YEARS = 5  # between the knots of the drift, which is linear in between
 _FLAT = 1e3  # the SD that stands in for the gradient model's uniform prior, before truncation
 
 
 class Priors(NamedTuple):
+    """The defaults here are the papers'."""
+
     nu_mean: Any = np.log(100)
     nu_variance: Any = 1.0
     chi_mean: Any = np.log(0.01)
@@ -38,6 +41,7 @@ class Priors(NamedTuple):
     lambda_min: Any = 0.1
     lambda_max: Any = 10.0
     uninformative: Any = 0.0
+    nu_drift_variance: Any = None  # a year, of a random walk in the prior mean of nu
 
 
 class Series(NamedTuple):
@@ -109,6 +113,7 @@ def sample(
     """Draws of shape (draw, chain, ...), but for ``offset``, which is the posterior mean."""
     (indices, years), dtype = series.value.shape, series.value.dtype
     walks, columns = len(design.walks), len(_offset_design(series, design)[0, 0])
+    columns += _drift_design(series, priors, design).shape[1]
     signal_sd = _FLAT if design.gradient else jnp.sqrt(priors.nu_variance)
     # Chains start far apart, so that R-hat can see a failure to mix.
     start = jnp.log(
@@ -163,11 +168,13 @@ def _sweep(
     signal_noise, level_noise, offset_noise = jnp.split(normals, [years, years + indices])
     if design.walks:
         state = _update_walk_sds(series, priors, design, tuning.walk, state, for_walks)
+    drift = jnp.zeros_like(state.signal)
     if not design.gradient:
-        state = _draw_offsets(series, priors, design, state, offset_noise)
+        state, drift = _draw_offsets(series, priors, design, state, offset_noise)
     by_index = for_indices.reshape(indices, 2, -1), level_noise, tuning.process
-    state = _update_indices(series, priors, design, state, by_index)
+    state = _update_indices(series, priors, design, state, drift, by_index)
     precision, pull = _evidence(series, state)
+    pull -= precision * drift
     if design.mixture:
         values, log_weights = candidates(state.log_signal_sd, tuning.signal, for_signal[0])
         prior = jnp.exp(2 * values)[:, None]
@@ -176,7 +183,7 @@ def _sweep(
         log_weights += _uniform_sd(values, jnp.sqrt(priors.nu_variance))
         state = state._replace(log_signal_sd=chosen(pick(log_weights, for_signal[0]), values))
     variance = 1 / (precision + jnp.exp(-2 * state.log_signal_sd))
-    mean, sd = pull * variance, jnp.sqrt(variance)
+    mean, sd = drift + pull * variance, jnp.sqrt(variance)
     if design.gradient:
         side, low, high = _truncation(priors, mean, sd)
         signal_noise = side * ndtri(low + ndtr(signal_noise) * (high - low))
@@ -208,7 +215,7 @@ def _truncation(priors: Priors, mean: Array, sd: Array) -> tuple[Array, Array, A
 
 
 def _update_indices(
-    series: Series, priors: Priors, design: Design, state: Draw, inputs: Any
+    series: Series, priors: Priors, design: Design, state: Draw, drift: Array, inputs: Any
 ) -> Draw:
     """Each index's process SD and level in turn, given what the others say about the signal."""
     prior_precision = jnp.exp(-2 * state.log_signal_sd)
@@ -223,7 +230,7 @@ def _update_indices(
         earlier, informants = carry
         (value, variance, seen), (log_sd, was, offset, after, counts), (u, noise, proposal) = inputs
         precision, pull = earlier + after
-        precision += prior_precision
+        precision, pull = precision + prior_precision, pull + prior_precision * drift
         values, log_weights = candidates(log_sd, proposal, u[0])
         loading = jnp.ones_like(values)
         informants -= was * counts
@@ -284,10 +291,23 @@ def _offset_design(series: Series, design: Design) -> Array:
     return jnp.concatenate(blocks, -1)
 
 
+def _drift_design(series: Series, priors: Priors, design: Design) -> Array:
+    """By year and standard normal step, the drift in the signal's prior mean. It averages zero."""
+    years = len(series.elapsed)
+    if design.gradient or priors.nu_drift_variance is None:
+        return jnp.zeros((years, 0), series.value.dtype)
+    steps, elapsed = -(-(years - 1) // _KNOT_YEARS), series.elapsed - series.elapsed[0]
+    # Knots go by years that have data, so a long gap takes no more of them than a short one.
+    knots = elapsed[np.linspace(0, years - 1, steps + 1).round().astype(int)]
+    lengths = jnp.diff(knots)
+    ramps = jnp.clip((elapsed[:, None] - knots[:-1]) / lengths, 0, 1)
+    return (ramps - ramps.mean(0)) * jnp.sqrt(priors.nu_drift_variance * lengths)
+
+
 def _draw_offsets(
     series: Series, priors: Priors, design: Design, state: Draw, noise: Array
-) -> Draw:
-    """All offsets at once, with the signal integrated out."""
+) -> tuple[Draw, Array]:
+    """All offsets and the drift at once, with the rest of the signal integrated out."""
     (indices, years), trends = series.value.shape, len(design.trends)
     weights = _weights(series, state)
     linked = weights * state.informative[:, None]
@@ -309,15 +329,23 @@ def _draw_offsets(
     precision = direct - (through_signal * variance) @ through_signal.T
     # The last term keeps rounding from breaking the factorization when a CV is tiny.
     ridge = prior + 8 * jnp.finfo(prior.dtype).eps * jnp.diag(direct)
-    root = lax.linalg.cholesky(precision + jnp.diag(ridge), symmetrize_input=False)
+    precision += jnp.diag(ridge)
+    ramps = _drift_design(series, priors, design)
+    if count := ramps.shape[1]:
+        seen_through = ramps * (variance * jnp.exp(-2 * state.log_signal_sd))[:, None]
+        across, own = through_signal @ seen_through, ramps.T * linked.sum(0) @ seen_through
+        own += jnp.eye(count, dtype=own.dtype)
+        precision = jnp.block([[precision, across], [across.T, own]])
+        right = jnp.append(right, jnp.sum(linked * series.value, 0) @ seen_through)
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
     coefficients = solve_triangular(
         root, solve_triangular(root, right, lower=True) + noise, lower=True, trans=1
     )
+    coefficients, drift = coefficients[: len(prior)], ramps @ coefficients[len(prior) :]
     if trends or design.walks:
-        return state._replace(
-            offset=x @ coefficients, trend=coefficients[indices : indices + trends]
-        )
-    return state._replace(offset=jnp.broadcast_to(coefficients[:, None], weights.shape))
+        trend = coefficients[indices : indices + trends]
+        return state._replace(offset=x @ coefficients, trend=trend), drift
+    return state._replace(offset=jnp.broadcast_to(coefficients[:, None], weights.shape)), drift
 
 
 def _update_walk_sds(

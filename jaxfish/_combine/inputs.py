@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,23 +11,41 @@ from pydantic import Field, model_validator
 from jaxfish import _limits
 from jaxfish._combine.gibbs import Design, Priors
 from jaxfish._errors import Findings, InputError, choose, suggestion
-from jaxfish._io.config import Names, NonNegative, Number, Positive, Section, validate
+from jaxfish._io.config import Growing, Names, NonNegative, Number, Positive, Section, validate
 
-_DEFAULT = Priors()
+_PAPER = Priors()
+_PRESETS = {"default": {"chi_variance": 100.0, "nu_drift_variance": 1.0}, "paper": {}}
 
 
-class PriorSettings(Section):
-    nu_mean: Number = float(_DEFAULT.nu_mean)
-    nu_variance: Positive = _DEFAULT.nu_variance
-    chi_mean: Number = float(_DEFAULT.chi_mean)
-    chi_variance: Positive = _DEFAULT.chi_variance
-    process_sd_max: Positive = _DEFAULT.process_sd_max
-    trend_sd: Positive = _DEFAULT.trend_sd
-    walk_sd_max: Positive = _DEFAULT.walk_sd_max
-    precision_shape: Positive = _DEFAULT.precision_shape
-    precision_rate: Positive = _DEFAULT.precision_rate
-    lambda_min: Positive = _DEFAULT.lambda_min
-    lambda_max: Positive = _DEFAULT.lambda_max
+class PriorSettings(Growing):
+    """A preset's name, or changes to one, which the key ``preset`` then names."""
+
+    usual_preset: ClassVar[str] = "default"
+
+    nu_mean: Number = float(_PAPER.nu_mean)
+    nu_variance: Positive = _PAPER.nu_variance
+    chi_mean: Number = float(_PAPER.chi_mean)
+    chi_variance: Positive = _PAPER.chi_variance
+    process_sd_max: Positive = _PAPER.process_sd_max
+    trend_sd: Positive = _PAPER.trend_sd
+    walk_sd_max: Positive = _PAPER.walk_sd_max
+    precision_shape: Positive = _PAPER.precision_shape
+    precision_rate: Positive = _PAPER.precision_rate
+    lambda_min: Positive = _PAPER.lambda_min
+    lambda_max: Positive = _PAPER.lambda_max
+    nu_drift_variance: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, str | Mapping):
+            return given
+        changes = {"preset": given} if isinstance(given, str) else dict(given)
+        if (name := changes.pop("preset", cls.usual_preset)) not in list(_PRESETS):
+            raise ValueError(f"{name!r} names no priors. Choose from: {', '.join(_PRESETS)}")
+        # Whoever states the variance of nu means a plain normal, unless they state a drift too.
+        plain = {"nu_drift_variance": None} if "nu_variance" in changes else {}
+        return {**_PRESETS[name], **plain, **changes}
 
     @model_validator(mode="after")
     def _ordered(self) -> "PriorSettings":
@@ -38,7 +56,7 @@ class PriorSettings(Section):
 
 class Settings(Section):
     model: str = "level"
-    priors: PriorSettings = PriorSettings()
+    priors: PriorSettings = Field(default_factory=PriorSettings)
     trend: Names = []
     random_walk: Names = []
     uninformative: Annotated[NonNegative, Field(lt=1)] = 0.0

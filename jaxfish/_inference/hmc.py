@@ -116,8 +116,9 @@ def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame
     # Keep correlations that stand out from the noise, as far as they stay positive definite.
     strong = jnp.sign(off_diagonal) * jnp.maximum(jnp.abs(off_diagonal) - 3.5 / jnp.sqrt(count), 0)
     values, vectors = jnp.linalg.eigh(strong)
+    # The symmetric root keeps each coordinate's meaning, so the next window can correct its SD.
     root = jnp.sqrt(jnp.maximum(1 + values, 0.1))
-    dense = frame.dense @ (sd[:head, None] * vectors * root)
+    dense = frame.dense @ (sd[:head, None] * (vectors * root @ vectors.T))
     x = (x - mean) / sd
-    x = x.at[:, :head].set(x[:, :head] @ vectors / root)
+    x = x.at[:, :head].set(x[:, :head] @ vectors / root @ vectors.T)
     return Frame(frame.outward(mean), dense, frame.scale * sd[head:]), x

@@ -40,6 +40,15 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
+class Growing(Section):
+    """Settings that stored checkpoints are filed under. A key that is None is left out of their
+    record, so a new key with that default does not orphan the checkpoints of earlier releases."""
+
+    @pydantic.model_serializer(mode="wrap")
+    def _without_unset(self, dump: Any) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value is not None}
+
+
 class SourceSetting(Section):
     """A path, or a table with ``path`` and the settings of ``Source``."""
 
@@ -52,6 +61,7 @@ class SourceSetting(Section):
     se: "SourceSetting | None" = None
     only: list[str] | None = None
     areas: "SourceSetting | None" = None
+    cv: NonNegative | None = None
 
     @model_validator(mode="before")
     @classmethod

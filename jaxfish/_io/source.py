@@ -25,6 +25,7 @@ class Source:
         se: For a wide table with a column for each index, as JABBA has: the table of their SEs.
         only: For indices: the names of those to keep.
         areas: For strata: nwfscDeltaGLM's table of subareas, to add up within their limits.
+        cv: For indices: the CV to assume for every value that has no standard error.
     """
 
     __module__ = "jaxfish"
@@ -38,6 +39,7 @@ class Source:
     se: Any = field(default=None, kw_only=True)
     only: Sequence[str] | None = field(default=None, kw_only=True)
     areas: Any = field(default=None, kw_only=True)
+    cv: float | None = field(default=None, kw_only=True)
 
 
 def companion(source: Source, table: Any) -> Source:

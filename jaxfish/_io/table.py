@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxfish import _limits
 from jaxfish._errors import Findings, InputError, choose, suggestion
-from jaxfish._io import numerals
+from jaxfish._io import numerals, suspects
 from jaxfish._io.grid import Grid, Row, grids
 from jaxfish._io.source import Source, as_source, is_path, read_bytes
 from jaxfish._io.stock_synthesis import DataFile
@@ -21,6 +21,7 @@ from jaxfish._io.stock_synthesis import DataFile
 _HEADER_SEARCH = 100
 _REPORTED_ROWS = 8
 _ALIASES = {"yr": "year", "years": "year"}
+_WHOLE = re.compile(r"^(\d+)[.,]0+$")
 FORMULA_GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
@@ -69,6 +70,25 @@ class Table:
         skip = {"", *map(column_key, known)}
         return [h for h, key in zip(self.headers, self.keys, strict=True) if key not in skip]
 
+    def single_columns(self, *apart_from: str) -> list[str]:
+        """The keys of the columns that can be read: named, and named once."""
+        skip = {"", *map(column_key, apart_from)}
+        return [key for key in self.keys if key not in skip and self.keys.count(key) == 1]
+
+    def where(self, column: str, rows: np.ndarray | None = None) -> str:
+        """The start of a message about a column, or about some rows of it."""
+        numbers = [] if rows is None else self.rows[rows]
+        which = f", row{'s' * (len(numbers) > 1)} {suspects.listed(numbers)}" * (len(numbers) > 0)
+        return f"{self.name}{which}, column '{self.header(column)}'"
+
+    def copying(self, column: str, key: str) -> "Table":
+        """With a column under a second name as well. Messages still show its own header."""
+        return self.adding(key, self.cells[:, self._position(column)], self.header(column))
+
+    def adding(self, key: str, cells: np.ndarray, header: str) -> "Table":
+        more = np.column_stack([self.cells, cells.astype(object)])
+        return replace(self, headers=[*self.headers, header], keys=[*self.keys, key], cells=more)
+
     def subset(self, keep: np.ndarray) -> "Table":
         return replace(self, cells=self.cells[keep], rows=self.rows[keep])
 
@@ -88,8 +108,13 @@ class Table:
                 f"{len(positions) - _REPORTED_ROWS} more rows have the same problem."
             )
 
-    def numbers(self, column: str, missing: str | None = "Fill it in.") -> np.ndarray:
-        """Floats, NaN where unusable. ``missing`` is the remedy for a gap, or None to allow it."""
+    def numbers(
+        self, column: str, missing: str | None = "Fill it in.", codes: bool = True
+    ) -> np.ndarray:
+        """Floats, NaN where unusable. ``missing`` is the remedy for a gap, or None to allow it.
+
+        A column that mixes several series is searched for ``codes`` one series at a time instead.
+        """
         cells = self.cells[:, self._position(column)]
         distinct = set(cells)
         decimal = self.decimal or self._decimal_mark(column, distinct)
@@ -99,7 +124,20 @@ class Table:
         self.refuse(unreadable, column, "is not a number. Correct it, without units or symbols.")
         if missing is not None:
             self.refuse(np.isnan(values) & ~unreadable, column, f"is a missing value. {missing}")
+        if codes:
+            self.warn_of_codes(column, values)
         return values
+
+    def warn_of_codes(self, column: str, values: np.ndarray) -> bool:
+        """Whether any value looks like a code for a missing one, such as -9 or 9999."""
+        found = suspects.missing_codes(values)
+        for code in found:
+            self.findings.note(
+                f"{self.where(column, values == code)}: {code:g} looks like a code for a missing "
+                "value, but is used as a number. If it is a code, put the true value or remove "
+                "those rows."
+            )
+        return bool(found)
 
     def whole_numbers(self, column: str, low: int, high: int) -> np.ndarray:
         """A column of integers, such as years. Stops if any is unusable."""
@@ -114,14 +152,18 @@ class Table:
     def years(self, column: str = "year") -> np.ndarray:
         return self.whole_numbers(column, 0, 9999)
 
-    def labels(self, column: str) -> np.ndarray:
-        """A column of names. ``NA`` is a name here, and ``3.0`` is the same name as ``3``."""
+    def texts(self, column: str) -> np.ndarray:
+        """A column as text, in which ``3.0`` is the same as ``3``."""
         cells = self.cells[:, self._position(column)]
-        clean = {cell: re.sub(r"^(\d+)[.,]0+$", r"\1", _text(cell)) for cell in set(cells)}
-        names = np.array([clean[cell] for cell in cells], object)
+        clean = {cell: _WHOLE.sub(r"\1", _text(cell)) for cell in set(cells)}
+        return np.array([clean[cell] for cell in cells], object)
+
+    def labels(self, column: str) -> np.ndarray:
+        """A column of names. ``NA`` is a name here."""
+        names = self.texts(column)
         self.refuse(names == "", column, "is not a name. Fill it in.")
         spellings: dict[str, str] = {}
-        for name in sorted(set(clean.values())):
+        for name in sorted(set(names)):
             if (other := spellings.setdefault(column_key(name) or name, name)) != name:
                 self.findings.note(
                     f"{self.name}, column '{self.header(column)}': '{other}' and '{name}' are "
@@ -162,7 +204,7 @@ class Table:
 
     def _decimal_mark(self, column: str, cells: Iterable[Any]) -> str:
         marks, ambiguous = numerals.decimal_marks(sorted(map(_text_only, cells)))
-        where = f"{self.name}, column '{self.header(column)}'"
+        where = self.where(column)
         remedy = 'Set decimal to "." or "," to say which is the decimal mark.'
         if len(marks) == 2:
             raise InputError(f"{where}: both decimal points and decimal commas appear. {remedy}")

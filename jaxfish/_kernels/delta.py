@@ -26,6 +26,7 @@ class Sums(NamedTuple):
     log: Any
     log_squared: Any
     inverse: Any
+    squared: Any
 
 
 def tow_sums(density: Any) -> Sums:
@@ -33,7 +34,7 @@ def tow_sums(density: Any) -> Sums:
     xp = density.__array_namespace__()
     positive, safe = (density > 0).astype(density.dtype), xp.where(density > 0, density, 1)
     log = xp.log(safe)
-    return Sums(xp.ones_like(density), positive, density, log, log**2, positive / safe)
+    return Sums(xp.ones_like(density), positive, density, log, log**2, positive / safe, density**2)
 
 
 @jax.jit

@@ -10,12 +10,14 @@ from jaxfish import _limits
 from jaxfish._errors import Findings, InputError
 from jaxfish._inference.priors import Prior
 from jaxfish._io.config import Positive, PriorSetting, Section
-from jaxfish._io.table import read_table
+from jaxfish._io.table import Table, read_table
 from jaxfish._meta.fit import Stocks
 
 _COLUMNS = ("stock", "rate", "se", "years", "r_max")
 _LARGEST_TAU = 2.5
 _LARGEST_R_MAX = 5.0
+_USUAL_R_MAX = 2.0
+_AS_FRACTION = "Give a yearly rate as a fraction: 4% is 0.04."
 
 
 class Settings(Section):
@@ -42,12 +44,11 @@ def read_rates(source: Any, findings: Findings) -> pd.DataFrame:
         remedy = "Fill it in." if column in _COLUMNS else "Fill it in, with 0 for none."
         frame[column] = table.numbers(column, remedy) if table.has(column) else 0.0
     table.refuse_repeats("stock", frame["stock"].to_numpy())
-    as_fraction = "Give a yearly rate as a fraction: 4% is 0.04."
     for column, bad, reason in (
-        ("rate", frame["rate"] <= -1, f"is a loss of the whole stock or more. {as_fraction}"),
+        ("rate", frame["rate"] <= -1, f"is a loss of the whole stock or more. {_AS_FRACTION}"),
         ("se", frame["se"] <= 0, "is not above zero. Give the rate's standard error."),
-        ("r_max", frame["r_max"] <= 0, f"is not above zero. {as_fraction}"),
-        ("r_max", frame["r_max"] > _LARGEST_R_MAX, f"looks like a percentage. {as_fraction}"),
+        ("r_max", frame["r_max"] <= 0, f"is not above zero. {_AS_FRACTION}"),
+        ("r_max", frame["r_max"] > _LARGEST_R_MAX, f"looks like a percentage. {_AS_FRACTION}"),
         (
             "tau",
             (frame["tau"] < 0) | (frame["tau"] > _LARGEST_TAU),
@@ -58,7 +59,29 @@ def read_rates(source: Any, findings: Findings) -> pd.DataFrame:
         table.refuse(bad.to_numpy(), column, reason)
     frame.insert(3, "years", table.whole_numbers("years", 1, _limits.YEARS))
     findings.stop_if_any()
+    _warn_of_percentages(table, frame)
     return frame.sort_values("stock", ignore_index=True)
+
+
+def _warn_of_percentages(table: Table, frame: pd.DataFrame) -> None:
+    rate, se, r_max = (frame[name].to_numpy() for name in ("rate", "se", "r_max"))
+    for column, odd, factor in (
+        ("se", se > (1 if np.median(se / r_max) > 1 else 2.5) * r_max, se / r_max),
+        ("rate", rate > np.maximum(3 * np.expm1(r_max), np.expm1(r_max) + 5 * se), rate / r_max),
+    ):
+        if odd.any():
+            low, high = (
+                f"{x:.2g}" if x < 10 else f"{x:.0f}" for x in np.sort(factor[odd])[[0, -1]]
+            )
+            table.findings.note(
+                f"{table.where(column, odd)}: {low if low == high else f'{low} to {high}'} times "
+                f"r_max, so it looks like a percentage. {_AS_FRACTION}"
+            )
+    if (odd := r_max > _USUAL_R_MAX).any():
+        table.findings.note(
+            f"{table.where('r_max', odd)}: above {_USUAL_R_MAX:g}, so it looks like a percentage. "
+            + _AS_FRACTION
+        )
 
 
 def as_arrays(rates: pd.DataFrame, environment: dict[str, Prior | float]) -> Stocks:

@@ -12,7 +12,8 @@ from pydantic import ValidationError
 from jaxfish import _limits
 from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io.config import read_toml, validate
-from jaxfish._io.series import read_estimates, read_indices
+from jaxfish._io.indices import read_indices
+from jaxfish._io.series import read_estimates
 from jaxfish._ssra import life_history
 from jaxfish._ssra.catch import read_catch
 from jaxfish._ssra.config import Config, Fleet, IndexSettings

@@ -16,10 +16,11 @@ from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
 from jaxfish._io.config import validate
 from jaxfish._result import Result, make_result
 from jaxfish._standardize import criticism, flags, index
-from jaxfish._standardize.inputs import Inputs, Settings, read_inputs
+from jaxfish._standardize.inputs import Inputs, read_inputs
 from jaxfish._standardize.layout import Layout, lay_out, prepare
-from jaxfish._standardize.model import Interaction
 from jaxfish._standardize.sampling import MOST_DIVERGENT, MOST_R_HAT, Fitted, fit_species
+from jaxfish._standardize.settings import Settings
+from jaxfish._standardize.survey import Interaction
 from jaxfish._summary import index_table, posterior_of, probability_rows, summarize
 
 
@@ -31,17 +32,23 @@ class _Reported(NamedTuple):
 
 def standardize(
     tows: Any,
-    strata: Any,
-    species: str | Sequence[str],
+    strata: Any = None,
+    species: str | Sequence[str] = (),
     *,
+    hauls: Any = None,
     interaction: str = "correlated",
     priors: str = "default",
     family: str = "gamma",
+    dispersion: str | None = None,
     mixture: bool = False,
     vessel: bool = False,
     vessel_year: bool = False,
     encounter_covariates: Sequence[str] = (),
     positive_covariates: Sequence[str] = (),
+    factors: Sequence[str] = (),
+    smooth: Sequence[str] = (),
+    tow_key: Sequence[str] = (),
+    split_by: Sequence[str] = (),
     compare: bool = False,
     ess: int = 1000,
     seed: int = 0,
@@ -49,20 +56,29 @@ def standardize(
     device: str = "auto",
     quiet: bool = True,
 ) -> Result:
-    """Standardize survey tows into an index of abundance with a delta-GLMM.
+    """Standardize survey tows or logbook sets into an index of abundance with a delta-GLMM.
 
     Args:
-        tows: A path, pandas table or ``Source``, with a catch column for each species.
-        strata: Likewise, with ``stratum, area``.
-        species: One or more columns of ``tows``, or "all".
+        tows: A path, pandas table or ``Source``, with a catch column or row for each species.
+        strata: Likewise, with ``stratum, area``. Without it the index is catch per unit of effort.
+        species: One or more columns of ``tows`` or names in its column ``species``, or "all".
+        hauls: A table of every tow, if ``tows`` holds only their catches.
         interaction: The stratum-by-year effects: absent, fixed, uncorrelated or correlated.
         priors: "default", or "paper" for the flat priors of Thorson and Ward (2013).
-        family: Of positive catches: gamma, lognormal or inverse_gaussian.
+        family: Of positive catches: gamma, lognormal or inverse_gaussian. Or negative_binomial,
+            for counts.
+        dispersion: "stratum" or "constant". The first is the default where it applies: with the
+            gamma family, the default priors and no mixture.
         mixture: Whether extraordinary catches have a component of their own.
         vessel: Whether vessels have random effects.
         vessel_year: Whether each vessel in each year has one.
         encounter_covariates: Columns of ``tows`` that affect the chance of a catch.
         positive_covariates: Those that affect its size.
+        factors: Columns whose values are levels, even if they are numbers.
+        smooth: Columns whose effect is a penalized spline. These and ``factors`` enter both parts,
+            unless they are also named for one.
+        tow_key: The columns that together identify a tow, if they are not recognized.
+        split_by: Columns that divide a tow's catch over rows, if they are not recognized.
         compare: Whether to fit all four interactions too, and rank them by PSIS-LOO.
         ess: The effective sample size to reach.
 
@@ -70,15 +86,18 @@ def standardize(
         InputError: If a table or setting is wrong, or none of the species was ever caught.
     """
     given: dict[str, Any] = {"species": species, "encounter_covariates": encounter_covariates}
-    given |= {"positive_covariates": positive_covariates}
+    given |= {"positive_covariates": positive_covariates, "factors": factors, "smooth": smooth}
+    given |= {"dispersion": dispersion, "tow_key": tow_key, "split_by": split_by}
     given |= {"interaction": interaction, "priors": priors, "family": family, "mixture": mixture}
     given |= {"vessel": vessel, "vessel_year": vessel_year, "compare": compare, "ess": ess}
     settings, findings = validate(given, Settings, "standardize"), Findings()
-    inputs = read_inputs(tows, strata, settings, findings)
+    inputs = read_inputs(tows, strata, settings, findings, hauls)
     return fit(inputs, settings, Engine(seed, precision, device, quiet), findings)
 
 
 def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) -> Result:
+    if inputs.per_effort and len(inputs.strata) == 1:  # a year's interaction is its main effect
+        settings = settings.model_copy(update={"interaction": "absent"})
     layout = lay_out(inputs, settings)
     caught = [name for name in inputs.species if inputs.tows[name].any()]
     skipped = [name for name in inputs.species if name not in caught]
@@ -112,6 +131,7 @@ def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) 
         findings,
         settings=settings.model_dump() | {"species": inputs.species},
         tows={"used": len(inputs.tows), "left_out": inputs.left_out},
+        per_effort=inputs.per_effort,
         **engine.record(),
     )
 
@@ -132,6 +152,7 @@ def _report(layout: Layout, fitted: Fitted, settings: Settings, seed: int) -> _R
         flat = fitted.by_stratum.reshape(*total.shape[:2], -1)
         by_cell = index_table(cells["year"], species.name, flat, np.median(flat, (0, 1)))
         totals = index_table(layout.years, species.name, total, np.median(total, (0, 1)))
+    by_cell["dispersion"] = 1 / fitted.weights.astype(float)
     totals["design_based"] = cells.groupby("year")["design_based"].sum().to_numpy()
     errors = (cells["design_based_se"] ** 2).groupby(cells["year"]).sum() ** 0.5
     totals["design_based_cv"] = errors.to_numpy() / totals["design_based"]
@@ -143,12 +164,16 @@ def _report(layout: Layout, fitted: Fitted, settings: Settings, seed: int) -> _R
     tables = {
         "summary": probability_rows(summary, "p_correlation_positive"),
         "index": totals[estimated],
-        "index_by_stratum": cells.join(by_cell[["value", "cv", "se_log"]]).sort_values(
+        "index_by_stratum": cells.join(by_cell.drop(columns=["year", "index"])).sort_values(
             ["stratum", "year"]
         ),
         "residuals": criticism.quantile_residuals(layout, species, fitted.effects, rng),
-        "predictive_checks": criticism.predictive_checks(layout, species, fitted.effects, rng),
+        "predictive_checks": criticism.predictive_checks(
+            layout, species, fitted.effects, fitted.weights, rng
+        ),
     }
+    if layout.terms:
+        tables["covariate_effects"] = index.covariate_effects(layout, species.name, fitted.effects)
     remedy = "Simplify the model, merge thin strata, or use the default priors."
     checks = convergence_checks(summary, settings.ess, MOST_R_HAT, remedy, f"{species.name}: ")
     if fitted.divergent_share > MOST_DIVERGENT:
@@ -157,7 +182,7 @@ def _report(layout: Layout, fitted: Fitted, settings: Settings, seed: int) -> _R
     return _Reported(
         tables,
         draws,
-        checks + flags.data_checks(layout, species, by_year, tables["predictive_checks"]),
+        checks + flags.data_checks(layout, species, by_year, tables),
     )
 
 
@@ -166,8 +191,9 @@ def _compare(
 ) -> tuple[pd.DataFrame, list[Check]]:
     scores: dict[str, dict[str, Any]] = {one.species.name: {} for one in fits}
     checks = []
-    for interaction in typing.get_args(Interaction):
-        design, own = replace(layout.design, interaction=interaction), fits
+    for interaction in typing.get_args(Interaction)[: 3 if layout.design.counted else 4]:
+        # A weighted likelihood is no density, so it has no leave-one-out score.
+        design, own = replace(layout.design, interaction=interaction, dispersion="constant"), fits
         if design != layout.design:
             own = fit_species(
                 engine, layout, design, [prepare(layout, design, n) for n in scores], ess

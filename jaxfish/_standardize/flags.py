@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from jaxfish._checks import Check
 from jaxfish._standardize.layout import Layout, Species
@@ -13,6 +14,8 @@ _FEW_POSITIVES = 20
 _LARGEST_CV = 2.0
 _OUTLIER = 50  # times the mean of the other positive tows
 _DESIGN_RATIO = 5.0
+_BINS = 10
+_BENT_SHARE = 0.01  # of the residuals' variance
 
 
 def year_flags(
@@ -50,7 +53,7 @@ def year_flags(
 
 
 def data_checks(
-    layout: Layout, species: Species, flags: dict[str, Any], predictive: pd.DataFrame
+    layout: Layout, species: Species, flags: dict[str, Any], tables: dict[str, pd.DataFrame]
 ) -> list[Check]:
     density, strata = layout.density(species.name), layout.strata["stratum"].to_numpy()
     positives, warnings = layout.by_cell(1.0 * (density > 0)).sum(1), {}
@@ -77,6 +80,8 @@ def data_checks(
     for name, (years, meaning) in flags.items():
         if years.any():
             warnings[name] = f"Years {_listed(layout.years[years])} {meaning}."
+    warnings |= _bent_covariates(layout, tables["residuals"])
+    predictive = tables["predictive_checks"]
     odd = predictive["statistic"][np.abs(predictive["p_value"] - 0.5) > 0.494]
     if len(odd):
         warnings["predictive"] = (
@@ -87,6 +92,34 @@ def data_checks(
     return checks or [
         Check(f"{species.name}: data", "pass", "Nothing awkward in the data or the fit.")
     ]
+
+
+def _bent_covariates(layout: Layout, residuals: pd.DataFrame) -> dict[str, str]:
+    """Warnings of the covariates with a single slope whose residuals depend on their value."""
+    warnings = {}
+    # All tows show the first part best, and those with a catch the second.
+    chosen = [residuals] + [residuals[residuals["positive"]]] * (not layout.design.counted)
+    for term, places in layout.terms:
+        for own, enters in zip(chosen, layout.covariate_parts[:, places[0]], strict=True):
+            if term.kind == "linear" and enters and _bends(term.columns[own.index, 0], own):
+                warnings[f"bent_{term.name}"] = (
+                    f"One slope does not describe the effect of {term.name}, so its changes "
+                    f"between years may pass for abundance. Add --smooth {term.name}, or "
+                    f"--factors {term.name} if its values are categories."
+                )
+    return warnings
+
+
+def _bends(x: np.ndarray, residuals: pd.DataFrame) -> bool:
+    """Whether residuals' means in bins of x leave a straight line, clearly and by enough."""
+    y, edges = residuals["residual"].to_numpy(), np.quantile(x, np.linspace(0, 1, _BINS + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+    count = np.bincount(bins)
+    if len(count) < 3 or len(x) < 5 * _BINS:
+        return False
+    left = y - np.polyval(np.polyfit(x, y, 1), x)
+    explained = np.sum(np.bincount(bins, left) ** 2 / count) / left.var()
+    return bool(chdtrc(len(count) - 1, explained) < 1e-4 and explained > _BENT_SHARE * len(x))
 
 
 def _listed(items: Iterable[Any]) -> str:

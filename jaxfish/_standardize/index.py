@@ -7,8 +7,9 @@ import pandas as pd
 from scipy.special import expit
 
 from jaxfish._standardize.layout import Layout, Species
+from jaxfish._standardize.terms import Term
+from jaxfish._summary import describe
 
-PARTS = ("encounter", "positive")
 _REFERENCE_TOWS = 128
 
 
@@ -18,18 +19,19 @@ def by_stratum(layout: Layout, species: Species, effects: Any) -> np.ndarray:
     With covariates, density is averaged over the same tows of a stratum in every year.
     """
     cells = effects.cells.astype(float)
-    if layout.covariate_names:
+    if layout.terms:
         cells = cells - effects.slopes @ layout.cell_covariates.T
     cells = cells.reshape(*cells.shape[:-1], *layout.shape)
-    density = expit(cells[:, :, 0]) * np.exp(cells[:, :, 1])
-    if layout.covariate_names:
+    density = np.exp(cells[:, :, -1]) * (1 if layout.design.counted else expit(cells[:, :, 0]))
+    if layout.terms:
         x = layout.covariates + layout.cell_covariates[layout.cell]
         for stratum in np.flatnonzero(species.counts.any(1)):
             reference, weights = _reference(x[layout.cell // len(layout.years) == stratum])
             shifts = np.exp(effects.slopes @ reference.T)
             for year in range(len(layout.years)):
-                odds, mean = np.moveaxis(np.exp(cells[..., stratum, year, None]) * shifts, 2, 0)
-                density[..., stratum, year] = (odds / (1 + odds) * mean) @ weights
+                *odds, mean = np.moveaxis(np.exp(cells[..., stratum, year, None]) * shifts, 2, 0)
+                present = odds[0] / (1 + odds[0]) if odds else 1
+                density[..., stratum, year] = (present * mean) @ weights
     if layout.design.mixture:
         lift = effects.scalars["extreme_share"] * (effects.scalars["extreme_ratio"] - 1)
         density *= 1 + lift[..., None, None]
@@ -38,22 +40,36 @@ def by_stratum(layout: Layout, species: Species, effects: Any) -> np.ndarray:
 
 def parameters(layout: Layout, effects: Any) -> dict[str, np.ndarray]:
     """The reported parameters by name, each of shape (chain, draw)."""
-    kinds = {f"vessel_sd_{k}": f"{kind}_sd" for k, kind in enumerate(layout.vessel_kinds)}
-    named = {}
+    parts, named = layout.design.parts, {}
+    names = {f"random_sd_{k}": f"{kind}_sd" for k, kind in enumerate(layout.random_kinds)}
     for name, draws in effects.scalars.items():
         if draws.ndim == 2:
             named[name] = draws
-        else:
-            named |= {
-                f"{kinds.get(name, name)}_{part}": draws[..., p] for p, part in enumerate(PARTS)
-            }
+        elif not name.startswith("smooth"):
+            named |= {f"{names.get(name, name)}_{x}": draws[..., p] for p, x in enumerate(parts)}
     if "correlation" in named:
         named["p_correlation_positive"] = 1.0 * (named["correlation"] > 0)
-    for p, k in zip(*np.nonzero(layout.covariate_parts), strict=True):
-        # A slash would split the name into groups in posterior.nc.
-        name = f"slope_{PARTS[p]}_{layout.covariate_names[k]}".replace("/", "_per_")
-        named[name] = effects.slopes[..., p, k] / layout.covariate_scales[k]
-    return named
+    splines = [term.name for term, _ in layout.terms if term.kind == "smooth"]
+    for p, term, places in _terms_by_part(layout):
+        for label, k in zip(term.labels, places, strict=False):
+            named[f"slope_{parts[p]}_{label}"] = effects.slopes[..., p, k] / term.scale
+        if term.name in splines:
+            sds = effects.scalars[f"smooth_sd_{splines.index(term.name)}"]
+            named[f"smooth_sd_{parts[p]}_{term.name}"] = sds[..., p]
+    # A slash would split the name into groups in posterior.nc.
+    return {name.replace("/", "_per_"): draws for name, draws in named.items()}
+
+
+def covariate_effects(layout: Layout, name: str, effects: Any) -> pd.DataFrame:
+    """Each covariate's effect on each part's predictor, about its average over the tows."""
+    frames = []
+    for p, term, places in _terms_by_part(layout):
+        found = describe(effects.slopes[..., p, places] @ term.at_grid.T)
+        keys = {"species": name, "covariate": term.name, "part": layout.design.parts[p]}
+        where = {"level": "", "value": np.nan}
+        where["level" if term.kind == "factor" else "value"] = term.grid
+        frames.append(pd.DataFrame(keys | where | found))
+    return pd.concat(frames, ignore_index=True)
 
 
 def design_based(layout: Layout, name: str) -> pd.DataFrame:
@@ -82,3 +98,12 @@ def _reference(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows[np.searchsorted(np.cumsum(counts), ranks)], np.full(
         _REFERENCE_TOWS, 1 / _REFERENCE_TOWS
     )
+
+
+def _terms_by_part(layout: Layout) -> list[tuple[int, Term, np.ndarray]]:
+    return [
+        (p, term, places)
+        for p, enters in enumerate(layout.covariate_parts)
+        for term, places in layout.terms
+        if enters[places[0]]
+    ]

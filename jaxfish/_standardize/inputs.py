@@ -1,79 +1,57 @@
-"""From tow and strata tables to checked ones, with every tow in a stratum."""
+"""From tables of tows, hauls and strata to checked ones, with every tow in a stratum."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
 from jaxfish._errors import Findings, InputError, suggestion
-from jaxfish._io.config import Names, Section
+from jaxfish._io.dates import date_as_year, read_months, read_years
 from jaxfish._io.source import as_source, companion
 from jaxfish._io.table import Table, column_key, read_table
-from jaxfish._kernels.delta import Family
-from jaxfish._standardize import nwfsc
-from jaxfish._standardize.model import Interaction
+from jaxfish._standardize import columns, nwfsc, suspects
+from jaxfish._standardize.confounding import check_confounding
+from jaxfish._standardize.records import Records, one_row_each
+from jaxfish._standardize.settings import Settings, among
+from jaxfish._standardize.strata import assign, equal_strata, read_strata
+from jaxfish._standardize.terms import FEWEST_KNOTS, MOST_FIXED_LEVELS
 
-LIMITS = ("min_latitude", "max_latitude", "min_depth", "max_depth")
-_TOW_COLUMNS = ("year", "area_swept", "stratum", "latitude", "depth", "vessel")
-_NOT_SPECIES = (
-    *_TOW_COLUMNS,
-    "longitude",
-    "tow_id",
-    "tow",
-    "pass",
-    "date",
-    "month",
-    "day",
-    "x",
-    *nwfsc.NOT_SPECIES,
+_EXPECTED = (
+    *("year", "date", "stratum", "vessel", "species", "catch", *columns.MEASURES),
+    *(*columns.IDS, *columns.EFFORTS, *columns.WEIGHTS, *nwfsc.NAMES),
 )
-_MOST_LEVELS = 50
 _MOST_CELLS = 20_000
-
-
-class Settings(Section):
-    species: Annotated[Names, Field(min_length=1)]
-    interaction: Interaction = "correlated"
-    priors: Literal["default", "paper"] = "default"
-    family: Family = "gamma"
-    mixture: bool = False
-    vessel: bool = False
-    vessel_year: bool = False
-    encounter_covariates: Names = []
-    positive_covariates: Names = []
-    compare: bool = False
-    ess: Annotated[int, Field(ge=100, le=20_000)] = 1000
-
-    @property
-    def covariates(self) -> list[str]:
-        return list(dict.fromkeys(self.encounter_covariates + self.positive_covariates))
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """``tows`` has ``row, year, stratum, area_swept``, what the settings name, and the species."""
+    """``tows`` has ``row, year, stratum, area_swept``, what the settings name, and the species.
+
+    ``area_swept`` holds any measure of effort.
+    """
 
     tows: pd.DataFrame
     strata: pd.DataFrame
     species: list[str]
     left_out: int = 0
+    per_effort: str | None = None  # without strata, the column whose unit the index is per
 
 
-def read_inputs(tows: Any, strata: Any, settings: Settings, findings: Findings) -> Inputs:
+def read_inputs(
+    tows: Any, strata: Any, settings: Settings, findings: Findings, hauls: Any = None
+) -> Inputs:
     areas = None
+    if strata is not None:
+        with findings.carrying_on():
+            areas = read_strata(strata, findings)
     with findings.carrying_on():
-        areas = _read_strata(strata, findings)
-    with findings.carrying_on():
-        table = nwfsc.with_our_names(
-            read_table(tows, "tows", (*_TOW_COLUMNS, *settings.species, *nwfsc.NAMES), findings)
-        )
-        species = _species(table, settings)
-        total, stratum = len(table), np.full(len(table), "", object)
-        if areas is not None:
-            stratum = _assign(table, areas)
+        records = _read_records(tows, hauls, settings, findings)
+        table, species = records.table, records.species
+        total, stratum = len(table), np.full(len(table), "all", object)
+        areas = equal_strata(table) if strata is None else areas
+        if areas is not None and (strata is not None or table.has("stratum")):
+            stratum = assign(table, areas)
             table, stratum = table.subset(stratum != ""), stratum[stratum != ""]
         frame = _read_tows(table, species, settings).assign(stratum=stratum)
     findings.stop_if_any()
@@ -90,134 +68,125 @@ def read_inputs(tows: Any, strata: Any, settings: Settings, findings: Findings) 
         raise InputError(
             f"{table.name}: more than {_MOST_CELLS:,} stratum-years. Merge some strata."
         )
-    swept = frame.groupby(["stratum", "year"])["area_swept"].sum().groupby("stratum").max()
-    if (swept > areas.set_index("stratum")["area"][swept.index]).any():
-        findings.note(
-            "A year's tows swept more than their stratum's area, so area and area_swept are "
-            "probably "
-            "in different units. The index's trend is unaffected, but its scale is wrong."
-        )
-    return Inputs(frame, areas[sampled].reset_index(drop=True), species, total - len(frame))
+    _query(records._replace(table=table), frame, None if strata is None else areas, settings)
+    findings.stop_if_any()
+    areas, effort = areas[sampled].reset_index(drop=True), table.header("area_swept")
+    return Inputs(frame, areas, species, total - len(frame), effort if strata is None else None)
 
 
-def _read_strata(source: Any, findings: Findings) -> pd.DataFrame:
-    source = as_source(source)
-    table = nwfsc.with_our_names(
-        read_table(source, "strata", ("stratum", "area", *LIMITS, *nwfsc.NAMES), findings)
-    )
-    if source.areas is None and table.has(*LIMITS) and not table.has("area"):
-        raise InputError(
-            f"{table.name}: no column 'area'. Add one, or name a table of subareas (SA3.txt) with "
-            "areas."
-        )
-    table.require("stratum", *(["area"] if source.areas is None else LIMITS))
-    frame = pd.DataFrame({"stratum": table.labels("stratum")})
-    table.refuse_repeats("stratum", frame["stratum"].to_numpy())
-    for low, high in (LIMITS[:2], LIMITS[2:]):
-        if table.has(low) or table.has(high):
-            frame[low], frame[high] = table.numbers(low, None), table.numbers(high, None)
-            reversed_limits = (frame[low] >= frame[high]).to_numpy()
-            table.refuse(reversed_limits, low, f"is not below {high}. Put the lower limit first.")
-    if source.areas is None:
-        frame["area"] = table.numbers("area")
-        table.refuse(
-            frame["area"].to_numpy() <= 0, "area", "is not above zero. Give the stratum's area."
-        )
-    else:
-        frame["area"] = nwfsc.stratum_areas(companion(source, source.areas), frame, findings)
-        table.refuse(
-            frame["area"].to_numpy() == 0, "stratum", "holds no subarea. Check its limits."
-        )
-    return frame
+def _read_records(tows: Any, hauls: Any, settings: Settings, findings: Findings) -> Records:
+    def read(source: Any, role: str) -> Table:
+        table = read_table(source, role, (*_EXPECTED, *settings.species), findings)
+        return date_as_year(nwfsc.with_our_names(table))
+
+    if hauls is None:
+        return one_row_each(_described(read(tows, "tows"), settings), None, settings)
+    catches = read(tows, "tows")
+    table = _described(read(companion(as_source(tows), hauls), "hauls"), settings)
+    return one_row_each(catches, table, settings)
 
 
-def _species(table: Table, settings: Settings) -> list[str]:
-    if settings.species == ["all"] and not table.has("all"):
-        found = [
-            n for n in table.others(*_NOT_SPECIES, *settings.covariates) if table.is_numeric(n)
-        ]
-        if not found:
-            raise InputError(f"{table.name}: no column of catches. Add one for each species.")
-        table.findings.note(f"Columns taken as species: {', '.join(found)}.")
-        return found
-    for name in settings.species + settings.covariates:
+def _described(table: Table, settings: Settings) -> Table:
+    """With effort under the name ``area_swept``, and the months if they are wanted from dates."""
+    if not table.has("area_swept"):
+        efforts = columns.present(table, columns.EFFORTS, settings.covariates + settings.species)
+        if len(efforts) > 1 and efforts[0] != "effort":
+            raise InputError(
+                f"{table.name}: the effort could be {' or '.join(map(table.header, efforts))}. Say "
+                "which with the setting columns (effort=YOUR_NAME)."
+            )
+        if efforts:
+            keys = ["area_swept" if key == efforts[0] else key for key in table.keys]
+            table = replace(table, keys=keys)
+    table.require("year", "area_swept", *(["vessel"] * (settings.vessel or settings.vessel_year)))
+    if among("month", settings.covariates) and not table.has("month"):
+        dates = "date" if table.has("date") else "year"
+        if column_key(table.header(dates)) != "year":
+            table = table.adding("month", read_months(table, dates), "month")
+            table.findings.note(f"{table.where(dates)}: the month is taken from each date.")
+    for name in settings.covariates:
         if not table.has(name):
             table.findings.problem(
                 f"{table.name}: no column '{name}'. {suggestion(name, table.others('year'))}"
             )
-    reserved = {"year", "area_swept", "stratum", "vessel", "row"}
-    species, covariates = ({*map(column_key, x)} for x in (settings.species, settings.covariates))
-    for name in sorted((species | covariates) & reserved | species & covariates):
-        table.findings.problem(
-            f"{table.name}: column '{name}' already has another role. Choose another."
-        )
     table.findings.stop_if_any()
-    return list({column_key(name): name for name in settings.species}.values())
+    return table
 
 
-def _assign(table: Table, strata: pd.DataFrame) -> np.ndarray:
-    """Each tow's stratum, or an empty name if it lies in none."""
-    names = strata["stratum"].to_numpy(object)
-    if table.has("stratum"):
-        given = table.labels("stratum")
-        table.refuse(
-            ~pd.Series(given).isin([*names, ""]).to_numpy(),
-            "stratum",
-            lambda i: (
-                f"is an unknown stratum. {suggestion(given[i], names)} Or add it to the strata "
-                "table."
-            ),
-        )
-        return given
-    axes = [axis for axis in ("latitude", "depth") if f"min_{axis}" in strata]
-    if not axes:
-        raise InputError(
-            f"{table.name}: no column 'stratum'. Add one, or give the tows latitude and depth, "
-            f"and the strata {', '.join(LIMITS)}."
-        )
-    inside = np.ones((len(table), len(names)), bool)
-    for axis in axes:
-        x = table.numbers(axis, "It is needed to find the tow's stratum.")[:, None]
-        inside &= (strata[f"min_{axis}"].to_numpy() < x) & (x <= strata[f"max_{axis}"].to_numpy())
+def _read_tows(table: Table, species: list[str], settings: Settings) -> pd.DataFrame:
+    _refuse_second_roles(table, species, settings)
+    frame = {"row": table.rows, "year": read_years(table), "area_swept": nwfsc.area_swept(table)}
     table.refuse(
-        inside.sum(1) > 1,
-        axes[0],
-        lambda i: (
-            f"is in strata {' and '.join(names[inside[i]])}. Give them limits that do not overlap."
-        ),
+        frame["area_swept"] <= 0, "area_swept", "is not above zero. Correct it, or drop the tow."
     )
-    if not inside.any():
-        raise InputError(
-            f"{table.name}: no tow lies in any stratum. Check the sign and unit of "
-            f"{' and '.join(axes)}."
-        )
-    return np.where(inside.any(1), names[inside.argmax(1)], "")
-
-
-def _read_tows(table: Table, species: Sequence[str], settings: Settings) -> pd.DataFrame:
-    table.require("year", "area_swept", *(["vessel"] * (settings.vessel or settings.vessel_year)))
-    columns = {"row": table.rows, "year": table.years(), "area_swept": nwfsc.area_swept(table)}
-    table.refuse(
-        columns["area_swept"] <= 0, "area_swept", "is not above zero. Correct it, or drop the tow."
-    )
-    if table.has("tow_id"):
-        names = table.labels("tow_id")
-        vessels = table.cells[:, table.keys.index("vessel")] if table.has("vessel") else names
-        if (
-            pd.DataFrame(table.cells).duplicated().any()
-        ):  # numbers may restart; whole rows may not recur
-            table.refuse_repeats("tow_id", names, columns["year"], vessels)
     if settings.vessel or settings.vessel_year:
-        columns["vessel"] = table.labels("vessel")
-    for name in settings.covariates:
-        columns[name] = table.numbers(name) if table.is_numeric(name) else table.labels(name)
-        levels = len(set(columns[name]))
-        if levels == 1 or (columns[name].dtype == object and levels > _MOST_LEVELS):
-            table.findings.problem(
-                f"{table.name}, column '{name}': {levels} distinct values. A covariate must vary, "
-                f"and have at most {_MOST_LEVELS} levels if it is text."
-            )
+        frame["vessel"] = table.labels("vessel")
+    frame |= {name: _covariate(table, name, settings) for name in settings.covariates}
     for name in species:
-        columns[name] = table.numbers(name, "Write 0 if the species was not caught.")
-        table.refuse(columns[name] < 0, name, "is a negative catch. Correct it.")
-    return pd.DataFrame(columns)
+        frame[name] = table.numbers(name, "Write 0 if the species was not caught.")
+        table.refuse(frame[name] < 0, name, "is a negative catch. Correct it.")
+        table.refuse(
+            (frame[name] % 1 > 0) & (settings.family == "negative_binomial"),
+            name,
+            "is not a whole number, and the negative binomial needs counts. Use another family.",
+        )
+    return pd.DataFrame(frame)
+
+
+def _refuse_second_roles(table: Table, species: list[str], settings: Settings) -> None:
+    reserved = {"year", "area_swept", "stratum", "vessel", "row"}
+    caught, covariates = ({*map(column_key, x)} for x in (species, settings.covariates))
+    if among("vessel", settings.factors) and not settings.vessel:
+        covariates.remove("vessel")
+    if taken := sorted((caught | covariates) & reserved | caught & covariates):
+        raise InputError(
+            *(
+                f"{table.name}: column '{x}' already has another role. Choose another."
+                for x in taken
+            )
+        )
+
+
+def _covariate(table: Table, name: str, settings: Settings) -> np.ndarray:
+    """Numbers for a slope or a spline, and names for a factor."""
+    factor, smooth = among(name, settings.factors), among(name, settings.smooth)
+    numeric = smooth or (not factor and table.is_numeric(name))
+    values = table.numbers(name) if numeric else table.labels(name)
+    levels, problem = len(set(values)), ""
+    if levels == 1:
+        problem = "A covariate must vary."
+    elif smooth and levels < FEWEST_KNOTS:
+        problem = f"A spline needs {FEWEST_KNOTS}. Name it in factors instead."
+    elif not numeric and levels > MOST_FIXED_LEVELS:
+        if not factor:
+            problem = f"Name it in factors to give more than {MOST_FIXED_LEVELS} a random effect."
+        elif levels > len(values) / 2:
+            problem = "That is too many for a factor. Group them, or name it in smooth instead."
+        else:
+            table.findings.note(f"{table.where(name)}: its {levels} levels get a random effect.")
+    if problem:
+        table.findings.problem(f"{table.where(name)}: {levels} distinct values. {problem}")
+    if not numeric:
+        suspects.warn_of_missing_levels(table, name, values)
+    return values
+
+
+def _query(
+    records: Records, tows: pd.DataFrame, strata: pd.DataFrame | None, settings: Settings
+) -> None:
+    """Look for what is valid and yet probably wrong."""
+    table, species = records.table, records.species
+    for name in species:
+        if not records.every_tow:
+            suspects.warn_of_lost_zeros(table, tows, name)
+        suspects.warn_of_catch_units(table, tows, name)
+    suspects.warn_of_repeats(table, tows, species)
+    suspects.warn_of_effort_units(table, tows, species)
+    if strata is not None:
+        swept = not among(table.header("area_swept"), columns.EFFORTS)
+        suspects.warn_of_area_units(strata.attrs["name"], tows, strata, swept, table.findings)
+    check_confounding(table, tows, settings)
+    if settings.family == "negative_binomial" and settings.encounter_covariates:
+        table.findings.note(
+            "The negative binomial has no encounter part, so every covariate acts on the count."
+        )

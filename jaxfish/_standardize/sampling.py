@@ -11,8 +11,9 @@ import numpy as np
 from jaxfish._engine import Engine
 from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
 from jaxfish._inference.hmc import Effort
-from jaxfish._standardize import index, model
+from jaxfish._standardize import chains, index
 from jaxfish._standardize.layout import Layout, Species
+from jaxfish._standardize.survey import Design, Survey
 
 MOST_R_HAT = 1.01
 MOST_DIVERGENT = 0.01
@@ -26,13 +27,14 @@ class Fitted:
     species: Species
     effects: Any  # of shape (chain, draw, ...)
     by_stratum: np.ndarray
+    weights: np.ndarray  # [cell], of the positive likelihood
     divergent_share: float
     converged: bool
 
 
-def fit_batch(keys: jax.Array, surveys: model.Survey, effort: Effort, **static: Any) -> Any:
-    """``model.fit`` over a leading axis of species."""
-    one: Any = partial(model.fit, effort=effort, **static)
+def fit_batch(keys: jax.Array, surveys: Survey, effort: Effort, **static: Any) -> Any:
+    """``chains.fit`` over a leading axis of species."""
+    one: Any = partial(chains.fit, effort=effort, **static)
     if len(keys) > 1:
         return jax.vmap(one)(keys, surveys)
     # Alone, a fit keeps the cheaper loops that batching would turn into masked ones.
@@ -40,10 +42,10 @@ def fit_batch(keys: jax.Array, surveys: model.Survey, effort: Effort, **static: 
 
 
 def fit_species(
-    engine: Engine, layout: Layout, design: model.Design, everyone: list[Species], ess: int
+    engine: Engine, layout: Layout, design: Design, everyone: list[Species], ess: int
 ) -> list[Fitted]:
-    chains = _CHAINS if engine.on_cpu else 4 * _CHAINS
-    static = {"design": design, "chains": chains, "draws": max(250, 4 * ess // (_GROUPS * chains))}
+    count = _CHAINS if engine.on_cpu else 4 * _CHAINS
+    static = {"design": design, "chains": count, "draws": max(250, 4 * ess // (_GROUPS * count))}
     fitted: dict[str, Fitted] = {}
     for attempt, effort in enumerate(_EFFORTS):
         waiting = [s for s in everyone if s.name not in fitted or not fitted[s.name].converged]
@@ -90,13 +92,13 @@ def _run_batch(
 
 def _judge(layout: Layout, species: Species, runs: list[Any], ess: int) -> Fitted:
     effects = jax.tree.map(
-        lambda *x: np.concatenate(x, 1).swapaxes(0, 1), *(run[0] for run in runs)
+        lambda *x: np.concatenate(x, 1).swapaxes(0, 1), *(run.effects for run in runs)
     )
     by_stratum, divergent = (
         index.by_stratum(layout, species, effects),
-        float(np.mean([r[1] for r in runs])),
+        float(np.mean([r.divergent_share for r in runs])),
     )
     draws = np.dstack([by_stratum.sum(2), *index.parameters(layout, effects).values()])
     failed = (autocorrelation_ess(draws) < ess).any() or (r_hat(draws) > MOST_R_HAT).any()
     converged = not failed and np.isfinite(draws).all() and divergent <= MOST_DIVERGENT
-    return Fitted(species, effects, by_stratum, divergent, bool(converged))
+    return Fitted(species, effects, by_stratum, runs[0].weights, divergent, bool(converged))

@@ -1,7 +1,7 @@
 """Studies of the combined index: Conn's (2010) scenarios, and the self-test."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,13 @@ _CHAINS = 4
 _Z = 1.959964
 
 
+class PaperPriors(PriorSettings):
+    usual_preset: ClassVar[str] = "paper"
+
+
 class Estimator(Section):
     draws: Annotated[Whole, Field(ge=200, le=100_000)] = 1600
-    priors: PriorSettings = PriorSettings()
+    priors: PaperPriors = PaperPriors()
     recruitment_indices: bool = True
 
 

@@ -12,14 +12,31 @@ from pydantic import Field
 
 from jaxfish._engine import Engine
 from jaxfish._inference.hmc import Effort
-from jaxfish._io.config import NonNegative, Number, Positive, Section, Whole, validate
-from jaxfish._kernels.delta import Family, Sums, tow_sums
+from jaxfish._io.config import Growing, NonNegative, Number, Positive, Section, Whole, validate
+from jaxfish._kernels import delta
+from jaxfish._kernels.delta import Sums, tow_sums
 from jaxfish._result import Result
-from jaxfish._standardize import model
-from jaxfish._standardize.inputs import Inputs, Settings
-from jaxfish._standardize.layout import Layout, coefficient_arrays, counted_cells, lay_out, prepare
-from jaxfish._standardize.model import Design, Effects, Interaction
+from jaxfish._standardize import chains, model
+from jaxfish._standardize.inputs import Inputs
+from jaxfish._standardize.layout import (
+    Layout,
+    coefficient_arrays,
+    count_cells,
+    counted_cells,
+    lay_out,
+    prepare,
+)
 from jaxfish._standardize.sampling import fit_species
+from jaxfish._standardize.settings import Settings
+from jaxfish._standardize.survey import (
+    Counts,
+    Design,
+    Dispersion,
+    Effects,
+    Family,
+    Interaction,
+    Survey,
+)
 from jaxfish._studies.experiment import Scores, average, covers, mixed
 
 Size = Annotated[Whole, Field(ge=2, le=100)]
@@ -37,23 +54,26 @@ class Truth(Section):
     year_sd: NonNegative = 0.3
     interaction_sd: NonNegative = 0.4
     correlation: Annotated[Number, Field(ge=-1, le=1)] = 0.0
-    family: Family = "gamma"
+    family: delta.Family = "gamma"
     catch_cv: Positive = 1.3
 
 
-class Estimator(Section):
+class Estimator(Growing):
     interaction: Interaction = "correlated"
     priors: Literal["default", "paper"] = "default"
-    family: Family = "gamma"
+    family: delta.Family = "gamma"
+    dispersion: Dispersion | None = None  # constant
     draws: Annotated[Whole, Field(ge=200, le=40_000)] = 1000
 
 
 class Tows(NamedTuple):
     cell: Array
-    vessels: Array
+    levels: Array
     covariates: Array
     group: Array
     first: Array  # each group's first tow
+    effort: Array | None = None  # for counts: the catch that a density of 1 would give
+    weights: Array | None = None  # by cell: the truth's CV is catch_cv over their root
 
 
 @dataclass(frozen=True)
@@ -76,9 +96,9 @@ class Simulation:
             truth = _draw_effects(keys[0], source, shape)
         density = _catch(keys[1], truth, tows, self.family)
         unit = density.sum() / jnp.maximum(jnp.sum(density > 0, dtype=density.dtype), 1)
-        survey, counts = self._survey(jnp.where(density > 0, density / unit, 0), tows)
+        survey, counts = self._survey(density, unit, tows)
         effort = Effort(1, jnp.asarray(0.85, density.dtype))
-        effects, divergent = model.fit(
+        effects, divergent, _ = chains.fit(
             keys[2], survey, effort, design=self.design, chains=_CHAINS, draws=self.draws // _CHAINS
         )
         draws, index = (
@@ -102,22 +122,29 @@ class Simulation:
             }
         return {self.design.interaction: scores}
 
-    def _survey(self, density: Array, tows: Tows) -> tuple[model.Survey, Array]:
-        shape, each = self.layout.shape, tow_sums(density)
-        by_cell = Sums(*(jax.ops.segment_sum(x, tows.cell, shape[0] * shape[1]) for x in each))
-        counts = counted_cells(by_cell.positives.reshape(shape), self.design)
-        by_cell = Sums(*(x * counts.ravel() for x in by_cell))
-        groups = (
-            jax.ops.segment_sum(x * counts.ravel()[tows.cell], tows.group, len(tows.first))
-            for x in each
-        )
+    def _survey(self, density: Array, unit: Array, tows: Tows) -> tuple[Survey, Array]:
+        shape, each = self.layout.shape, tow_sums(jnp.where(density > 0, density / unit, 0))
+
+        def by_cell(x: Array) -> Array:
+            return jax.ops.segment_sum(x, tows.cell, shape[0] * shape[1]).reshape(shape)
+
+        counts = counted_cells(by_cell(each.positives), self.design)
+        each = Sums(*(x * counts.ravel()[tows.cell] for x in each))
+        cell_sums, tally = Sums(*(by_cell(x).ravel() for x in each)), None
+        if tows.effort is not None:
+            count, effort = jnp.round(density * tows.effort), unit * tows.effort
+            totals = count_cells(*(by_cell(each.tows * x) for x in (1, count, effort)))
+            tally = Counts(count, jnp.log(effort), count, each.tows, totals)
         arrays = coefficient_arrays(
-            shape, self.design, by_cell, self.layout.cell_covariates, self.layout.parts
+            self.design, cell_sums, self.layout.cell_covariates, self.layout.parts
         )
-        where = tows.cell[tows.first], tows.vessels[:, tows.first], tows.covariates[tows.first]
-        return model.Survey(
-            Sums(*groups), *where, by_cell, *(jnp.asarray(x, density.dtype) for x in arrays)
-        ), counts  # type: ignore[call-arg,misc]
+        fields = (
+            Sums(*(jax.ops.segment_sum(x, tows.group, len(tows.first)) for x in each)),
+            *(tows.cell[tows.first], tows.levels[:, tows.first], tows.covariates[tows.first]),
+            cell_sums,
+            *(jnp.asarray(x, density.dtype) for x in arrays),
+        )
+        return Survey(*fields, tally), counts  # type: ignore[arg-type,call-arg]
 
 
 @dataclass(frozen=True)
@@ -126,15 +153,15 @@ class _Fixed:
 
     shape: tuple[int, int]
     means: tuple[float, ...]
-    flags: tuple[bool, ...]
+    flags: tuple[tuple[bool, ...], ...]
 
     @property
     def cell_covariates(self) -> np.ndarray:
-        return np.reshape(self.means, (self.shape[0] * self.shape[1], len(self.flags) // 2))
+        return np.reshape(self.means, (self.shape[0] * self.shape[1], len(self.flags[0])))
 
     @property
     def parts(self) -> np.ndarray:
-        return np.array(self.flags, bool).reshape(2, len(self.flags) // 2)
+        return np.array(self.flags, bool)
 
 
 def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
@@ -143,7 +170,8 @@ def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
     )
     tows = cells.repeat(truth.tows).to_frame(index=False).assign(area_swept=1.0, row=0)
     strata = pd.DataFrame({"stratum": range(truth.strata), "area": 1.0})
-    settings = Settings(species=["all"], **estimator.model_dump(exclude={"draws"}))
+    given = {"species": "all", "dispersion": "constant"} | estimator.model_dump(exclude={"draws"})
+    settings = validate(given, Settings, "estimator")
     layout = lay_out(Inputs(tows, strata, []), settings)
     fixed, arrays = _arrays(layout)
     numbers = {name: float(value) for name, value in truth if name != "family"}
@@ -156,19 +184,25 @@ def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
 def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, Any]]:
     """One for each species. A result keeps no draws by cell, so the fit is repeated to get them."""
     settings, names = (
-        validate(result.run["settings"], Settings, "the fit"),
+        validate({"dispersion": "constant"} | result.run["settings"], Settings, "the fit"),
         result.posterior["species"].to_numpy().tolist(),
     )
     layout = lay_out(
         Inputs(result.tables["inputs/tows"], result.tables["inputs/strata"], names), settings
     )
     everyone, tests = [prepare(layout, layout.design, name) for name in names], {}
-    fixed, arrays = _arrays(layout)
+    fixed, (tows, areas) = _arrays(layout)
     experiment = Simulation(layout.design, settings.family, Estimator().draws, fixed, True)
     for fitted in fit_species(engine, layout, layout.design, everyone, settings.ess):
         sample = jax.tree.map(lambda x: np.concatenate(x[:, ::10]), fitted.effects)
         sample.cells[:, 0, ~fitted.species.counts.ravel()] = -50  # never caught there
-        tests[fitted.species.name] = experiment, (sample, *arrays)
+        weights: Any = fitted.weights
+        effort = layout.tows["area_swept"].to_numpy() * fitted.species.unit
+        own = tows._replace(
+            effort=effort if layout.design.counted else None,
+            weights=weights if settings.dispersion == "stratum" else None,
+        )
+        tests[fitted.species.name] = experiment, (sample, own, areas)
     return tests
 
 
@@ -176,11 +210,11 @@ def _arrays(layout: Layout) -> tuple[_Fixed, tuple[Tows, np.ndarray]]:
     fixed = _Fixed(
         layout.shape,
         tuple(layout.cell_covariates.ravel().tolist()),
-        tuple(layout.covariate_parts.ravel().tolist()),
+        tuple(map(tuple, layout.covariate_parts.tolist())),
     )
     arrays: Any = (
         layout.cell,
-        layout.vessels,
+        layout.levels,
         layout.covariates,
         layout.group,
         layout.first_of_group,
@@ -204,13 +238,16 @@ def _draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -
 
 
 def _catch(key: Array, truth: Effects, tows: Tows, family: Family) -> Array:
-    logit, log_mean = model.predict(truth, *tows[:3])
-    keys, cv = jax.random.split(key, 3), jnp.full_like(logit, truth.scalars["catch_cv"])
+    predictors, keys = model.predict(truth, *tows[:3]), jax.random.split(key, 3)
+    logit, log_mean = predictors[0], predictors[-1]
+    cv = jnp.full_like(logit, truth.scalars["catch_cv"])
+    if tows.weights is not None:
+        cv /= jnp.sqrt(tows.weights[tows.cell])
     if "extreme_share" in truth.scalars:
         extreme = jax.random.bernoulli(keys[0], truth.scalars["extreme_share"], logit.shape)
         log_mean += extreme * jnp.log(truth.scalars["extreme_ratio"])
         cv = jnp.where(extreme, truth.scalars["extreme_cv"], cv)
-    if family == "gamma":
+    if family in ("gamma", "negative_binomial"):
         noise = cv**2 * jax.random.gamma(keys[1], cv**-2, dtype=cv.dtype)
     elif family == "lognormal":
         noise = jax.random.lognormal(
@@ -218,12 +255,17 @@ def _catch(key: Array, truth: Effects, tows: Tows, family: Family) -> Array:
         ) / jnp.sqrt(1 + cv**2)
     else:
         noise = jax.random.wald(keys[1], cv**2, dtype=cv.dtype) / cv**2
+    if tows.effort is not None:
+        count = jax.random.poisson(keys[2], tows.effort * jnp.exp(log_mean) * noise)
+        return count.astype(cv.dtype) / tows.effort
     return jax.random.bernoulli(keys[2], jax.nn.sigmoid(logit)) * jnp.exp(log_mean) * noise
 
 
 def _index(effects: Effects, areas: Array) -> Array:
     """By year, with covariates at the mean of each cell."""
-    density = jax.nn.sigmoid(effects.cells[..., 0, :]) * jnp.exp(effects.cells[..., 1, :])
+    density = jnp.exp(effects.cells[..., -1, :])
+    if effects.cells.shape[-2] == 2:
+        density *= jax.nn.sigmoid(effects.cells[..., 0, :])
     if "extreme_share" in effects.scalars:
         density *= (
             1

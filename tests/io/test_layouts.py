@@ -9,7 +9,7 @@ import pytest
 import jaxfish
 from jaxfish._errors import Findings
 from jaxfish._io import export
-from jaxfish._io.series import read_indices
+from jaxfish._io.indices import read_indices
 from jaxfish._ssra.catch import read_catch
 from jaxfish._ssra.config import Fleet
 from jaxfish._ssra.inputs import read_inputs

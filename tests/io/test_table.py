@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxfish
 from jaxfish._errors import Findings
-from jaxfish._io.series import read_indices
+from jaxfish._io.indices import read_indices
 from jaxfish._meta.inputs import read_rates
 from jaxfish._ssra.catch import read_catch
 from jaxfish._ssra.config import Fleet

@@ -1,0 +1,97 @@
+"""Whether the data, and not the priors, set the combined index."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfish._checks import Check, warn_if
+from jaxfish._combine import gibbs
+from jaxfish._combine.inputs import Layout
+
+_SMOOTHED_YEARS = 5
+_LEAST_LOSS = np.log(1.25)
+_PILED_UP = 0.25  # the share of draws in the last tenth of a prior's range
+
+
+def linkage(layout: Layout, parts: np.ndarray) -> Check:
+    groups = [
+        f"{', '.join(np.array(layout.names)[layout.seen[:, parts == k].any(1)])} "
+        f"({layout.years[parts == k].min()}-{layout.years[parts == k].max()})"
+        for k in range(parts.max() + 1)
+    ]
+    return warn_if(
+        "linkage",
+        len(groups) > 1,
+        f"These share no {'gradient' if layout.design.gradient else 'year'}, so their levels "
+        f"cannot be linked by the data, but only by the prior: {'; '.join(groups)}. Each part is "
+        "scaled to mean 1 and named apart in index.csv. Do not compare levels between parts.",
+        "Overlapping years link all the indices.",
+    )
+
+
+def binding_priors(layout: Layout, draws: Any, parts: np.ndarray) -> Check:
+    found = _at_limits(layout, draws)
+    if not layout.design.gradient:
+        found = _flattened(layout, draws, parts) + found
+    return warn_if("priors", found, " ".join(found), "No prior holds the index back.")
+
+
+def _flattened(layout: Layout, draws: Any, parts: np.ndarray) -> list[str]:
+    """Compare the index with the least-squares one that has the same weights, and no prior."""
+    series = gibbs.levels(layout.value, layout.se_log, layout.seen, layout.years, layout.priors)
+    process = np.exp(2 * np.median(draws.log_process_sd, (0, 1)))[:, None]
+    informs = draws.informative.mean((0, 1))[:, None] + 1e-9
+    weights = informs * layout.seen / (np.asarray(series.variance) + process)
+    value = np.asarray(series.value) - (draws.offset - draws.offset[:, :1])
+    share = weights / weights.sum(0)
+    by_year = (share * value).sum(0)
+    normal = np.diag(weights.sum(1)) - weights @ share.T
+    levels = np.linalg.lstsq(normal, (weights * (value - by_year)).sum(1), 1e-12)[0]
+    free, found = by_year - levels @ share, []
+    for own in (np.flatnonzero(parts == k) for k in range(parts.max() + 1)):
+        # Shrinking one noisy year is the model's job. Only what lasts for several is a trend.
+        width = min(_SMOOTHED_YEARS, max(len(own) // 3, 1))
+        running = sum(np.eye(len(own), len(own) - width + 1, -k) for k in range(width)) / width
+        signal, data = draws.signal[..., own] @ running, free[own] @ running
+        gap = data - signal.mean((0, 1))
+        first, last = sorted((np.argmin(gap), np.argmax(gap)))
+        change = signal[..., last] - signal[..., first]
+        if np.ptp(gap) > max(_LEAST_LOSS, change.std()):
+            early, late = layout.years[own[[first + width // 2, last + width // 2]]]
+            found.append(
+                f"From about {early} to {late} the indices change by a factor of "
+                f"{np.exp(data[last] - data[first]):.3g}, but the priors on nu and chi hold the "
+                f"result to {np.exp(change.mean()):.3g}. {_remedy(layout.priors)}"
+            )
+    return found
+
+
+def _remedy(priors: gibbs.Priors) -> str:
+    if priors.nu_drift_variance is None or priors.chi_variance < 10:
+        return "Use the default priors, which follow a trend."
+    return "Compare with a larger nu_drift_variance and nu_variance."
+
+
+def _at_limits(layout: Layout, draws: Any) -> list[str]:
+    priors, design, names = layout.priors, layout.design, np.array(layout.names)
+    if design.gradient:
+        steps = layout.years[:-1]
+        pressed = [
+            ("lambda_min", "Lower", steps, draws.signal < 1.1 * priors.lambda_min),
+            ("lambda_max", "Raise", steps, draws.signal > 0.9 * priors.lambda_max),
+        ]
+    else:
+        walks, trends = names[list(design.walks)], names[list(design.trends)]
+        pressed = [
+            (key, "Raise", labels, size > limit * getattr(priors, key))
+            for key, labels, size, limit in (
+                ("process_sd_max", names, np.exp(draws.log_process_sd), 0.9),
+                ("walk_sd_max", walks, np.exp(draws.log_walk_sd), 0.9),
+                ("trend_sd", trends, np.abs(draws.trend), 3),
+            )
+        ]
+    return [
+        f"The prior's {key} binds for {', '.join(map(str, labels[binds]))}. {verb} it."
+        for key, verb, labels, beyond in pressed
+        if (binds := beyond.mean((0, 1)) > _PILED_UP).any()
+    ]

@@ -1,0 +1,310 @@
+"""From what a survey database exports to one row for each tow, with a column for each species.
+
+Rows are added up, and zeros filled in, only where the meaning is certain. The rest is refused.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish._errors import InputError, suggestion
+from jaxfish._io.suspects import listed
+from jaxfish._io.table import Table, column_key
+from jaxfish._standardize import columns, identity, nwfsc
+from jaxfish._standardize.columns import present
+from jaxfish._standardize.identity import Identity, first_rows, numbered
+from jaxfish._standardize.settings import Settings, among
+
+_NOT_SPECIES = (
+    *("year", "x", "row", *columns.IDS, *columns.COUNTERS, *columns.SCOPES, *columns.MEASURES),
+    *(*columns.SPECIES, *columns.DIVISIONS, *columns.EFFORTS, *nwfsc.NOT_SPECIES),
+)
+_TOTALS = ("all", "total", "both", "combined", "sum")
+
+
+class Records(NamedTuple):
+    table: Table
+    species: list[str]
+    every_tow: bool  # whether a table of hauls vouches for the tows that caught nothing
+
+
+class _Catches(NamedTuple):
+    """Where each species' catches are in the table as it was given."""
+
+    places: dict[str, tuple[np.ndarray, str]]  # by species: a mask of its rows, and their column
+    species_column: str | None
+    divisions: list[str]
+
+    @property
+    def dividing(self) -> list[str]:
+        return [self.species_column] * (self.species_column is not None) + self.divisions  # type: ignore[return-value]
+
+
+def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Records:
+    catches = _find_catches(table, settings)
+    species = list(catches.places)
+    if hauls is not None:
+        tows, found = hauls, identity.match(table, hauls, settings)
+    else:
+        found = identity.identify(table, settings)
+        if not catches.dividing:
+            _judge_repeated_names(table, found, catches, settings)
+            return Records(table, species, False)
+        if not found.named:
+            found = _counted_through(table, found, catches)
+        _refuse_disagreement(table, found, settings)
+        tows = table.subset(np.unique(found.tow, return_index=True)[1])
+    totals = [_add_up(table, found, catches, name, len(tows)) for name in species]
+    table.findings.stop_if_any()
+    _say_what_was_done(table, hauls, found, catches, len(tows))
+    amounts = {column_key(column) for _, column in catches.places.values()}
+    keep = [k for k, key in enumerate(tows.keys) if key not in amounts]
+    wide = replace(
+        tows,
+        headers=[tows.headers[k] for k in keep] + species,
+        keys=[tows.keys[k] for k in keep] + list(map(column_key, species)),
+        cells=np.column_stack([tows.cells[:, keep], *(x.astype(object) for x in totals)]),
+    )
+    return Records(wide, species, hauls is not None)
+
+
+def _find_catches(table: Table, settings: Settings) -> _Catches:
+    table.require(*settings.split_by)
+    roles = (*settings.covariates, *settings.species, *settings.tow_key)
+    named = settings.tow_key or identity.name_column(table)
+    known = (*columns.DIVISIONS, *(columns.VAGUE_DIVISIONS if named else ()))
+    divisions = present(table, known, (*roles, *settings.split_by))
+    divisions = settings.split_by + [name for name in divisions if len(set(table.texts(name))) > 1]
+    if (column := _species_column(table, settings)) is not None:
+        return _Catches(_species_rows(table, column, settings), column, divisions)
+    if settings.species == ["all"] and not table.has("all"):
+        others = table.others(*_NOT_SPECIES, *roles, *divisions)
+        names = [name for name in others if table.is_numeric(name)]
+        if not names:
+            raise InputError(f"{table.name}: no column of catches. Add one for each species.")
+        table.findings.note(f"Columns taken as species: {', '.join(names)}.")
+    else:
+        names = list({column_key(name): name for name in settings.species}.values())
+    if missing := [name for name in names if not table.has(name)]:
+        others = table.others("year")
+        raise InputError(
+            *(f"{table.name}: no column '{x}'. {suggestion(x, others)}" for x in missing)
+        )
+    if not settings.split_by and named and not _recurs(table, settings):
+        divisions = []  # each tow has one row, so these only describe it
+    return _Catches({name: (np.ones(len(table), bool), name) for name in names}, None, divisions)
+
+
+def _recurs(table: Table, settings: Settings) -> bool:
+    if not table.has("year"):  # the hauls have the years
+        return True
+    return bool(identity.identify(table, settings).tow.max() + 1 < len(table))
+
+
+def _species_column(table: Table, settings: Settings) -> str | None:
+    """The column that names each row's species, if the table has a row for each."""
+    known = present(table, columns.SPECIES, (*settings.covariates, *settings.species))
+    if table.has(*settings.species):
+        for column in known:
+            if len(names := sorted(set(table.texts(column)) - {""})) > 1:
+                name = identity.name_column(table)
+                repeats = f", and {table.header(name)} repeats" if name else ""
+                raise InputError(
+                    f"{table.where(column)}: the table has a row for each species{repeats}, so "
+                    f"'{settings.species[0]}' would pool them. Name the species instead, from: "
+                    f"{listed(names)}. Or name all."
+                )
+        return None
+    if settings.species == ["all"]:
+        return next(iter(known), None)
+    wanted = set(map(column_key, settings.species))
+    texts = [name for name in table.others(*_NOT_SPECIES) if not table.is_numeric(name)]
+    holding = [c for c in known + texts if wanted & set(map(column_key, set(table.texts(c))))]
+    return next(iter(holding + known), None)
+
+
+def _species_rows(
+    table: Table, column: str, settings: Settings
+) -> dict[str, tuple[np.ndarray, str]]:
+    texts = table.texts(column)
+    spelled = {column_key(text): text for text in sorted(set(texts) - {""})}
+    names = list(spelled.values()) if settings.species == ["all"] else settings.species
+    if unknown := [name for name in names if column_key(name) not in spelled]:
+        raise InputError(
+            *(
+                f"{table.where(column)}: no row of '{name}'. {suggestion(name, spelled.values())}"
+                for name in unknown
+            )
+        )
+    weights, counts = (
+        present(table, x, settings.covariates) for x in (columns.WEIGHTS, columns.COUNTS)
+    )
+    counted = settings.family == "negative_binomial"
+    amounts = present(table, ["catch"]) or (counts if counted and counts else weights + counts)
+    if len(amounts) != 1:
+        choices = " or ".join(map(table.header, amounts)) or "none of its columns"
+        raise InputError(
+            f"{table.name}: the table has a row for each species, and its catch could be "
+            f"{choices}. Say which column with the setting columns (catch=YOUR_NAME)."
+        )
+    keys = {text: column_key(text) for text in set(texts)}
+    of_row = np.array([keys[text] for text in texts], object)
+    distinct = {column_key(name): name for name in names}
+    return {name: (of_row == key, amounts[0]) for key, name in distinct.items()}
+
+
+def _counted_through(table: Table, found: Identity, catches: _Catches) -> Identity:
+    """Tows without names, told apart by their order where every one lists the same rows."""
+    part = numbered(*map(table.texts, catches.dividing))
+    both = numbered(found.tow, part)
+    counts = np.bincount(both)
+    if counts.max() == 1:
+        return found
+    whole = counts[both] * (part.max() + 1) == np.bincount(found.tow)[found.tow]
+    if catches.divisions or not whole.all():
+        i = np.argmax(first_rows(both) != np.arange(len(table)))
+        raise InputError(
+            f"{table.name}: catches are divided by "
+            f"{', '.join(map(table.header, catches.dividing))}, but nothing says whether rows "
+            f"{table.rows[first_rows(both)[i]]} and {table.rows[i]} are one tow or two. Add a "
+            "column 'tow_id', or name what identifies a tow with tow_key."
+        )
+    order, turn = np.argsort(both, kind="stable"), np.zeros(len(both), int)
+    turn[order] = np.arange(len(both)) - (np.cumsum(counts) - counts)[both[order]]
+    return found._replace(tow=numbered(found.tow, turn))
+
+
+def _refuse_disagreement(table: Table, found: Identity, settings: Settings) -> None:
+    first = first_rows(found.tow)
+    table.refuse(
+        table.texts(found.key[0]) == "", found.key[0], "does not say which tow. Fill it in."
+    )
+    described = ("stratum", "vessel", *columns.MEASURES, *settings.covariates)
+    for column in present(table, dict.fromkeys(described), found.key):
+        texts = table.texts(column)
+        table.refuse(
+            texts != texts[first],
+            column,
+            lambda i: (
+                f"differs from row {table.rows[first[i]]}, which has the same "
+                f"{_key_text(table, found)}. Correct it, or name what identifies a tow with "
+                "tow_key."
+            ),
+        )
+    table.findings.stop_if_any()
+
+
+def _judge_repeated_names(
+    table: Table, found: Identity, catches: _Catches, settings: Settings
+) -> None:
+    """Nothing known divides the catches, so rows with one name are two tows, or else a fault."""
+    if not found.named or found.tow.max() + 1 == len(table):
+        return
+    measures = [table.texts(column) for column in present(table, columns.MEASURES)]
+    first = first_rows(numbered(found.tow, *measures))
+    whole = first_rows(numbered(found.tow, *(table.texts(c) for c in table.single_columns())))
+    is_name = bool(settings.tow_key) or found.key[0] in columns.IDS
+    refused = (first if is_name else whole) != np.arange(len(table))
+    _refuse_repeats(
+        table, found, catches, refused, np.where(whole != np.arange(len(table)), whole, first)
+    )
+    if not refused.any():
+        shared = np.bincount(found.tow)[found.tow] > 1
+        table.findings.note(
+            f"{table.where(found.key[0], shared)}: these share a {_key_text(table, found)} with "
+            "another row, and are taken as separate tows. If they are parts of one tow, name the "
+            "column that divides it with split_by."
+        )
+
+
+def _refuse_repeats(
+    table: Table, found: Identity, catches: _Catches, repeated: np.ndarray, first: np.ndarray
+) -> None:
+    amounts = [column for _, column in catches.places.values()]
+
+    def reason(i: int) -> str:
+        earlier, same = table.rows[first[i]], _key_text(table, found, *catches.dividing)
+        if not identity.differing(table, i, first[i]):
+            return f"is a duplicate of row {earlier}. Keep one of them."
+        others = identity.differing(
+            table, i, first[i], (*amounts, *columns.WEIGHTS, *columns.COUNTS)
+        )
+        return (
+            f"repeats the {same} of row {earlier}, with another "
+            f"{', '.join(others[:4]) or 'catch'}. Keep one of them, or name the column that tells "
+            "them apart: with split_by to add them up, with tow_key if they are two tows, or with "
+            "columns (species=YOUR_NAME)."
+        )
+
+    table.refuse(repeated, found.key[0], reason)
+
+
+def _add_up(table: Table, found: Identity, catches: _Catches, name: str, tows: int) -> np.ndarray:
+    mine, column = catches.places[name]
+    rows, tow = table.subset(mine), found.tow[mine]
+    catch = rows.numbers(column, "Write 0 if the species was not caught.")
+    rows.refuse(catch < 0, column, "is a negative catch. Correct it.")
+    first = first_rows(numbered(tow, *map(rows.texts, catches.divisions)))
+    _refuse_repeats(rows, found, catches, first != np.arange(len(rows)), first)
+    for division in catches.divisions:
+        others = [rows.texts(x) for x in catches.divisions if x != division]
+        texts, part = rows.texts(division), numbered(tow, *others)
+        total = np.isin(texts, [text for text in set(texts) if among(text, _TOTALS)])
+        # With one division there is no other to hold fixed, and a grand total has all of them.
+        beside = (np.bincount(part)[part] > 1) | (np.bincount(tow, ~total, tows)[tow] > 0)
+        rows.refuse(
+            total & beside & (catch > 0),
+            division,
+            "looks like a total beside its own parts, which would count twice. Remove one or the "
+            "other.",
+        )
+    _refuse_copied_totals(rows, column, tow, catch)
+    return np.bincount(tow, catch, tows)
+
+
+def _refuse_copied_totals(rows: Table, column: str, tow: np.ndarray, catch: np.ndarray) -> None:
+    """Some databases give a tow's whole catch on each of its rows. Single fish are 1 on each."""
+    tow = numbered(tow) if len(tow) else tow
+    first = first_rows(tow)
+    divided = (np.bincount(tow)[tow] > 1) & (first == np.arange(len(tow))) & (catch > 1)
+    divided |= (np.bincount(tow)[tow] > 1) & (first == np.arange(len(tow))) & (catch % 1 > 0)
+    copied = divided & (np.bincount(tow, catch != catch[first])[tow] == 0)
+    if copied.sum() >= 3 and copied.sum() > 0.8 * divided.sum():
+        rows.findings.problem(
+            f"{rows.where(column, copied)}: every row of the tow has this same catch, so it looks "
+            "like the tow's total and not a part. Keep one row for each tow and species."
+        )
+
+
+def _say_what_was_done(
+    table: Table, hauls: Table | None, found: Identity, catches: _Catches, tows: int
+) -> None:
+    note, key = table.findings.note, _key_text(table, found)
+    counts = {
+        n: np.bincount(found.tow[mine], None, tows) for n, (mine, _) in catches.places.items()
+    }
+    if catches.species_column:
+        amount = table.header(next(iter(catches.places.values()))[1])
+        note(
+            f"{table.name}: the rows are {tows:,} tows (by {key}), with the species in "
+            f"'{table.header(catches.species_column)}' and its catch in '{amount}'."
+        )
+    if split := int(np.any([count > 1 for count in counts.values()], 0).sum()):
+        by = ", ".join(map(table.header, catches.divisions))
+        note(
+            f"{table.name}: {split:,} of {tows:,} tows (by {key}) have rows by {by}, which are "
+            "added up."
+        )
+    if gaps := [f"{name} in {np.sum(x == 0):,}" for name, x in counts.items() if not x.all()]:
+        text = f"a tow without a row counts as zero: {listed(gaps)} of {tows:,} tows."
+        note(
+            f"{hauls.name}: {text}"
+            if hauls is not None
+            else f"{table.name}: {text} Tows that caught nothing listed are missing, which would "
+            "hide a decline. If there were any, give the table of all tows with hauls."
+        )
+
+
+def _key_text(table: Table, found: Identity, *more: str) -> str:
+    return ", ".join(dict.fromkeys(map(table.header, (*found.key, *more))))
