@@ -31,15 +31,15 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-_seldom_run: set[Callable[..., Any]] = set()
+_quickly_compiled: set[Callable[..., Any]] = set()
 _KEPT_PROGRAMS = 128
 _programs: dict[Any, Any] = {}
 _registry = threading.Lock()
 
 
 def compile_quickly(*functions: Callable[..., Any]) -> None:
-    """Mark functions that would take longer to compile well than they ever take to run."""
-    _seldom_run.update(functions)
+    """Mark functions that XLA's slower code generator would not make enough faster to pay."""
+    _quickly_compiled.update(functions)
 
 
 def cores() -> int:
@@ -119,7 +119,7 @@ class Engine:
             program.__name__ = getattr(function, "__name__", "program") + suffix
             place = jax.sharding.make_single_device_sharding(self._device)
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
-            options = _known_cpu_options(function in _seldom_run) if self.on_cpu else None
+            options = _known_cpu_options(function in _quickly_compiled) if self.on_cpu else None
             traced = jax.jit(program, compiler_options=options).trace(*blanks)
             return (lower_for_cpu(traced) if self.on_cpu else traced.lower()).compile()
 

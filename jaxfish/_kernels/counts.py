@@ -4,15 +4,16 @@ A tow's count is Poisson about a gamma-distributed mean, whose CV is ``cv``. Its
 ``mean + (cv * mean)^2``. The log probability is the sum of the two functions here.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxfish._kernels.softplus import softplus
+
 
 def mean_term(count: Array, log_mean: Array, cv: Array) -> Array:
     log_odds = log_mean + 2 * jnp.log(cv)
-    return count * log_odds - (count + cv**-2) * jax.nn.softplus(log_odds)
+    return count * log_odds - (count + cv**-2) * softplus(log_odds)
 
 
 def count_term(count: Array, cv: Array) -> Array:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxfish._kernels.softplus import softplus
+
 Family = Literal["gamma", "lognormal", "inverse_gaussian"]
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -39,7 +41,7 @@ def tow_sums(density: Any) -> Sums:
 
 @jax.jit
 def encounter_log_likelihood(sums: Sums, logit: Array) -> Array:
-    return sums.positives * logit - sums.tows * jax.nn.softplus(logit)
+    return sums.positives * logit - sums.tows * softplus(logit)
 
 
 @jax.jit(static_argnames="family")

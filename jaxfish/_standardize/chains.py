@@ -15,7 +15,6 @@ from jaxfish._standardize.dispersion import likelihood_weights
 from jaxfish._standardize.survey import Design, Effects, Scaling, Survey
 
 _NEWTON_ROUNDS = 3
-_FIRST_CV = 1.3
 
 
 class Run(NamedTuple):
@@ -59,6 +58,7 @@ def with_scaling(survey: Survey, design: Design, cv: Array) -> Survey:
             .add(share.T)
             for level, count in kinds[: design.dense_kinds]
         ),
+        jnp.zeros((share.shape[1], cells), x.dtype),
     )
     return survey._replace(scaling=scaling)
 
@@ -77,7 +77,7 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
     The dispersion is what they leave unexplained, so it is measured again in each round.
     """
 
-    def improve(_: Array, state: Any) -> Any:
+    def improve(number: Array, state: Any) -> Any:
         survey, frame = state
         effects, _ = model.effects_at(survey, design, frame.center)
         within = effects._replace(cells=jnp.zeros_like(effects.cells))
@@ -91,6 +91,8 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
         survey = with_scaling(
             _weighted(survey, design, by_cell), design, effects.scalars["catch_cv"]
         )
+        if design.interaction != "absent":
+            survey = _linearized(survey, design, effects, number > 0)
         return survey, laplace.improve(partial(model.log_posterior, survey, design), frame)
 
     cells, dtype = len(survey.cell_design), survey.cell_design.dtype
@@ -98,14 +100,25 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
     if design.dispersion != "constant":
         ones = jnp.ones(cells, dtype)
         survey = survey._replace(cell_weights=ones, group_weights=ones[survey.cell])
-    survey = with_scaling(survey, design, jnp.asarray(_FIRST_CV, dtype))
+    survey = with_scaling(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
     return lax.fori_loop(0, _NEWTON_ROUNDS, improve, (survey, frame))
+
+
+def _linearized(survey: Survey, design: Design, effects: Effects, near_mode: Array) -> Survey:
+    """Shift each cell's pseudo-data so that it pulls as the true likelihood does at ``effects``."""
+    assert survey.scaling is not None
+    weights, pulls = model.pseudo_data(survey, design, effects.scalars["catch_cv"])
+    true = jax.grad(partial(model.total_log_likelihood, survey, design))(effects).cells
+    level = effects.cells + model.within_cells(survey.scaling, effects.slopes, effects.random)
+    offset = (pulls - true) / jnp.maximum(weights, 1e-6) - level
+    offset = jnp.where(near_mode & (weights > 1e-6), offset, 0)
+    return survey._replace(scaling=survey.scaling._replace(offset=offset))
 
 
 def _first_frame(survey: Survey, design: Design) -> hmc.Frame:
     """A normal approximation for the coefficients, and rough scales for the rest."""
     sizes, dtype = model.block_sizes(survey, design), survey.cell_design.dtype
-    weights, pulls = model.pseudo_data(survey, design, jnp.asarray(_FIRST_CV, dtype))
+    weights, pulls = model.pseudo_data(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
     spread = {"absent": 0.0, "fixed": 1.0}.get(design.interaction, 0.5)
     damping, count = 1 / (1 + spread**2 * weights), survey.prior_precision.shape[1]
     x, used = survey.cell_design[:, :count] * survey.used[:, None, :count], survey.used[:, :count]

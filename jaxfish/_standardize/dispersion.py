@@ -45,7 +45,8 @@ def likelihood_weights(sums: Sums, shape: tuple[int, int]) -> Array:
     of_gamma = matching(1.0 * (n > 1).astype(n.dtype), gaps, expected_gaps)
     of_survey = pooled(matching(say, squares, expected_squares), of_gamma, spare.sum())
     of_stratum = pooled(jax.vmap(matching)(say, squares, expected_squares), of_survey, spare.sum(1))
-    # A cell is never taken to be more precise than its own tows show.
-    variance = jnp.maximum(jnp.exp(2 * of_stratum)[:, None], squares * n / jnp.maximum(spare, 1))
+    # A cell whose own tows scatter more than its stratum's is believed, as far as they are many.
+    variance = jnp.exp(2 * of_stratum)[:, None]
+    variance = jnp.maximum(variance, pooled(squares * n / jnp.maximum(spare, 1), variance, spare))
     fitted = matching((n > 1) / variance, gaps, expected_gaps)  # as the weighted fit will find it
     return (jnp.exp(2 * fitted) / variance).ravel()

@@ -1,5 +1,7 @@
 """The delta-GLMM's posterior, in coordinates that suit HMC."""
 
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -10,7 +12,7 @@ from jax import Array
 from jaxfish._kernels import counts, delta
 from jaxfish._kernels.delta import Sums
 from jaxfish._kernels.noise import rough_log
-from jaxfish._standardize.survey import Design, Effects, Survey
+from jaxfish._standardize.survey import Design, Effects, Scaling, Survey
 
 # The default priors, by part. docs/standardize.md gives the reasons.
 INTERCEPT_SD = (2.5, 2.5)
@@ -21,22 +23,30 @@ FIXED_CELL_SD = (1.5, 1.0)
 INTERACTION_SCALE = 0.75
 RANDOM_SCALE = 0.5
 SMOOTH_SCALE = 2.0
+TYPICAL_CV = 1.3  # for the sampler's coordinates alone
 FLAT_SD = 4.0  # stands in for a flat prior where only the sampler's coordinates depend on it
 _WALL = 19.4  # a normal shoulder of SD 0.5 beyond this gives the mass of Uniform(-20, 20)
 
 
 def log_posterior(survey: Survey, design: Design, position: Array) -> Array:
     effects, log_prior = effects_at(survey, design, position)
-    predictors = effects.cells if design.by_cell else predict(effects, *survey[1:4])
+    return log_prior + total_log_likelihood(survey, design, effects)
+
+
+def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Array:
+    predictors: Any = effects.cells
+    if not design.by_cell:  # a part at a time: slicing them apart afterwards would copy them all
+        parts = [jax.tree.map(itemgetter(p), effects[:3]) for p in range(len(design.parts))]
+        predictors = [predict(Effects(*part, {}), *survey[1:4]) for part in parts]
     if (tally := survey.counts) is not None:
         cv = effects.scalars["catch_cv"]
         by_tow = counts.mean_term(tally.catch, predictors[0] + tally.log_effort, cv)
         by_count = counts.count_term(tally.distinct, cv)
-        return log_prior + jnp.sum(survey.sums.tows * by_tow) + tally.times @ by_count
+        return jnp.sum(survey.sums.tows * by_tow) + tally.times @ by_count
     by_group = log_likelihood(
         survey.sums, predictors, effects.scalars, design, survey.group_weights
     )
-    return log_prior + jnp.sum(by_group)
+    return jnp.sum(by_group)
 
 
 def predict(effects: Effects, cell: Any, levels: Any, covariates: Any) -> Any:
@@ -111,16 +121,18 @@ def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects
         cells += slopes @ survey.cell_design[:, 1 + strata + years :].T
     if design.interaction != "absent":
         weights, pulls = pseudo_data(survey, design, scalars["catch_cv"])
-        explained = cells
-        if scaling is not None:
-            shares = scaling.covariate_means, *scaling.level_shares
-            for share, effect in zip(shares, (slopes, *random), strict=False):
-                explained += jnp.einsum("pcl,pl->pc", share, effect)
+        explained = cells if scaling is None else cells + within_cells(scaling, slopes, random)
         interactions, more, density = _interactions(
             survey, design, blocks, weights, pulls - weights * explained
         )
         cells, scalars, log_prior = cells + interactions, scalars | more, log_prior + density
     return Effects(cells, slopes, tuple(random), scalars), log_prior
+
+
+def within_cells(scaling: Scaling, slopes: Array, random: Sequence[Array]) -> Array:
+    """What covariates and random effects add to each cell's pseudo-data, by part."""
+    shares = zip((scaling.covariate_means, *scaling.level_shares), (slopes, *random), strict=False)
+    return scaling.offset + sum(jnp.einsum("pcl,pl->pc", *pair) for pair in shares)
 
 
 def block_sizes(survey: Survey, design: Design) -> dict[str, int]:
@@ -186,6 +198,8 @@ def _interactions(
         sd = jnp.asarray(sds[-len(weights) :], weights.dtype)
     else:
         log_sd = blocks["covariance"][:2]
+        if not design.paper_priors:
+            log_sd, log_prior = _bent_log_sd(log_sd, survey, design)
         scalars["interaction_sd"] = sd = jnp.exp(log_sd)
         if design.interaction == "correlated":
             scalars["correlation"] = rho = jnp.tanh(blocks["covariance"][2])
@@ -196,7 +210,7 @@ def _interactions(
                 - 0.5 * jnp.sum(sd**-2) / (1 - rho**2)
             )
         else:  # the last term is LKJ(2)
-            log_prior = _log_sd_prior(
+            log_prior += _log_sd_prior(
                 log_sd, INTERACTION_SCALE, design.paper_priors
             ) + 2 * jnp.log1p(-(rho**2))
     # In units of the SDs, the prior precision is [[1, -rho], [-rho, 1]] * k.
@@ -218,6 +232,20 @@ def _interactions(
         unsampled = (survey.cell_sums.tows == 0) / sd[0] ** 2
         return effects, scalars, log_prior + _normal_or_flat(effects, unsampled)
     return effects, scalars, log_prior - 0.5 * jnp.sum(squares)
+
+
+def _bent_log_sd(x: Array, survey: Survey, design: Design) -> tuple[Array, Array]:
+    """The interactions' log SDs from their coordinates, and the log Jacobian.
+
+    Where an SD may be zero, its log has a long tail on one side and a wall on the other, which HMC
+    crosses slowly. So the coordinate is a log only below the smallest SD that the data can tell
+    from zero, and is linear above that.
+    """
+    weights = pseudo_data(survey, design, jnp.asarray(TYPICAL_CV, x.dtype))[0]
+    scale = 0.5 * (jnp.sum(weights**2, 1) + INTERACTION_SCALE**-4) ** -0.25
+    x = 2 * (x + 0.7) + 2
+    size = jax.nn.softplus(x)
+    return jnp.log(scale * size), jnp.sum(jax.nn.log_sigmoid(x) - jnp.log(size))
 
 
 def _partly_centered(scores: Array, sd: Array, information: Array) -> tuple[Array, Array]:

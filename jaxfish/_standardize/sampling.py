@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfish._engine import Engine
+from jaxfish._engine import Engine, compile_quickly
 from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
 from jaxfish._inference.hmc import Effort
 from jaxfish._standardize import chains, index
@@ -39,6 +39,9 @@ def fit_batch(keys: jax.Array, surveys: Survey, effort: Effort, **static: Any) -
         return jax.vmap(one)(keys, surveys)
     # Alone, a fit keeps the cheaper loops that batching would turn into masked ones.
     return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (keys, surveys))))
+
+
+compile_quickly(fit_batch)
 
 
 def fit_species(

@@ -66,6 +66,7 @@ class Scaling(NamedTuple):
     level_information: tuple[Array, ...]  # by kind: [part, level]
     covariate_means: Array  # [part, cell, covariate]: over the tows that inform the part
     level_shares: tuple[Array, ...]  # by dense kind: [part, cell, level]
+    offset: Array  # [part, cell]: what their spread within the cell adds
 
 
 class Survey(NamedTuple):
