@@ -19,7 +19,7 @@ from jaxfish import _limits
 from jaxfish._cache import stored_or_built
 from jaxfish._errors import InputError, choose, whole_number
 from jaxfish._lapack import lower_for_cpu
-from jaxfish._progress import progress_bar
+from jaxfish._progress import activity, progress_bar
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -126,7 +126,7 @@ class Engine:
         with lock:
             if not slot:
                 started, identity = time.perf_counter(), (function, f"{tree} {shapes}", name[3])
-                with self.settings():
+                with self.settings(), activity("compiling"):
                     slot.append(stored_or_built(build, self._device, *identity))
                 self._compilations.append((started, time.perf_counter()))
             return slot[0]

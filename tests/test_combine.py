@@ -9,6 +9,7 @@ from scipy import stats
 import jaxfish
 from jaxfish._combine import gibbs
 from jaxfish._combine.api import fit_arrays
+from jaxfish._combine.inputs import read_settings
 from jaxfish._errors import Findings
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
@@ -38,6 +39,14 @@ def covariance(table, sds, extra=0.0):
     )
     own = np.asarray(sds)[pd.factorize(table["index"])[0]] ** 2 + table["se_log"] ** 2
     return same_year + 0.5 * same_index + np.diag(own) + extra
+
+
+def drift(table, knots):
+    """The covariance of a random walk of variance 1 a year, joined up between knots and centered."""
+    years = np.arange(knots[-1] + 1)
+    joined = np.array([np.interp(years, knots, unit) for unit in np.eye(len(knots))])
+    joined = (joined - joined.mean(1, keepdims=True))[:, table["year"] - 2000]
+    return joined.T @ np.minimum.outer(knots, knots) @ joined
 
 
 def scaled_logs(table):
@@ -105,7 +114,9 @@ def test_iccat_tables_converge_in_both_precisions(case, model, shared):
 def test_trend_and_walk_match_importance_sampling_of_the_full_gaussian():
     table, _ = simulated([0.05, 0.2, 0.1], years=9, drift=0.08 * np.arange(9))
     table = table.drop([0, 4, 13, 22])  # a starts late, and 2004 has no data at all
-    result = jaxfish.combine(table, trend=["a"], random_walk=["a"], priors={"process_sd_max": 0.5})
+    result = jaxfish.combine(
+        table, trend=["a"], random_walk=["a"], priors={"preset": "paper", "process_sd_max": 0.5}
+    )
     assert 2004 not in result.tables["index"]["year"].to_list()
     assert not {2003, 2004} & set(result.tables["gradients"]["year"])
     since, y = np.where(table["index"] == "a", table["year"] - 2001, 0), scaled_logs(table)
@@ -122,9 +133,11 @@ def test_trend_and_walk_match_importance_sampling_of_the_full_gaussian():
     assert abs(trend["mean"] - exact) < 4.5 * trend["sd"] * np.sqrt(1 / trend["ess"] + 1 / 1000)
 
 
-def test_the_uninformative_probability_matches_enumeration():
+@pytest.mark.parametrize("preset", ["paper", "default"])
+def test_the_uninformative_probability_matches_enumeration(preset):
     table, _ = simulated([0.1, 0.1, 0.5], years=6)
-    result = jaxfish.combine(table, uninformative=0.3, priors={"process_sd_max": 1})
+    priors = {"preset": preset, "process_sd_max": 1}
+    result = jaxfish.combine(table, uninformative=0.3, priors=priors)
     rng, y, which = np.random.default_rng(1), scaled_logs(table), pd.factorize(table["index"])[0]
     draws, informative = rng.random((200_000, 4)), rng.random((200_000, 3)) > 0.3
     draws, informative = (
@@ -135,6 +148,10 @@ def test_the_uninformative_probability_matches_enumeration():
     loading = informative[:, which] * draws[:, 3:]
     full = covariance(table, [0, 0, 0]) - same_year + np.eye(len(y)) * draws[:, None, which] ** 2
     full += same_year * loading[:, None] * loading[..., None]
+    if preset == "default":
+        informs = informative[:, which]
+        full += drift(table, [0, 5]) * informs[:, None] * informs[..., None]
+        full += 99.5 * np.equal.outer(which, which)
     log_weights = -0.5 * (
         np.linalg.solve(full, y[:, None])[..., 0] @ y + np.linalg.slogdet(full)[1]
     )
@@ -142,6 +159,66 @@ def test_the_uninformative_probability_matches_enumeration():
         assert_mean(
             row(result, "p_uninformative", label=name), 1.0 - informative[:, k], log_weights
         )
+
+
+def test_the_default_priors_match_quadrature_of_the_full_gaussian():
+    table, _ = simulated([0.1, 0.2], years=11)
+    table["value"] *= np.exp(-0.5 * (table["year"] - 2000))
+    table = table.drop([8, 9, 10, 11, 12, 13])
+    result, y = jaxfish.combine(table, priors={"process_sd_max": 1}), scaled_logs(table)
+    which, year = pd.factorize(table["index"])[0], table["year"].to_numpy()
+    shared = drift(table, [0, 5, 10])
+    grid = np.stack(np.meshgrid(*[np.arange(0.005, 1, 0.01)] * 2), -1).reshape(-1, 2)
+    base = covariance(table, [0, 0], shared + 99.5 * np.equal.outer(which, which))
+    full = base + np.eye(len(y)) * grid[:, None, which] ** 2
+    ends = shared + np.equal.outer(year, year)
+    with_change, variance = ends[-1] - ends[0], ends[-1, -1] + ends[0, 0] - 2 * ends[0, -1]
+    solved = np.linalg.solve(full, np.column_stack([y, with_change]))
+    weights = np.exp(-0.5 * (solved[..., 0] @ y + np.linalg.slogdet(full)[1]))
+    means, variances = solved[..., 0] @ with_change, variance - solved[..., 1] @ with_change
+    mean = np.average(means, weights=weights)
+    sd = np.sqrt(np.average(variances + (means - mean) ** 2, weights=weights))
+    index, error = (
+        np.log(result.posterior["index"].to_numpy()),
+        4.5 / np.sqrt(result.summary["ess"].min()),
+    )
+    change = index[..., -1] - index[..., 0]
+    assert abs(change.mean() - mean) < error * sd and abs(change.std() - sd) < error * sd
+    process = row(result, "process_sd", label="b")
+    assert abs(process["mean"] - np.average(grid[:, 1], weights=weights)) < error * process["sd"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [np.geomspace(1, 1e-4, 12), np.r_[[1] * 6, [0.002] * 6], np.exp(np.abs(np.arange(12) - 6.0))],
+)
+def test_the_default_follows_any_trend(path):
+    table, truth = simulated([0.1, 0.05, 0.1])
+    table["value"] *= np.tile(path, 3)
+    result = jaxfish.combine(table.drop([8, 9, 10, 11, 24, 25, 26, 27]))
+    errors = np.log(result.posterior["index"].to_numpy() / (truth * path))
+    errors -= errors.mean(-1, keepdims=True)
+    assert (np.abs(errors.mean((0, 1))) < 3.5 * errors.std((0, 1))).all() and errors.std() < 0.25
+    assert check(result, "priors").status == "pass"
+
+
+def test_limits_that_bind_and_gradients_that_drift_are_warned_of():
+    table, _ = simulated([0.8, 0.05, 0.1])
+    tight = jaxfish.combine(table, priors={"process_sd_max": 0.3})
+    assert "process_sd_max binds for a." in check(tight, "priors").message
+    table["value"] *= np.where(table["year"] > 2005, 0.01, 1)
+    result = jaxfish.combine(table, model="gradient")
+    assert "lambda_min binds for 2005" in check(result, "priors").message
+    assert "the product of the gradients" in check(result, "trend").message
+
+
+def test_stating_the_variance_of_nu_or_a_stored_fit_means_a_plain_normal():
+    paper = read_settings({"priors": "paper"})
+    assert "nu_drift_variance" not in (stored := paper.model_dump())["priors"]
+    assert read_settings(stored) == paper != read_settings({})
+    assert read_settings(read_settings({}).model_dump()) == read_settings({})
+    with pytest.raises(jaxfish.InputError, match="'conn' names no priors"):
+        read_settings({"priors": "conn"})
 
 
 def test_leave_one_out_equals_refitting_and_the_mean_index_is_plain():

@@ -9,8 +9,10 @@ from jaxfish._errors import Findings
 from jaxfish._inference.psis import loo
 from jaxfish._kernels import delta
 from jaxfish._standardize import model
-from jaxfish._standardize.inputs import Settings, read_inputs
+from jaxfish._standardize.inputs import read_inputs
 from jaxfish._standardize.layout import lay_out, prepare
+from jaxfish._standardize.settings import Settings
+from jaxfish._standardize.survey import Design
 from tests.helpers import check, row
 
 STRATA = pd.DataFrame(
@@ -61,9 +63,7 @@ def test_the_summed_likelihood_is_scipys_tow_by_tow(family, x64):
     expected = stats.bernoulli.logpmf(density > 0, special.expit(logit)[:, None])
     expected += np.where(density > 0, exact.logpdf(density + (density == 0)), 0)
     sums = delta.Sums(*(x.sum(1) for x in delta.tow_sums(density)))
-    found = model.log_likelihood(
-        sums, (logit, log_mean), {"catch_cv": 0.8}, model.Design(family=family)
-    )
+    found = model.log_likelihood(sums, (logit, log_mean), {"catch_cv": 0.8}, Design(family=family))
     np.testing.assert_allclose(found, expected.sum(1), rtol=1e-11)
 
 

@@ -84,10 +84,19 @@ def test_a_study_grows_and_never_mixes_configs(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(run(replicates=100).tables["replicates"], whole, rtol=1e-12)
 
 
-def test_format_1_checkpoints_are_still_found_and_used(tmp_path):
-    shutil.copytree(Path(__file__).parent / "stored" / "study_v1", tmp_path, dirs_exist_ok=True)
-    result = jaxfish.study({"method": "meta", "truth": {"stocks": 20}}, replicates=8, out=tmp_path)
-    assert result.run["reused_replicates"] == 8 and result.run["seconds"]["compile"] == 0
+@pytest.mark.parametrize(
+    ("folder", "config", "replicates"),
+    [
+        ("study_v1", {"method": "meta", "truth": {"stocks": 20}}, 8),
+        ("study_combine_v1", {"method": "combine"}, 8),
+        ("study_combine_v1", "conn2010_scenario1", 8),
+        ("study_standardize_v1", {"method": "standardize", "truth": {"strata": 3, "years": 3}}, 4),
+    ],
+)
+def test_format_1_checkpoints_are_still_found_and_used(folder, config, replicates, tmp_path):
+    shutil.copytree(Path(__file__).parent / "stored" / folder, tmp_path, dirs_exist_ok=True)
+    result = jaxfish.study(config, replicates=replicates, out=tmp_path)
+    assert result.run["reused_replicates"] == replicates and result.run["seconds"]["compile"] == 0
 
 
 def test_a_killed_run_resumes_on_other_devices(small, tmp_path):

@@ -78,6 +78,7 @@ def assess(
         tables, posterior, checks = tables | stock.tables, stock.posterior, checks + stock.checks
         run = {key: stock.run[key] for key in _FROM_SSRA if key in stock.run}
         run["settings"] = run["settings"] | plan.labels
+    run["per_effort"] = plan.tows and plan.tows.per_effort
     run["stages"] = {
         stage: {"reused": stage in chain.reused, "settings": r.run.get("settings")}
         for stage, r in chain.results.items()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxfish
+from jaxfish._progress import activity
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,12 +53,14 @@ def compute(
     *files: str,
 ) -> int:
     """Run, save, print the checklist and a short table, and return the exit code."""
-    from jaxfish._io.folder import check_writable
+    with activity("starting"):
+        from jaxfish._io.folder import check_writable
 
-    check_writable(Path(options.out), (*_USUAL_FILES, *files))
-    jaxfish.enable_cache()
+        check_writable(Path(options.out), (*_USUAL_FILES, *files))
+        jaxfish.enable_cache()
     result = function(**given(options, "seed", "precision", "device"), quiet=options.quiet)
-    result.save(options.out, report=not options.no_report)
+    with activity("writing the results"):
+        result.save(options.out, report=not options.no_report)
     print(format_table(headline(result)), flush=True)
     for check in result.checks:
         if check.status != "pass" or not options.quiet:

@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any, NoReturn
 
@@ -24,6 +25,7 @@ from jaxfish._cli import (
     study,
 )
 from jaxfish._errors import InputError
+from jaxfish._progress import signs_of_life
 
 _COMMANDS = (
     ssra,
@@ -64,9 +66,13 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    return _execute(build_parser().parse_args(arguments), nullcontext())
+
+
+def _execute(options: argparse.Namespace, progress: AbstractContextManager[None]) -> int:
     try:
-        return int(options.execute(options))
+        with progress:
+            return int(options.execute(options))
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -94,7 +100,9 @@ def run() -> NoReturn:
     if not study:
         sys.meta_path[:] = [_WithoutDask if f is PathFinder else f for f in sys.meta_path]
     try:
-        code = main()
+        options = build_parser().parse_args()
+        quiet = getattr(options, "quiet", False)
+        code = _execute(options, nullcontext() if quiet else signs_of_life(options.command))
         sys.stdout.flush()
         sys.stderr.flush()
     except BrokenPipeError:

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxfish._checks import convergence_checks
 from jaxfish._combine import gibbs
-from jaxfish._combine.checks import binding_priors, linkage
+from jaxfish._combine.checks import linkage, trend_checks
 from jaxfish._combine.inputs import Layout, Settings, lay_out, linked_parts, read_settings
 from jaxfish._engine import Engine
 from jaxfish._errors import Findings
@@ -132,7 +132,7 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
         tables["arithmetic_mean"] = pd.DataFrame({"year": layout.years, "value": mean})
     if settings.leave_one_out:
         tables["sensitivity"] = _leave_one_out(engine, layout, draws, settings.draws // 4, thin)
-    checks += [linkage(layout, parts), binding_priors(layout, draws, parts)]
+    checks += [linkage(layout, parts), *trend_checks(layout, draws, parts, np.log(index))]
     record = {"settings": settings.model_dump(), "sampler": {"thinning": thin}}
     return make_result("combine", tables, posterior, checks, findings, **record, **engine.record())
 

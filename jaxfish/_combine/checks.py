@@ -1,5 +1,6 @@
 """Whether the data, and not the priors, set the combined index."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -29,41 +30,58 @@ def linkage(layout: Layout, parts: np.ndarray) -> Check:
     )
 
 
-def binding_priors(layout: Layout, draws: Any, parts: np.ndarray) -> Check:
-    found = _at_limits(layout, draws)
-    if not layout.design.gradient:
-        found = _flattened(layout, draws, parts) + found
-    return warn_if("priors", found, " ".join(found), "No prior holds the index back.")
+def trend_checks(
+    layout: Layout, draws: Any, parts: np.ndarray, log_index: np.ndarray
+) -> list[Check]:
+    """``log_index`` has draws for the years that are in a part."""
+    found, gradient = _at_limits(layout, draws), layout.design.gradient
+    cause = (
+        "but the product of the gradients gives {:.3g}, since their small biases add up. Use the "
+        "level model for an index."
+        if gradient
+        else "but the priors on nu and chi hold the result to {:.3g}. " + _remedy(layout.priors)
+    )
+    lost = [
+        f"From about {early} to {late} the indices change by a factor of {data:.3g}, "
+        + cause.format(result)
+        for early, late, data, result in _departures(layout, draws, parts, log_index)
+    ]
+    found, lost = (found, lost) if gradient else (lost + found, [])
+    checks = [warn_if("priors", found, " ".join(found), "No prior holds the index back.")]
+    return checks + [Check("trend", "warn", " ".join(lost))] * bool(lost)
 
 
-def _flattened(layout: Layout, draws: Any, parts: np.ndarray) -> list[str]:
-    """Compare the index with the least-squares one that has the same weights, and no prior."""
+def _least_squares(layout: Layout, draws: Any) -> np.ndarray:
+    """The log index that has the fit's weights and drifts in catchability, and no prior."""
     series = gibbs.levels(layout.value, layout.se_log, layout.seen, layout.years, layout.priors)
     process = np.exp(2 * np.median(draws.log_process_sd, (0, 1)))[:, None]
     informs = draws.informative.mean((0, 1))[:, None] + 1e-9
     weights = informs * layout.seen / (np.asarray(series.variance) + process)
-    value = np.asarray(series.value) - (draws.offset - draws.offset[:, :1])
+    value = np.asarray(series.value)
+    if not layout.design.gradient:
+        value = value - draws.offset
     share = weights / weights.sum(0)
     by_year = (share * value).sum(0)
     normal = np.diag(weights.sum(1)) - weights @ share.T
-    levels = np.linalg.lstsq(normal, (weights * (value - by_year)).sum(1), 1e-12)[0]
-    free, found = by_year - levels @ share, []
-    for own in (np.flatnonzero(parts == k) for k in range(parts.max() + 1)):
+    return by_year - np.linalg.lstsq(normal, (weights * (value - by_year)).sum(1), 1e-12)[0] @ share
+
+
+def _departures(
+    layout: Layout, draws: Any, parts: np.ndarray, log_index: np.ndarray
+) -> Iterator[tuple[int, int, float, float]]:
+    """In each part, two years between which the data and the result change very differently."""
+    free, years = _least_squares(layout, draws)[parts >= 0], layout.years[parts >= 0]
+    for own in (np.flatnonzero(parts[parts >= 0] == k) for k in range(parts.max() + 1)):
         # Shrinking one noisy year is the model's job. Only what lasts for several is a trend.
         width = min(_SMOOTHED_YEARS, max(len(own) // 3, 1))
         running = sum(np.eye(len(own), len(own) - width + 1, -k) for k in range(width)) / width
-        signal, data = draws.signal[..., own] @ running, free[own] @ running
-        gap = data - signal.mean((0, 1))
+        result, data = log_index[..., own] @ running, free[own] @ running
+        gap = data - result.mean((0, 1))
         first, last = sorted((np.argmin(gap), np.argmax(gap)))
-        change = signal[..., last] - signal[..., first]
+        change = result[..., last] - result[..., first]
         if np.ptp(gap) > max(_LEAST_LOSS, change.std()):
-            early, late = layout.years[own[[first + width // 2, last + width // 2]]]
-            found.append(
-                f"From about {early} to {late} the indices change by a factor of "
-                f"{np.exp(data[last] - data[first]):.3g}, but the priors on nu and chi hold the "
-                f"result to {np.exp(change.mean()):.3g}. {_remedy(layout.priors)}"
-            )
-    return found
+            early, late = years[own[[first + width // 2, last + width // 2]]]
+            yield early, late, np.exp(data[last] - data[first]), np.exp(change.mean())
 
 
 def _remedy(priors: gibbs.Priors) -> str:

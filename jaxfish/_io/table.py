@@ -66,20 +66,21 @@ class Table:
         return self.headers[self._position(column)]
 
     def others(self, *known: str) -> list[str]:
-        """The named columns apart from ``known``."""
+        """The named columns apart from ``known``: as written, unless they were given our name."""
         skip = {"", *map(column_key, known)}
-        return [h for h, key in zip(self.headers, self.keys, strict=True) if key not in skip]
+        named = zip(self.headers, self.keys, strict=True)
+        return [h if column_key(h) == key else key for h, key in named if key not in skip]
 
     def single_columns(self, *apart_from: str) -> list[str]:
         """The keys of the columns that can be read: named, and named once."""
         skip = {"", *map(column_key, apart_from)}
         return [key for key in self.keys if key not in skip and self.keys.count(key) == 1]
 
-    def where(self, column: str, rows: np.ndarray | None = None) -> str:
+    def where(self, column: str | None, rows: np.ndarray | None = None) -> str:
         """The start of a message about a column, or about some rows of it."""
         numbers = [] if rows is None else self.rows[rows]
         which = f", row{'s' * (len(numbers) > 1)} {suspects.listed(numbers)}" * (len(numbers) > 0)
-        return f"{self.name}{which}, column '{self.header(column)}'"
+        return f"{self.name}{which}" + (f", column '{self.header(column)}'" if column else "")
 
     def copying(self, column: str, key: str) -> "Table":
         """With a column under a second name as well. Messages still show its own header."""

@@ -29,9 +29,11 @@ from jaxfish._result import Result
 _MOST_ROWS = 60
 
 
-def standardized(tables: Mapping[str, pd.DataFrame], unit: str) -> Plates:
+def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> Plates:
     index = rows_of(tables["summary"], "index")
     species = list(index["label"].unique())
+    unit = "unit of the tows' catch" if len(species) < 5 else "tows' unit"
+    measure = f"Catch per unit of {short(per_effort)}" if per_effort else f"Index ({unit})"
     more = f" The first {MOST_PANELS} species are shown." * (len(species) > MOST_PANELS)
     figure, all_axes = panels(len(species), 3 if len(species) > 4 else 2, 2.0)
     for axes, name in zip(all_axes, species, strict=False):
@@ -40,7 +42,7 @@ def standardized(tables: Mapping[str, pd.DataFrame], unit: str) -> Plates:
         axes.plot(
             own["year"], own["design_based"], "o", color=ORANGE, markersize=4, label="Design-based"
         )
-        by_year(axes, f"Biomass ({unit})", name)
+        by_year(axes, measure, name)
     legend(figure, all_axes[0])
     yield Plate(
         "survey_index",
@@ -57,6 +59,8 @@ def standardized(tables: Mapping[str, pd.DataFrame], unit: str) -> Plates:
             "interval.",
             figure,
         )
+    if (effects := tables.get("covariate_effects")) is not None:
+        yield _covariate_effects(effects)
     figure, all_axes = panels(len(species), 4 if len(species) > 4 else 2, 2.0)
     for axes, name in zip(all_axes, species, strict=False):
         own = tables["residuals"]
@@ -68,6 +72,31 @@ def standardized(tables: Mapping[str, pd.DataFrame], unit: str) -> Plates:
         "quantile_residuals",
         "Randomized quantile residuals of the tows. They follow the dashed line if the model is "
         f"right.{more}",
+        figure,
+    )
+
+
+def _covariate_effects(effects: pd.DataFrame) -> Plate:
+    groups = effects.groupby(["species", "covariate", "part"], sort=False)
+    figure, all_axes = panels(groups.ngroups, 3 if groups.ngroups > 4 else 2, 2.2)
+    for axes, ((species, covariate, part), own) in zip(all_axes, groups, strict=False):
+        if own["value"].notna().all():
+            axes.fill_between(own["value"], own["lower"], own["upper"], color=BLUE, alpha=0.2, lw=0)
+            axes.plot(own["value"], own["median"], color=BLUE)
+        else:
+            places, step = np.arange(len(own)), -(-len(own) // 12)
+            axes.vlines(places, own["lower"], own["upper"], color=BLUE)
+            axes.plot(places, own["median"], "o", color=BLUE, markersize=4)
+            labels = [short(level[:12]) for level in own["level"]]
+            turned = sum(map(len, labels[::step])) > 30
+            axes.set_xticks(places[::step], labels[::step], rotation=90 * turned)
+        axes.axhline(0, color=GREY, linestyle="--", linewidth=0.8)
+        scale = "Log odds of a catch" if part == "encounter" else "Log catch rate"
+        axes.set(xlabel=short(covariate), ylabel=scale, title=short(species, 24))
+    more = f" The first {MOST_PANELS} are shown." * (groups.ngroups > MOST_PANELS)
+    return Plate(
+        "covariate_effects",
+        f"Each covariate's effect, about its average: median and 95% interval.{more}",
         figure,
     )
 

@@ -105,12 +105,7 @@ def _plates(result: Result) -> Plates:
     if "inputs/catch" in result.tables:
         yield from stock_figures.stock(result, unit)
     if tables := of_stage("standardize"):
-        yield from index_figures.standardized(
-            tables,
-            "unit of the tows' catch"
-            if len(tables["index"]["index"].unique()) < 5
-            else "tows' unit",
-        )
+        yield from index_figures.standardized(tables, result.run.get("per_effort"))
     if tables := of_stage("combine"):
         yield from index_figures.combined(tables)
     if command == "meta":

@@ -108,8 +108,8 @@ def match(catches: Table, hauls: Table, settings: Settings) -> Identity:
 def differing(table: Table, i: int, j: int, apart_from: Sequence[str] = ()) -> list[str]:
     """The named columns in which two rows differ."""
     pair = table.subset(np.array([i, j]))
-    single = [name for name in table.others(*apart_from) if table.headers.count(name) == 1]
-    return [name for name in single if table.has(name) and len(set(pair.texts(name))) > 1]
+    single = table.single_columns(*apart_from)
+    return [table.header(key) for key in single if len(set(pair.texts(key))) > 1]
 
 
 def _restarts(tow: np.ndarray, finer: np.ndarray, year: np.ndarray) -> bool:

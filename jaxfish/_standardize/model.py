@@ -36,8 +36,9 @@ def log_posterior(survey: Survey, design: Design, position: Array) -> Array:
 def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Array:
     predictors: Any = effects.cells
     if not design.by_cell:  # a part at a time: slicing them apart afterwards would copy them all
-        parts = [jax.tree.map(itemgetter(p), effects[:3]) for p in range(len(design.parts))]
-        predictors = [predict(Effects(*part, {}), *survey[1:4]) for part in parts]
+        by_part = effects._replace(scalars={})
+        parts = (jax.tree.map(itemgetter(p), by_part) for p in range(len(design.parts)))
+        predictors = [predict(part, *survey[1:4]) for part in parts]
     if (tally := survey.counts) is not None:
         cv = effects.scalars["catch_cv"]
         by_tow = counts.mean_term(tally.catch, predictors[0] + tally.log_effort, cv)

@@ -119,7 +119,7 @@ def _species_column(table: Table, settings: Settings) -> str | None:
     if settings.species == ["all"]:
         return next(iter(known), None)
     wanted = set(map(column_key, settings.species))
-    texts = [name for name in table.others(*_NOT_SPECIES) if not table.is_numeric(name)]
+    texts = [name for name in table.single_columns(*_NOT_SPECIES) if not table.is_numeric(name)]
     holding = [c for c in known + texts if wanted & set(map(column_key, set(table.texts(c))))]
     return next(iter(holding + known), None)
 

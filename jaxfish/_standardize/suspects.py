@@ -79,8 +79,8 @@ def warn_of_repeats(table: Table, tows: pd.DataFrame, species: list[str]) -> Non
     if repeated.any():
         i = np.argmax(repeated)
         table.findings.note(
-            f"{table.name}, rows {listed(table.rows[repeated])}: these repeat an earlier row (row "
-            f"{table.rows[i]} repeats row {table.rows[first[i]]}), and are taken as separate tows. "
+            f"{table.where(None, repeated)}: the same as an earlier row (row "
+            f"{table.rows[i]} repeats row {table.rows[first[i]]}), but taken as separate tows. "
             "If a tow was entered twice, remove the duplicate."
         )
 
