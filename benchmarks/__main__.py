@@ -14,7 +14,11 @@ from typing import Any
 from benchmarks.common import Skipped, run_measured
 
 ALWAYS = ("filter", "ssra", "standardize", "combine", "meta", "kernels")
-TIME_ALLOWING = ("commands", "scaling")  # each takes at most a third as long as all those above
+TIME_ALLOWING = (
+    "logbook",
+    "commands",
+    "scaling",
+)  # each takes at most a third as long as all those above
 EVERYTHING = (*ALWAYS, *TIME_ALLOWING, "studies")
 LAST_START = 420  # seconds into --quick
 

@@ -42,7 +42,7 @@ def covariance(table, sds, extra=0.0):
 
 
 def drift(table, knots):
-    """The covariance of a random walk of variance 1 a year, joined up between knots and centered."""
+    """The covariance of a random walk of variance 1 a year, linear between knots and centered."""
     years = np.arange(knots[-1] + 1)
     joined = np.array([np.interp(years, knots, unit) for unit in np.eye(len(knots))])
     joined = (joined - joined.mean(1, keepdims=True))[:, table["year"] - 2000]

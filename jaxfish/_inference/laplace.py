@@ -14,10 +14,11 @@ _ROWS_AT_ONCE = 4
 _LEAST_CURVATURE = 0.05  # so a frame grows at most 4.5 times wider in one round
 
 
-def improve(log_density: Callable[[Array], Array], frame: Frame) -> Frame:
+def improve(log_density: Callable[[Array], Array], frame: Frame) -> tuple[Frame, Array]:
     """One round of Newton's method: fit the dense part to the Hessian, then move the center.
 
     The rest keep their scales. A step that is not uphill is dropped, and the next is shorter.
+    Also returns how far the center moved, in the new frame's SDs.
     """
     head, origin = len(frame.dense), jnp.zeros_like(frame.center)
     _, curvature = jax.linearize(jax.grad(lambda x: -log_density(frame.outward(x))), origin)
@@ -42,4 +43,5 @@ def improve(log_density: Callable[[Array], Array], frame: Frame) -> Frame:
         )
 
     first = origin, jnp.asarray(-jnp.inf, origin.dtype), origin, jnp.ones((), origin.dtype)
-    return scaled._replace(center=scaled.outward(lax.fori_loop(0, _STEPS, climb, first)[0]))
+    x = lax.fori_loop(0, _STEPS, climb, first)[0]
+    return scaled._replace(center=scaled.outward(x)), jnp.linalg.norm(x)

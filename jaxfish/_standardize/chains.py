@@ -14,7 +14,8 @@ from jaxfish._standardize import model
 from jaxfish._standardize.dispersion import likelihood_weights
 from jaxfish._standardize.survey import Design, Effects, Scaling, Survey
 
-_NEWTON_ROUNDS = 3
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10  # of Newton's method
+_SETTLED = 3.0  # a round's move, in posterior SDs over all coordinates together
 
 
 class Run(NamedTuple):
@@ -77,8 +78,12 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
     The dispersion is what they leave unexplained, so it is measured again in each round.
     """
 
-    def improve(number: Array, state: Any) -> Any:
-        survey, frame = state
+    def unsettled(state: Any) -> Array:
+        number, moved, *_ = state
+        return (number < _FEWEST_ROUNDS) | ((number < _MOST_ROUNDS) & (moved > _SETTLED))
+
+    def improve(state: Any) -> Any:
+        number, _, survey, frame = state
         effects, _ = model.effects_at(survey, design, frame.center)
         within = effects._replace(cells=jnp.zeros_like(effects.cells))
         shift, sums = model.predict(within, *survey[1:4])[-1], survey.sums
@@ -92,26 +97,37 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
             _weighted(survey, design, by_cell), design, effects.scalars["catch_cv"]
         )
         if design.interaction != "absent":
-            survey = _linearized(survey, design, effects, number > 0)
-        return survey, laplace.improve(partial(model.log_posterior, survey, design), frame)
+            survey = _linearized(survey, design, effects)
+
+        def log_density(x: Array) -> Array:
+            # While effects are still at zero they would pull their SD down with them, for good.
+            away = jnp.where(spreads & (number == 0), x - frame.center, 0)
+            return model.log_posterior(survey, design, x - away) - 2 * jnp.sum(away**2)
+
+        frame, moved = laplace.improve(log_density, frame)
+        return number + 1, moved, survey, frame
 
     cells, dtype = len(survey.cell_design), survey.cell_design.dtype
-    frame = _first_frame(survey, design)
+    frame, spreads = _first_frame(survey, design), model.spread_coordinates(survey, design)
     if design.dispersion != "constant":
         ones = jnp.ones(cells, dtype)
         survey = survey._replace(cell_weights=ones, group_weights=ones[survey.cell])
     survey = with_scaling(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
-    return lax.fori_loop(0, _NEWTON_ROUNDS, improve, (survey, frame))
+    # Once linearized, each cell's coordinates have their mode at zero, so they are held there.
+    free = len(frame.scale) - model.block_sizes(survey, design)["cells"]
+    first = 0, jnp.zeros((), dtype), survey, frame._replace(scale=frame.scale.at[free:].set(0))
+    *_, survey, found = lax.while_loop(unsettled, improve, first)
+    return survey, found._replace(scale=frame.scale)
 
 
-def _linearized(survey: Survey, design: Design, effects: Effects, near_mode: Array) -> Survey:
+def _linearized(survey: Survey, design: Design, effects: Effects) -> Survey:
     """Shift each cell's pseudo-data so that it pulls as the true likelihood does at ``effects``."""
     assert survey.scaling is not None
     weights, pulls = model.pseudo_data(survey, design, effects.scalars["catch_cv"])
     true = jax.grad(partial(model.total_log_likelihood, survey, design))(effects).cells
     level = effects.cells + model.within_cells(survey.scaling, effects.slopes, effects.random)
     offset = (pulls - true) / jnp.maximum(weights, 1e-6) - level
-    offset = jnp.where(near_mode & (weights > 1e-6), offset, 0)
+    offset = jnp.where(weights > 1e-6, offset, 0)
     return survey._replace(scaling=survey.scaling._replace(offset=offset))
 
 

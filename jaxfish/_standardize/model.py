@@ -150,6 +150,16 @@ def block_sizes(survey: Survey, design: Design) -> dict[str, int]:
     }
 
 
+def spread_coordinates(survey: Survey, design: Design) -> np.ndarray:
+    """Which coordinates of a position are those of the SD or correlation of some effects."""
+    masks = []
+    for name, size in block_sizes(survey, design).items():
+        masks.append(np.full(size, name == "covariance"))
+        if name.startswith(("smooth", "random")):
+            masks[-1][:: size // len(design.parts)] = True
+    return np.concatenate(masks)
+
+
 def _normal_or_flat(x: Array, precision: Array) -> Array:
     return -0.5 * jnp.sum(precision * x**2 + 4 * jnp.maximum(jnp.abs(x) - _WALL, 0) ** 2)
 
@@ -261,7 +271,7 @@ def _partly_centered(scores: Array, sd: Array, information: Array) -> tuple[Arra
 def _spline(block: Array, information: Array) -> tuple[Array, Array, Array]:
     """A spline's penalized coefficients, their SD in each part, and the log prior."""
     block = block.reshape(len(information), -1)
-    log_sd = block[:, 0] - 1
+    log_sd = block[:, 0]
     sd = jnp.exp(log_sd)
     standard, shrink = _partly_centered(block[:, 1:], sd, information)
     density = jnp.sum(jnp.log(shrink) - 0.5 * standard**2)
@@ -271,7 +281,7 @@ def _spline(block: Array, information: Array) -> tuple[Array, Array, Array]:
 def _random_effects(block: Array, information: Array, paper: bool) -> tuple[Array, Array, Array]:
     """Effects that average zero over the levels, their SD in each part, and the log prior."""
     block = block.reshape(len(information), -1)
-    log_sd = block[:, 0] - 2
+    log_sd = block[:, 0] - 0.7
     sd = jnp.exp(log_sd)
     standard, shrink = _partly_centered(block[:, 1:], sd, information)
     # The mean that is taken out has no effect, so it gets the density that suits the sampler.

@@ -67,7 +67,7 @@ def test_newton_finds_a_normals_center_and_covariance(x64):
         np.arange(5.0),
     )
     density = dist.MultivariateNormal(mean, root @ root.T).log_prob
-    frame = laplace.improve(density, hmc.Frame(jnp.zeros(5), jnp.eye(5), jnp.zeros(0)))
+    frame, _ = laplace.improve(density, hmc.Frame(jnp.zeros(5), jnp.eye(5), jnp.zeros(0)))
     np.testing.assert_allclose(frame.center, mean, atol=1e-9)
     np.testing.assert_allclose(frame.dense @ frame.dense.T, root @ root.T, atol=1e-9)
 
