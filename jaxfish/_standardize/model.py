@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfish._inference.blocks import sum_over_rows
 from jaxfish._kernels import counts, delta
 from jaxfish._kernels.delta import Sums
 from jaxfish._kernels.noise import rough_log
@@ -34,20 +35,26 @@ def log_posterior(survey: Survey, design: Design, position: Array) -> Array:
 
 
 def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Array:
-    predictors: Any = effects.cells
-    if not design.by_cell:  # a part at a time: slicing them apart afterwards would copy them all
-        by_part = effects._replace(scalars={})
+    sums, weights, tally = survey.sums, survey.group_weights, survey.counts
+    if design.by_cell:
+        return jnp.sum(log_likelihood(sums, effects.cells, effects.scalars, design, weights))
+
+    def by_group(effects: Effects, rows: Any) -> Array:
+        where, sums, weights, counted = rows
+        # A part at a time, since slicing the parts apart afterwards would copy them all.
+        by_part, cv = effects._replace(scalars={}), effects.scalars["catch_cv"]
         parts = (jax.tree.map(itemgetter(p), by_part) for p in range(len(design.parts)))
-        predictors = [predict(part, *survey[1:4]) for part in parts]
-    if (tally := survey.counts) is not None:
-        cv = effects.scalars["catch_cv"]
-        by_tow = counts.mean_term(tally.catch, predictors[0] + tally.log_effort, cv)
-        by_count = counts.count_term(tally.distinct, cv)
-        return jnp.sum(survey.sums.tows * by_tow) + tally.times @ by_count
-    by_group = log_likelihood(
-        survey.sums, predictors, effects.scalars, design, survey.group_weights
-    )
-    return jnp.sum(by_group)
+        predictors: Any = [predict(part, *where) for part in parts]
+        if counted is None:
+            return log_likelihood(sums, predictors, effects.scalars, design, weights)
+        catch, log_effort = counted
+        return sums.tows * counts.mean_term(catch, predictors[0] + log_effort, cv)
+
+    where = survey.cell, list(survey.levels), survey.covariates
+    total = sum_over_rows(by_group, effects, (where, sums, weights, tally and tally[:2]))
+    if tally is None:
+        return total
+    return total + tally.times @ counts.count_term(tally.distinct, effects.scalars["catch_cv"])
 
 
 def predict(effects: Effects, cell: Any, levels: Any, covariates: Any) -> Any:

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxfish
-from jaxfish._inference import hmc, laplace
+from jaxfish._inference import blocks, hmc, laplace
 from jaxfish._kernels import counts, delta
 from jaxfish._kernels.softplus import softplus
 from jaxfish._standardize import model
@@ -70,6 +70,21 @@ def test_newton_finds_a_normals_center_and_covariance(x64):
     frame, _ = laplace.improve(density, hmc.Frame(jnp.zeros(5), jnp.eye(5), jnp.zeros(0)))
     np.testing.assert_allclose(frame.center, mean, atol=1e-9)
     np.testing.assert_allclose(frame.dense @ frame.dense.T, root @ root.T, atol=1e-9)
+
+
+def test_blocks_of_rows_give_the_plain_value_gradient_and_hessian(x64):
+    x, at = np.random.default_rng(0).normal(size=(2 * blocks.BLOCK + 77, 2)), np.array([0.3, -0.2])
+    terms = np.exp(x @ at)
+
+    def total(slopes):
+        return blocks.sum_over_rows(lambda b, rows: jnp.exp(rows @ b), slopes, x)
+
+    for order, exact in (
+        (jax.jit, terms.sum()),
+        (jax.grad, terms @ x),
+        (jax.hessian, x.T * terms @ x),
+    ):
+        np.testing.assert_allclose(jax.jit(order(total))(at), exact, rtol=1e-11)
 
 
 def test_weights_give_each_stratum_the_variance_of_its_catches(x64):
