@@ -49,9 +49,11 @@ def with_scaling(survey: Survey, design: Design, cv: Array) -> Survey:
     by_column = information.T @ x**2 * survey.used[:, survey.used.shape[1] - x.shape[1] :]
     ends = x.shape[1] - np.cumsum(design.smooth_columns[::-1], dtype=int)[::-1]
     kinds = list(zip(survey.levels, design.random_levels, strict=True))
+    by_level = tuple(jax.ops.segment_sum(information, level, count).T for level, count in kinds)
     scaling = Scaling(
         tuple(jnp.split(by_column, ends, 1)[1:]),
-        tuple(jax.ops.segment_sum(information, level, count).T for level, count in kinds),
+        by_level,
+        tuple(map(jnp.zeros_like, by_level)),
         jnp.stack([jax.ops.segment_sum(own[:, None] * x, survey.cell, cells) for own in share.T]),
         tuple(
             jnp.zeros((share.shape[1], cells, count), x.dtype)
@@ -96,8 +98,9 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
         survey = with_scaling(
             _weighted(survey, design, by_cell), design, effects.scalars["catch_cv"]
         )
-        if design.interaction != "absent":
+        if len(frame.scale):
             survey = _linearized(survey, design, effects)
+            frame = frame._replace(center=frame.center.at[len(frame.dense) :].set(0))
 
         def log_density(x: Array) -> Array:
             # While effects are still at zero they would pull their SD down with them, for good.
@@ -113,7 +116,8 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
         ones = jnp.ones(cells, dtype)
         survey = survey._replace(cell_weights=ones, group_weights=ones[survey.cell])
     survey = with_scaling(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
-    # Once linearized, each cell's coordinates have their mode at zero, so they are held there.
+    # Once linearized, the coordinates outside the dense metric have their mode near zero. Those
+    # of the cells follow the other effects as these move, and so are held there.
     free = len(frame.scale) - model.block_sizes(survey, design)["cells"]
     first = 0, jnp.zeros((), dtype), survey, frame._replace(scale=frame.scale.at[free:].set(0))
     *_, survey, found = lax.while_loop(unsettled, improve, first)
@@ -121,14 +125,20 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
 
 
 def _linearized(survey: Survey, design: Design, effects: Effects) -> Survey:
-    """Shift each cell's pseudo-data so that it pulls as the true likelihood does at ``effects``."""
-    assert survey.scaling is not None
+    """Pseudo-data for what is outside the dense metric, that pull as the likelihood does here."""
+    scaling, sparse = survey.scaling, design.dense_kinds
+    assert scaling is not None
+    true = jax.grad(partial(model.total_log_likelihood, survey, design))(effects)
     weights, pulls = model.pseudo_data(survey, design, effects.scalars["catch_cv"])
-    true = jax.grad(partial(model.total_log_likelihood, survey, design))(effects).cells
-    level = effects.cells + model.within_cells(survey.scaling, effects.slopes, effects.random)
-    offset = (pulls - true) / jnp.maximum(weights, 1e-6) - level
-    offset = jnp.where(weights > 1e-6, offset, 0)
-    return survey._replace(scaling=survey.scaling._replace(offset=offset))
+    level = effects.cells + model.within_cells(scaling, effects.slopes, effects.random)
+    offset = (pulls - true.cells) / jnp.maximum(weights, 1e-6) - level
+    kinds = zip(true.random, scaling.level_information, effects.random, strict=True)
+    by_level = tuple(slope + information * effect for slope, information, effect in kinds)
+    scaling = scaling._replace(
+        offset=jnp.where(weights > 1e-6, offset, 0),
+        level_pulls=scaling.level_pulls[:sparse] + by_level[sparse:],
+    )
+    return survey._replace(scaling=scaling)
 
 
 def _first_frame(survey: Survey, design: Design) -> hmc.Frame:

@@ -26,6 +26,7 @@ RANDOM_SCALE = 0.5
 SMOOTH_SCALE = 2.0
 TYPICAL_CV = 1.3  # for the sampler's coordinates alone
 FLAT_SD = 4.0  # stands in for a flat prior where only the sampler's coordinates depend on it
+_MANY_LEVELS = 30
 _WALL = 19.4  # a normal shoulder of SD 0.5 beyond this gives the mass of Uniform(-20, 20)
 
 
@@ -116,7 +117,7 @@ def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects
             coefficients, log_prior = jnp.hstack([coefficients, wiggles]), log_prior + density
         for k, information in enumerate(scaling.level_information):
             effect, scalars[f"random_sd_{k}"], density = _random_effects(
-                blocks[f"random_{k}"], information, design.paper_priors
+                blocks[f"random_{k}"], information, scaling.level_pulls[k], design.paper_priors
             )
             random, log_prior = [*random, effect], log_prior + density
     # The same as the product with ``cell_design``, which is mostly zeros and much slower.
@@ -217,7 +218,9 @@ def _interactions(
     else:
         log_sd = blocks["covariance"][:2]
         if not design.paper_priors:
-            log_sd, log_prior = _bent_log_sd(log_sd, survey, design)
+            typical = pseudo_data(survey, design, jnp.asarray(TYPICAL_CV, weights.dtype))[0]
+            resolution = _resolution(typical, INTERACTION_SCALE)
+            log_sd, log_prior = _bent_log_sd(2 * log_sd + 3.4, resolution)
         scalars["interaction_sd"] = sd = jnp.exp(log_sd)
         if design.interaction == "correlated":
             scalars["correlation"] = rho = jnp.tanh(blocks["covariance"][2])
@@ -252,18 +255,19 @@ def _interactions(
     return effects, scalars, log_prior - 0.5 * jnp.sum(squares)
 
 
-def _bent_log_sd(x: Array, survey: Survey, design: Design) -> tuple[Array, Array]:
-    """The interactions' log SDs from their coordinates, and the log Jacobian.
+def _resolution(information: Array, prior_scale: float) -> Array:
+    """By part, about the smallest SD of some effects that the data can tell from zero."""
+    return 0.5 * (jnp.sum(information**2, 1) + prior_scale**-4) ** -0.25
+
+
+def _bent_log_sd(x: Array, resolution: Array) -> tuple[Array, Array]:
+    """Log SDs from coordinates in units of ``resolution``, and the log Jacobian up to a constant.
 
     Where an SD may be zero, its log has a long tail on one side and a wall on the other, which HMC
-    crosses slowly. So the coordinate is a log only below the smallest SD that the data can tell
-    from zero, and is linear above that.
+    crosses slowly. So the coordinate is a log only below the resolution, and is linear above it.
     """
-    weights = pseudo_data(survey, design, jnp.asarray(TYPICAL_CV, x.dtype))[0]
-    scale = 0.5 * (jnp.sum(weights**2, 1) + INTERACTION_SCALE**-4) ** -0.25
-    x = 2 * (x + 0.7) + 2
     size = jax.nn.softplus(x)
-    return jnp.log(scale * size), jnp.sum(jax.nn.log_sigmoid(x) - jnp.log(size))
+    return jnp.log(resolution * size), jnp.sum(jax.nn.log_sigmoid(x) - jnp.log(size))
 
 
 def _partly_centered(scores: Array, sd: Array, information: Array) -> tuple[Array, Array]:
@@ -285,15 +289,23 @@ def _spline(block: Array, information: Array) -> tuple[Array, Array, Array]:
     return standard * sd[:, None], sd, density + _log_sd_prior(log_sd, SMOOTH_SCALE, False)
 
 
-def _random_effects(block: Array, information: Array, paper: bool) -> tuple[Array, Array, Array]:
+def _random_effects(
+    block: Array, information: Array, pulls: Array, paper: bool
+) -> tuple[Array, Array, Array]:
     """Effects that average zero over the levels, their SD in each part, and the log prior."""
     block = block.reshape(len(information), -1)
-    log_sd = block[:, 0] - 0.7
+    log_sd, density = block[:, 0] - 0.7, jnp.zeros((), block.dtype)
+    if (
+        information.shape[1] >= _MANY_LEVELS
+    ):  # with few, the SD's posterior is wide, and a log suits it
+        resolution = _resolution(information, RANDOM_SCALE)
+        log_sd, density = _bent_log_sd((0.3 + 0.1 * block[:, 0]) / resolution, resolution)
     sd = jnp.exp(log_sd)
     standard, shrink = _partly_centered(block[:, 1:], sd, information)
     # The mean that is taken out has no effect, so it gets the density that suits the sampler.
     total, variance = standard.sum(1), jnp.sum(shrink**2, 1)
+    standard += pulls * sd[:, None] * shrink**2
     standard -= standard.mean(1, keepdims=True)
-    density = jnp.sum(jnp.log(shrink) - 0.5 * standard**2)
+    density += jnp.sum(jnp.log(shrink) - 0.5 * standard**2)
     density -= 0.5 * jnp.sum(total**2 / variance + jnp.log(variance))
     return standard * sd[:, None], sd, density + _log_sd_prior(log_sd, RANDOM_SCALE, paper)

@@ -64,6 +64,7 @@ class Scaling(NamedTuple):
 
     smooth_information: tuple[Array, ...]  # by spline: [part, column]
     level_information: tuple[Array, ...]  # by kind: [part, level]
+    level_pulls: tuple[Array, ...]  # likewise: information times estimate, but zero if dense
     covariate_means: Array  # [part, cell, covariate]: over the tows that inform the part
     level_shares: tuple[Array, ...]  # by dense kind: [part, cell, level]
     offset: Array  # [part, cell]: what their spread within the cell adds

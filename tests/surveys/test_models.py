@@ -43,22 +43,27 @@ def test_a_splines_coefficients_measure_its_roughness():
     assert np.trace(products[1:, 1:]) == pytest.approx(1)
 
 
-def test_random_effects_are_normal_about_their_mean_at_any_sd(x64):
+@pytest.mark.parametrize("levels", [4, 40])
+def test_random_effects_are_normal_about_their_mean_at_any_sd(levels, x64):
     """Given the SD, the coordinates are Gaussian, so the implied prior has a closed form."""
-    information, masses = np.array([[0.0, 3, 40, 900]]), []
-    for first in (-2.0, 0.5, 2.5):
+    rng, masses = np.random.default_rng(0), []
+    information, pulls = rng.lognormal(2, 2, (1, levels)), rng.normal(0, 3, (1, levels))
 
-        def at(scores, first=first):
-            return model._random_effects(jnp.append(first, scores), information, False)
+    def at(block):
+        effects, sd, height = model._random_effects(block, information, pulls, False)
+        return jnp.concatenate([effects[0], sd, height[None]])
 
-        (_, (sd,), height), zero = at(np.zeros(4)), np.zeros(4)
-        covariance = np.linalg.inv(-jax.hessian(lambda z: at(z)[2])(zero))
-        linear = jax.jacobian(lambda z: at(z)[0][0])(zero)
-        expected = sd**2 * (np.eye(4) - 1 / 4)
-        np.testing.assert_allclose(linear @ covariance @ linear.T, expected, atol=1e-12)
-        prior = stats.halfnorm.logpdf(sd, scale=0.5) + np.log(sd)
-        masses.append(height + 0.5 * np.linalg.slogdet(covariance)[1] - prior)
-    assert np.ptp(masses) < 1e-9
+    local = jax.jit(lambda x: (at(x), jax.jacfwd(at)(x), jax.hessian(lambda x: at(x)[-1])(x)))
+    for first in (-3.0, 0.5, 2.5):
+        values, slopes, hessian = jax.device_get(local(np.r_[first, np.zeros(levels)]))
+        covariance, linear, sd = np.linalg.inv(-hessian[1:, 1:]), slopes[:-2, 1:], values[-2]
+        peak = covariance @ slopes[-1, 1:]
+        np.testing.assert_allclose(values[:-2] + linear @ peak, 0, atol=1e-9)
+        expected = sd**2 * (np.eye(levels) - 1 / levels)
+        np.testing.assert_allclose(linear @ covariance @ linear.T, expected, atol=1e-10)
+        mass = values[-1] + 0.5 * (peak @ slopes[-1, 1:] + np.linalg.slogdet(covariance)[1])
+        masses.append(mass - stats.halfnorm.logpdf(sd, scale=0.5) - np.log(slopes[-2, 0]))
+    assert np.ptp(masses) < 1e-8
 
 
 def test_newton_finds_a_normals_center_and_covariance(x64):
