@@ -9,6 +9,24 @@ import pandas as pd
 
 import jaxfish
 
+SEEDS = 30
+
+
+def across_seeds(folder: Path, name: str, published: float) -> None:
+    """Split a species' gap to the paper's correlation into what lasts and Monte Carlo error."""
+
+    def gap(seed: int, ess: int) -> float:
+        tables = folder / "tows.csv", folder / "strata.csv"
+        result = jaxfish.standardize(*tables, name, priors="paper", seed=seed, ess=ess)
+        return float(result.posterior["correlation"].median() - published)
+
+    gaps = np.array([gap(seed, 1000) for seed in range(SEEDS)])
+    print(
+        f"{name}: the gap is {gap(0, 20_000):+.3f} at an ESS of 20,000. Over {SEEDS} seeds at the "
+        f"default it has mean {gaps.mean():+.3f}, SD {gaps.std(ddof=1):.3f} and range "
+        f"{gaps.min():+.3f} to {gaps.max():+.3f}."
+    )
+
 
 def validate(folder: Path) -> bool:
     published = pd.read_csv(folder / "published_correlations.csv", index_col="species")[
@@ -41,7 +59,10 @@ def validate(folder: Path) -> bool:
     )
     paper = fit(published.index, priors="paper")
     medians = paper.summary.query("quantity == 'correlation'").set_index("label")["median"]
-    gap = (medians - published).abs().max()
+    gaps = (medians - published).abs().sort_values(ascending=False)
+    gap = gaps.max()
+    for name in dict.fromkeys([*gaps.index[:2], "halfbanded"]):
+        across_seeds(folder, name, published[name])
     errors = (
         index_error(paper, "correlated"),
         index_error(fit("dover", priors="paper", interaction="absent"), "absent"),
