@@ -93,10 +93,12 @@ def _remedy(priors: gibbs.Priors) -> str:
 def _at_limits(layout: Layout, draws: Any) -> list[str]:
     priors, design, names = layout.priors, layout.design, np.array(layout.names)
     if design.gradient:
-        steps = layout.years[:-1]
+        series = gibbs.gradients(layout.value, layout.se_log, layout.seen, layout.years)
+        ratios = np.ma.median(np.ma.array(series.value, mask=~np.asarray(series.seen)), 0)
+        ratios, steps = ratios.filled(np.nan)[None, None], layout.years[:-1]
         pressed = [
-            ("lambda_min", "Lower", steps, draws.signal < 1.1 * priors.lambda_min),
-            ("lambda_max", "Raise", steps, draws.signal > 0.9 * priors.lambda_max),
+            ("lambda_min", "Lower", steps, ratios < priors.lambda_min),
+            ("lambda_max", "Raise", steps, ratios > priors.lambda_max),
         ]
     else:
         walks, trends = names[list(design.walks)], names[list(design.trends)]

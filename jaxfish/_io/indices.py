@@ -153,7 +153,10 @@ def _read_wide(table: Table, source: Source) -> list[_Series]:
     if source.se is None:
         beside = _error_columns(table, names)
         names = [name for name in names if name not in {c for c, _ in beside.values()}]
-        _refuse_other_columns(table, source, names)
+        if texts := [name for name in names if not table.is_numeric(name)]:
+            table.findings.note(f"{table.name}: columns of text are ignored: {', '.join(texts)}.")
+        names = [name for name in names if name not in texts]
+        _refuse_other_columns(table, source, names, texts)
     else:
         errors = date_as_year(
             read_table(companion(source, source.se), "SE", ("year",), table.findings)
@@ -178,7 +181,8 @@ def _read_wide(table: Table, source: Source) -> list[_Series]:
             one.take_errors(one.rows, *beside[name])
         series += [one] if present.any() else []
     if errors is None:
-        table.findings.note(f"{table.name}: columns taken as indices: {', '.join(names)}.")
+        taken = ", ".join(one.name for one in series)
+        table.findings.note(f"{table.name}: columns taken as indices: {taken}.")
     return series
 
 
@@ -193,17 +197,13 @@ def _error_columns(table: Table, names: list[str]) -> dict[str, tuple[str, bool]
     }
 
 
-def _refuse_other_columns(table: Table, source: Source, names: list[str]) -> None:
+def _refuse_other_columns(table: Table, source: Source, names: list[str], texts: list[str]) -> None:
     """Columns are taken for indices unasked only if none looks like anything else."""
     if source.only:
         return
-    odd = [
-        name
-        for name in names
-        if _ERRORS.search(key := column_key(name))
-        or _NOT_INDICES.search(key)
-        or not table.is_numeric(name)
-    ]
+    odd = [x for x in names if _ERRORS.search(key := column_key(x)) or _NOT_INDICES.search(key)]
+    if len(set(table.texts("year"))) < len(table):  # text beside repeated years would name indices
+        odd += texts
     if odd or not names:
         reason = f", and '{odd[0]}' does not look like an index" if odd else ""
         raise InputError(

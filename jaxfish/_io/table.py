@@ -361,7 +361,9 @@ def _subheadings(cells: np.ndarray) -> int:
         words = [cell for cell in row if not numerals.is_missing(cell)]
         if any(numerals.parse(cell, mark) is not None for cell in words for mark in ".,"):
             return count
-        if len(words) < 2 or any(_text(cell).startswith("#") for cell in words):
+        # A lone word in the first column could be a slip there. Further along it is a unit.
+        lone = len(words) < 2 and not (words and numerals.is_missing(row[0]))
+        if lone or any(_text(cell).startswith("#") for cell in words):
             break
     return 0
 

@@ -4,15 +4,16 @@ from collections.abc import Iterable
 
 from jaxfish._io.table import Table, column_key
 
+_TOWS = ("tow", "haul", "set", "trawl", "event", "fishing_event")
+
+
+def _endings(*endings: str) -> tuple[str, ...]:
+    return tuple(f"{tow}{gap}{end}" for end in endings for gap in ("_", "") for tow in _TOWS)
+
+
 # Names of a tow, and numbers that count tows within something else.
-IDS = (
-    *("tow_id", "haul_id", "set_id", "trawl_id", "event_id", "fishing_event_id"),
-    *("towid", "haulid", "setid", "hauljoin", "op_code"),
-)
-COUNTERS = (
-    *("tow", "haul", "set", "tow_no", "haul_no", "set_no", "towno", "haulno", "setno"),
-    *("tow_number", "haul_number", "set_number"),
-)
+IDS = (*_endings("id", "code", "key"), "hauljoin", "op_code")
+COUNTERS = ("tow", "haul", "set", *_endings("no", "nr", "num", "number"))
 # What such a number may start again with.
 SCOPES = (
     *("survey", "country", "cruise", "cruise_id", "cruise6", "vessel", "ship", "trip", "trip_id"),

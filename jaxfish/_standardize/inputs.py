@@ -102,6 +102,7 @@ def _described(table: Table, settings: Settings) -> Table:
     if among("month", settings.covariates) and not table.has("month"):
         dates = "date" if table.has("date") else "year"
         if column_key(table.header(dates)) != "year":
+            read_years(table)  # which names the rows of any cell that is no date at all
             table = table.adding("month", read_months(table, dates), "month")
             table.findings.note(f"{table.where(dates)}: the month is taken from each date.")
     for name in settings.covariates:
@@ -180,6 +181,8 @@ def _query(
         if not records.every_tow:
             suspects.warn_of_lost_zeros(table, tows, name)
         suspects.warn_of_catch_units(table, tows, name)
+    for name in tows[settings.covariates].select_dtypes("number"):
+        suspects.warn_of_covariate_units(table, tows, name)
     suspects.warn_of_repeats(table, tows, species)
     suspects.warn_of_effort_units(table, tows, species)
     if strata is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfish._errors import InputError, suggestion
 from jaxfish._io.suspects import listed
 from jaxfish._io.table import Table, column_key
-from jaxfish._standardize import columns, identity, nwfsc
+from jaxfish._standardize import columns, identity, nwfsc, suspects
 from jaxfish._standardize.columns import present
 from jaxfish._standardize.identity import Identity, first_rows, numbered
 from jaxfish._standardize.settings import Settings, among
@@ -38,7 +38,7 @@ class _Catches(NamedTuple):
 
     @property
     def dividing(self) -> list[str]:
-        return [self.species_column] * (self.species_column is not None) + self.divisions  # type: ignore[return-value]
+        return [*filter(None, [self.species_column]), *self.divisions]
 
 
 def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Records:
@@ -49,7 +49,11 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
     else:
         found = identity.identify(table, settings)
         if not catches.dividing:
-            _judge_repeated_names(table, found, catches, settings)
+            if found.named:
+                _judge_repeated_names(table, found, catches, settings)
+            else:
+                known = [*found.key, *species, *columns.WEIGHTS, *columns.COUNTS]
+                suspects.warn_of_hidden_divisions(table, found.tow, known)
             return Records(table, species, False)
         if not found.named:
             found = _counted_through(table, found, catches)
@@ -148,6 +152,7 @@ def _species_rows(
             f"{table.name}: the table has a row for each species, and its catch could be "
             f"{choices}. Say which column with the setting columns (catch=YOUR_NAME)."
         )
+    suspects.warn_of_stray_species(table, column, amounts[0], names)
     keys = {text: column_key(text) for text in set(texts)}
     of_row = np.array([keys[text] for text in texts], object)
     distinct = {column_key(name): name for name in names}
@@ -186,10 +191,10 @@ def _refuse_disagreement(table: Table, found: Identity, settings: Settings) -> N
         table.refuse(
             texts != texts[first],
             column,
-            lambda i: (
-                f"differs from row {table.rows[first[i]]}, which has the same "
-                f"{_key_text(table, found)}. Correct it, or name what identifies a tow with "
-                "tow_key."
+            lambda i, texts=texts: (  # type: ignore[misc]
+                f"differs from row {table.rows[first[i]]}, which has '{texts[first[i]][:40]}' and "
+                f"the same {_key_text(table, found)}. Correct it, or name what identifies a tow "
+                "with tow_key."
             ),
         )
     table.findings.stop_if_any()
@@ -199,7 +204,7 @@ def _judge_repeated_names(
     table: Table, found: Identity, catches: _Catches, settings: Settings
 ) -> None:
     """Nothing known divides the catches, so rows with one name are two tows, or else a fault."""
-    if not found.named or found.tow.max() + 1 == len(table):
+    if found.tow.max() + 1 == len(table):
         return
     measures = [table.texts(column) for column in present(table, columns.MEASURES)]
     first = first_rows(numbered(found.tow, *measures))

@@ -1,12 +1,15 @@
 """What a colleague would query in a table of tows: lost zeros, repeats, and mixed units."""
 
+import re
+from difflib import SequenceMatcher
+
 import numpy as np
 import pandas as pd
-from scipy.special import pdtrc
+from scipy.special import pdtr, pdtrc
 
 from jaxfish._errors import Findings
 from jaxfish._io.suspects import in_another_unit, listed, missing_codes, shifts, times
-from jaxfish._io.table import Table
+from jaxfish._io.table import Table, column_key
 from jaxfish._standardize import columns
 from jaxfish._standardize.columns import present
 from jaxfish._standardize.identity import first_rows, numbered
@@ -16,6 +19,8 @@ _MAYBE_A_UNIT = 2.2  # square nautical miles are 3.4 square km, and hectares 2.5
 _CATCH_UNIT = 50.0
 _COVERAGE_GAP = 15.0, 50.0  # between strata: in a survey, and where fishers choose the place
 _CHANCE = 0.01
+_MOST_DIVISIONS = 50
+_ALIKE = 0.88  # difflib's ratio between two names
 _NO_LEVEL = ("na", "n/a", "#n/a", "null", "nan")
 
 
@@ -85,6 +90,72 @@ def warn_of_repeats(table: Table, tows: pd.DataFrame, species: list[str]) -> Non
         )
 
 
+def warn_of_hidden_divisions(table: Table, tow: np.ndarray, known: list[str]) -> None:
+    """Rows that are described alike, and that one column of few values nearly always tells apart.
+
+    Chance would repeat its values among them, so it probably names species or parts of a catch.
+    """
+    alike = _pairs(tow)
+    for column in table.single_columns(*known) if alike >= 10 else ():
+        level = numbered(table.texts(column))
+        by_chance = alike * _pairs(level) / _pairs(np.zeros_like(level))
+        found = _pairs(numbered(tow, level))
+        if (
+            level.max() < _MOST_DIVISIONS
+            and found < 0.6 * by_chance
+            and pdtr(found, by_chance) < 1e-6
+        ):
+            shared = np.bincount(tow)[tow] > 1
+            table.findings.note(
+                f"{table.where(column, shared)}: rows that otherwise describe the same tow differ "
+                "in this column, but are taken as separate tows. If it divides a tow's catch, name "
+                "it with split_by. If it holds the species, name one of them as the species."
+            )
+
+
+def warn_of_stray_species(table: Table, column: str, amount: str, wanted: list[str]) -> None:
+    """Rows that may hold a wanted species under another spelling or none, and so count as zero."""
+    texts, keys = table.texts(column), set(map(column_key, wanted))
+    plain = {text: column_key(text) for text in set(texts) if column_key(text) not in keys}
+    for name in wanted:
+        key = column_key(name)
+        word = re.compile(rf"(?<![^\W\d_]){re.escape(key)}s?(?![^\W\d_])")
+        like = [
+            text
+            for text, other in plain.items()
+            if not key.isdigit()
+            and (word.search(other) or SequenceMatcher(None, key, other).ratio() > _ALIKE)
+        ]
+        if like:
+            table.findings.note(
+                f"{table.where(column, np.isin(texts, like))}: these are not counted as {name}: "
+                f"{listed(map(repr, like))}. If they are the same species, spell them alike."
+            )
+    unnamed = table.subset(texts == "")
+    if (caught := unnamed.numbers(amount, None) > 0).any():
+        table.findings.note(
+            f"{unnamed.where(column, caught)}: a catch without a species, which is left out."
+        )
+
+
+def warn_of_covariate_units(table: Table, tows: pd.DataFrame, name: str) -> None:
+    """Years whose values lie far outside those of the years beside, as Fahrenheit would."""
+    by_year = tows.groupby("year")[name]
+    low, high = (by_year.quantile(q)[by_year.size() >= 10] for q in (0.05, 0.95))
+    width = (high - low).to_numpy()
+    gaps = np.maximum(
+        low.to_numpy()[1:] - high.to_numpy()[:-1], low.to_numpy()[:-1] - high.to_numpy()[1:]
+    )
+    steps = gaps > np.maximum(width[1:], width[:-1])
+    if steps.any() and steps.mean() < 0.5:
+        after = low.index[1:][steps]
+        table.findings.note(
+            f"{table.where(name, tows['year'].isin(after).to_numpy())}: in {listed(after)} its "
+            "values lie far outside those of the year before. Check that its unit is the same "
+            "throughout."
+        )
+
+
 def warn_of_effort_units(table: Table, tows: pd.DataFrame, species: list[str]) -> None:
     """Effort that is out of line in some years, strata or rows."""
     logs, odd = np.log(tows["area_swept"]), np.zeros(len(tows), bool)
@@ -92,8 +163,12 @@ def warn_of_effort_units(table: Table, tows: pd.DataFrame, species: list[str]) -
     low, middle, high = by_year.to_numpy().T
     steps, apart = np.diff(middle), (low[1:] > high[:-1]) | (high[1:] < low[:-1])
     # Longer tows catch more. So a small step is one of unit only if the catches do not follow it.
-    catch = np.log(tows[species].sum(axis=1).groupby(tows["year"]).mean().clip(lower=1e-300))
-    unfollowed = np.abs(np.diff(catch)) < np.abs(steps) / 3
+    catch = tows[species].sum(axis=1).groupby(tows["year"])
+    mean = catch.mean().clip(lower=1e-100).to_numpy()
+    change, error = np.diff(np.log(mean)), catch.sem().to_numpy() / mean
+    unfollowed = np.abs(change - steps) > np.maximum(
+        2 * np.abs(steps) / 3, 3 * np.hypot(error[1:], error[:-1])
+    )
     jumps = np.abs(steps) > np.where(apart & unfollowed, *np.log([_MAYBE_A_UNIT, _SURELY_A_UNIT]))
     shift = tows["year"].map(dict(zip(by_year.index, shifts(middle, jumps), strict=True)))
     if (odd := shift.to_numpy() != 0).any():

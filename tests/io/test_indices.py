@@ -43,6 +43,7 @@ def read(table, need_errors=False, **settings):
         (WIDE, {}, 0, "columns taken as indices: a, b"),
         (WIDE.assign(year=WIDE["year"] + 0.5), {"cv": 0.2}, SE_LOG, "2000.5 is read as 2000"),
         (WIDE.assign(a_cv=0.2, se_log_b=SE_LOG), {}, SE_LOG, "indices: a, b.$"),
+        (WIDE.assign(note="x", c=None), {}, 0, "ignored: note.\n.*indices: a, b.\n"),
         (WIDE.assign(effort=3), {"only": ["a", "b"], "cv": 0}, 0, "process error"),
         (
             WIDE,
@@ -66,7 +67,7 @@ def test_each_layout_gives_the_same_indices(table, settings, se_log, note):
         (WIDE.rename(columns={"b": "SE"}), {}, "'SE' does not look like an index"),
         (WIDE.assign(a_se=0.2), {}, "'a_se' does not look like an index"),
         (WIDE.assign(Catch=5), {}, "'Catch' does not look like an index"),
-        (WIDE.assign(note="x"), {}, "'note' does not look like an index"),
+        (LONG.set_axis(["year", "gear", "cpue", "b"], axis=1), {}, "'gear' does not look like an"),
         (LONG.rename(columns={"cv": "se"}), {}, "'se' could be either"),
         (LONG.assign(cv=[np.nan] + [0.2] * 23), {}, "row 1, column 'cv'.*missing"),
         (LONG.assign(year=2000 + LONG.index % 12 / 4), {}, "duplicate of row 1"),

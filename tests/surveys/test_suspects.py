@@ -9,7 +9,7 @@ import pytest
 import jaxfish
 from jaxfish import InputError, Source
 from jaxfish._io.suspects import missing_codes
-from tests.surveys.tables import SPECIES, STRATA, read, wide
+from tests.surveys.tables import SPECIES, STRATA, by_sex, long, read, wide
 
 TOWS = wide(25).assign(temperature=np.random.default_rng(1).normal(8, 2, 900).round(1))
 NAMELESS = TOWS.drop(columns="tow_id")
@@ -84,6 +84,27 @@ WARNINGS = {
         "tows": TOWS.assign(vessel=2 * (YEAR > 2006) + ROW % 2),
         "vessel": True,
     },
+    "column 'Art': rows that otherwise describe the same tow differ": {
+        "tows": long(NAMELESS).rename(columns={"species": "Art"}),
+        "species": "weight",
+    },
+    "column 'length': rows that otherwise describe the same tow differ": {
+        "tows": by_sex(NAMELESS, *SPECIES).rename(columns={"sex": "length"})
+    },
+    "column 'temperature': in 2010 its values lie far outside": {
+        "tows": TOWS.assign(
+            temperature=TOWS["temperature"].where(YEAR < 2010, lambda x: 32 + 1.8 * x)
+        ),
+        "smooth": "temperature",
+    },
+    "rows 3, 5, column 'species': these are not counted as cod: 'Cods', 'cod juv.'": {
+        "tows": long(TOWS).assign(
+            species=lambda x: x["species"].mask(x.index == 2, "Cods").mask(x.index == 4, "cod juv.")
+        )
+    },
+    "row 3, column 'species': a catch without a species": {
+        "tows": long(TOWS).assign(species=lambda x: x["species"].mask(x.index == 2))
+    },
     "most years have one vessel": {"tows": TOWS.assign(vessel="Ada"), "vessel_year": True},
     "no stratum is in more than one of these sets of years": {
         "tows": TOWS[(TOWS["stratum"] == "A") == (YEAR < 2005)]
@@ -126,9 +147,11 @@ def test_ordinary_surveys_raise_no_alarm(seed):
     tows["cod"] = rng.poisson(rng.gamma(1, mean)) * (rng.random(size) < 0.7)
     tows["ling"] *= tows["area_swept"]
     tows["cold"], tows["month"] = rng.normal(2, 1.5, size).round(), rng.choice([5, 6, 9], size)
+    tows["weather"] = rng.choice(["calm", "rough"], size)
     tows["depth"], tows["zone"] = rng.integers(20, 1100, size), tows["stratum"] == "A"
     settings = {"smooth": ["cold", "depth"], "factors": ["month", "zone", "year"]}
     assert read(tows, species=SPECIES[: 1 + seed % 2], **settings)[1] == ""
+    assert read(tows.drop(columns=["depth", "month"]), species="cod")[1] == ""
 
 
 def test_a_code_among_real_values_shows_as_a_spike():
