@@ -4,7 +4,8 @@ The West Coast survey stands in for the sea. Each simulated survey draws as many
 one, with replacement, from one of two populations:
 
 - year: the tows of the same stratum and year. The truth is the real design-based index.
-- pooled: the tows of the same stratum in all years, whose tails are heavier. The truth is flat.
+- pooled: the tows of the same stratum in all years, whose tails are heavier. They are scaled to
+  fall fivefold over the years, so that a model that flattens a trend is found out.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from jaxfish._standardize.layout import Layout, lay_out, prepare
 from jaxfish._standardize.settings import Settings
 
 SIX = ("canary", "darkblotched", "dover", "pacific_ocean_perch", "sablefish", "widow")
+DECLINE = 0.2
 MODELS = {
     "default": {},
     "constant": {"dispersion": "constant"},
@@ -47,7 +49,9 @@ def replicate(engine: Engine, real: Layout, population: str, task: tuple[str, in
     group = real.cell if population == "year" else real.cell // len(real.years)  # tows are sorted
     drawn = np.searchsorted(group, group) + rng.integers(np.bincount(group)[group])
     expected = pd.Series(density).groupby(group).transform("mean")
-    columns = {"catch": density[drawn], "expected": expected, "area_swept": 1.0}
+    path_of_years = np.geomspace(1, 1 if population == "year" else DECLINE, len(real.years))
+    scale = path_of_years[real.cell % len(real.years)]
+    columns = {"catch": scale * density[drawn], "expected": scale * expected, "area_swept": 1.0}
     layout = replace(real, tows=pd.DataFrame(columns))
     truth, sample = (index.design_based(layout, x).groupby("year") for x in ("expected", "catch"))
     truth, estimate = (x["design_based"].sum().to_numpy() for x in (truth, sample))
@@ -59,9 +63,12 @@ def replicate(engine: Engine, real: Layout, population: str, task: tuple[str, in
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         reach = 1.96 * np.sqrt(np.log1p((error / estimate) ** 2))
+        error_of_log = np.log(median / truth)
         scores = {
             "coverage": (lower <= truth) & (truth <= upper),
-            "log_rmse": np.log(median / truth) ** 2,
+            "log_rmse": error_of_log**2,
+            "log_bias": error_of_log,
+            "trend_bias": np.mean(error_of_log[-3:]) - np.mean(error_of_log[:3]),
             "se_log": np.log(draws).std(0),
             "design_based_coverage": np.abs(np.log(estimate / truth)) <= reach,
         }

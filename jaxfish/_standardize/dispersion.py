@@ -15,7 +15,7 @@ from jax.scipy.special import digamma
 from jaxfish._kernels.delta import Sums
 
 _LOG_CVS = np.linspace(np.log(0.02), np.log(12), 65)
-_PRIOR_TOWS = 20  # a stratum with this many positive tows gets half its CV from the other strata
+_STRATUM_TOWS, _CELL_TOWS = 20, 5  # with this many positive tows, each goes half by its own scatter
 
 
 def likelihood_weights(sums: Sums, shape: tuple[int, int]) -> Array:
@@ -37,8 +37,8 @@ def likelihood_weights(sums: Sums, shape: tuple[int, int]) -> Array:
         """The log CV at which a weighted sum of measures is as expected."""
         return jnp.interp(jnp.vdot(say, observed), jnp.tensordot(say, expected, say.ndim), grid)
 
-    def pooled(own: Array, others: Array, tows: Array) -> Array:
-        return others + (own - others) * tows / (tows + _PRIOR_TOWS)
+    def pooled(own: Array, others: Array, tows: Array, half: int = _STRATUM_TOWS) -> Array:
+        return others + (own - others) * tows / (tows + half)
 
     caught = total * (n > 0)
     say = caught * (n.sum(1) / jnp.maximum(caught.sum(1), 1e-30))[:, None]
@@ -46,7 +46,10 @@ def likelihood_weights(sums: Sums, shape: tuple[int, int]) -> Array:
     of_survey = pooled(matching(say, squares, expected_squares), of_gamma, spare.sum())
     of_stratum = pooled(jax.vmap(matching)(say, squares, expected_squares), of_survey, spare.sum(1))
     # A cell whose own tows scatter more than its stratum's is believed, as far as they are many.
-    variance = jnp.exp(2 * of_stratum)[:, None]
-    variance = jnp.maximum(variance, pooled(squares * n / jnp.maximum(spare, 1), variance, spare))
+    variance, own = jnp.exp(2 * of_stratum)[:, None], squares * n / jnp.maximum(spare, 1)
+    variance = jnp.maximum(variance, pooled(own, variance, spare, _CELL_TOWS))
+    # The squared CV that n tows can show is at most n. Beyond that a cell would say so little
+    # that its year would be drawn far from anything that was caught.
+    variance = jnp.minimum(variance, jnp.maximum(n, jnp.exp(2 * of_gamma)))
     fitted = matching((n > 1) / variance, gaps, expected_gaps)  # as the weighted fit will find it
     return (jnp.exp(2 * fitted) / variance).ravel()

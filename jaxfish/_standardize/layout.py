@@ -13,7 +13,7 @@ from jaxfish._standardize.settings import Settings
 from jaxfish._standardize.survey import Counts, Design, Survey
 from jaxfish._standardize.terms import Term, random_effects, terms_of
 
-_TREND_ROOM = 3.0  # the years' prior SD is at least this many times the SD of the data's trend
+_TREND_ROOM = 6.0  # the years' prior SD is at least this many times the SD of the data's trend
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def count_cells(tows: Any, count: Any, effort: Any) -> Any:
 def _trend_sds(sums: Sums, design: Design) -> Any:
     """By part, the SD of whatever in the yearly data carries over from one year to the next.
 
-    That is the root of their lag-1 autocovariance, to which sampling noise adds nothing.
+    That is the root of their lag-1 autocovariance, less what sampling noise might add by chance.
     """
     xp = sums.tows.__array_namespace__()
     tows, positives, logs = (x.reshape(design.shape) for x in (sums.tows, sums.positives, sums.log))
@@ -190,9 +190,12 @@ def _trend_sds(sums: Sums, design: Design) -> Any:
             (logs.sum(0) - usual_log @ positives) / xp.maximum(seen, 1),
         ]
     )
-    by_year = by_year.sum(0, keepdims=True) if design.counted else by_year
+    noise = xp.stack([1 / (seen + 0.5) + 1 / (tows.sum(0) - seen + 0.5), 2 / xp.maximum(seen, 1)])
+    if design.counted:
+        by_year, noise = by_year.sum(0, keepdims=True), noise.sum(0, keepdims=True)
     by_year = by_year - by_year.mean(1, keepdims=True)
     carried = (by_year[:, 1:] * by_year[:, :-1]).sum(1) / max(design.shape[1] - 1, 1)
+    carried -= noise.mean(1) / design.shape[1] ** 0.5
     return xp.sqrt(xp.maximum(carried, 0)).astype(np.float32).astype(tows.dtype)
 
 
