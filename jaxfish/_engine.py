@@ -164,7 +164,7 @@ class Engine:
                     return task(item)
                 finally:
                     free.put(self._local.device)
-                    advance(1)
+                    advance(len(items) > self.workers)  # else they all end together
 
             if hasattr(self._local, "device"):  # already inside a task
                 return [task(item) for item in items]

@@ -8,6 +8,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxfish
 from jaxfish._assessment import diagnostics, projection
@@ -34,6 +35,13 @@ _STUDIES = {
 def _refits(precision: int) -> None:
     problem = build_problem(read_inputs(_STOCK, Findings()))
     diagnostics.diagnose(problem, mock.Mock(), diagnostics.Settings(), Engine(precision=precision))
+
+
+def _logbook(precision: int) -> None:
+    tows = pd.read_csv(_SURVEY[0]).round({"rockfish": 0})
+    tows = tows.assign(vessel=tows.index % 40, depth=tows.index % 31)
+    settings = {"family": "negative_binomial", "vessel": True, "smooth": "depth"}
+    jaxfish.standardize(tows, _SURVEY[1], "rockfish", precision=precision, **settings)
 
 
 def _after_a_fit(precision: int) -> None:
@@ -63,6 +71,7 @@ RUNS: dict[str, Callable[..., Any]] = {
     "gradient": partial(jaxfish.combine, _INDICES, model="gradient"),
     "meta": partial(jaxfish.meta, _RATES, tau={"uniform": [0, 1]}),
     "standardize": partial(jaxfish.standardize, *_SURVEY, "rockfish", mixture=True),
+    "logbook": _logbook,
     "refits": _refits,
     "after a fit": _after_a_fit,
 } | {

@@ -34,19 +34,25 @@ def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> 
     species = list(index["label"].unique())
     unit = "unit of the tows' catch" if len(species) < 5 else "tows' unit"
     measure = f"Catch per unit of {short(per_effort)}" if per_effort else f"Index ({unit})"
+    plain = "nominal" if per_effort else "design-based"
     more = f" The first {MOST_PANELS} species are shown." * (len(species) > MOST_PANELS)
     figure, all_axes = panels(len(species), 3 if len(species) > 4 else 2, 2.0)
     for axes, name in zip(all_axes, species, strict=False):
-        band(axes, index[index["label"] == name], label="Delta-GLMM")
+        band(axes, index[index["label"] == name], label="Standardized")
         own = tables["index"][tables["index"]["index"] == name]
         axes.plot(
-            own["year"], own["design_based"], "o", color=ORANGE, markersize=4, label="Design-based"
+            own["year"],
+            own["design_based"],
+            "o",
+            color=ORANGE,
+            markersize=4,
+            label=plain.capitalize(),
         )
         by_year(axes, measure, name)
     legend(figure, all_axes[0])
     yield Plate(
         "survey_index",
-        f"The survey index: median and 95% interval, beside the design-based estimate.{more}",
+        f"The index: median and 95% interval, beside the {plain} estimate.{more}",
         figure,
     )
     if len(correlations := rows_of(tables["summary"], "correlation")[:_MOST_ROWS]) > 1:

@@ -97,7 +97,9 @@ def standardize(
 
 def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) -> Result:
     if inputs.per_effort and len(inputs.strata) == 1:  # a year's interaction is its main effect
-        settings = settings.model_copy(update={"interaction": "absent"})
+        if settings.compare or settings.interaction not in ("correlated", "absent"):
+            findings.note("With no strata there is no interaction to fit or to compare.")
+        settings = settings.model_copy(update={"interaction": "absent", "compare": False})
     layout = lay_out(inputs, settings)
     caught = [name for name in inputs.species if inputs.tows[name].any()]
     skipped = [name for name in inputs.species if name not in caught]

@@ -10,11 +10,18 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxfish
+from jaxfish._engine import Engine
+from jaxfish._errors import Findings
 from jaxfish._inference import blocks, hmc, laplace
 from jaxfish._kernels import counts, delta
 from jaxfish._kernels.softplus import softplus
 from jaxfish._standardize import model
+from jaxfish._standardize.criticism import pointwise_loo
 from jaxfish._standardize.dispersion import likelihood_weights
+from jaxfish._standardize.inputs import read_inputs
+from jaxfish._standardize.layout import lay_out, prepare
+from jaxfish._standardize.settings import Settings
+from jaxfish._standardize.survey import Effects
 from jaxfish._standardize.terms import spline_columns
 from scripts import resample_trawl
 from tests.helpers import check, row
@@ -181,6 +188,20 @@ def test_counts_with_a_spline_and_many_levels_match_numpyro(logbook, x64):
         error = ours["sd"] * np.sqrt(1 / ours["ess"] + 1 / size)
         assert (np.abs(ours["mean"] - draws.mean((0, 1))) < 4.5 * error).all(), name
         assert (np.abs(ours["sd"] - draws.std((0, 1))) < 4.5 * error).all(), name
+
+
+def test_counts_are_scored_as_counts_when_left_out(logbook):
+    """Under a posterior with no spread, the score is the log probability itself."""
+    sets = logbook[0]
+    settings = Settings(species="tuna", family="negative_binomial", interaction="absent")
+    layout = lay_out(read_inputs(sets, STRATA, settings, Findings()), settings)
+    species = prepare(layout, layout.design, "tuna")
+    cells = np.random.default_rng(0).normal(-0.5, 1e-6, (1, 2000, 1, 12))
+    effects = Effects(cells, cells[..., :0], (), {"catch_cv": np.full((1, 2000), 0.8)})
+    scores, _ = pointwise_loo(Engine(), layout, layout.design, species, effects)
+    mean = species.unit * layout.tows["area_swept"] * np.exp(-0.5)
+    exact = stats.nbinom.logpmf(layout.tows["tuna"], 0.8**-2, 1 / (1 + mean * 0.64))
+    np.testing.assert_allclose(scores, exact, atol=1e-5)
 
 
 def test_a_logbooks_tables_report_and_checks(logbook, tmp_path):
