@@ -72,7 +72,9 @@ def many_data_sets(count: int) -> dict[str, float]:
 
 
 def run(quick: bool) -> dict[str, Any]:
-    fit = partial(jaxfish.combine, EXAMPLES / "mackerel_indices" / "indices.csv", draws=40_000)
+    fit = partial(
+        jaxfish.combine, EXAMPLES / "mackerel_indices" / "indices.csv", priors="paper", draws=40_000
+    )
     first, ours = fit(), fit()
     # JAGS is given the better of its plain samplers and its glm module.
     tries = [

@@ -117,7 +117,8 @@ def _species_column(table: Table, settings: Settings) -> str | None:
                 raise InputError(
                     f"{table.where(column)}: the table has a row for each species{repeats}, so "
                     f"'{settings.species[0]}' would pool them. Name the species instead, from: "
-                    f"{listed(names)}. Or name all."
+                    f"{listed(names)}. Or name all. If the column only describes each tow, rename "
+                    "it."
                 )
         return None
     if settings.species == ["all"]:
