@@ -40,7 +40,7 @@ def fit(
     return Run(unpack(run.positions), run.divergent_share, weights)
 
 
-def with_scaling(survey: Survey, design: Design, cv: Array) -> Survey:
+def _with_scaling(survey: Survey, design: Design, cv: Array) -> Survey:
     """Share what each cell tells among its groups, and add that up for each effect."""
     cells, x = len(survey.cell_design), survey.covariates
     tows = jnp.stack([survey.sums.tows, survey.sums.positives][: len(design.parts)], 1)
@@ -95,7 +95,7 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
             log=sums.log - sums.positives * shift,
         )
         by_cell = Sums(*jax.ops.segment_sum(jnp.stack(adjusted, 1), survey.cell, cells).T)
-        survey = with_scaling(
+        survey = _with_scaling(
             _weighted(survey, design, by_cell), design, effects.scalars["catch_cv"]
         )
         if len(frame.scale):
@@ -115,7 +115,7 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
     if design.dispersion != "constant":
         ones = jnp.ones(cells, dtype)
         survey = survey._replace(cell_weights=ones, group_weights=ones[survey.cell])
-    survey = with_scaling(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
+    survey = _with_scaling(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
     # Once linearized, the coordinates outside the dense metric have their mode near zero. Those
     # of the cells follow the other effects as these move, and so are held there.
     free = len(frame.scale) - model.block_sizes(survey, design)["cells"]

@@ -10,7 +10,7 @@ from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io.dates import date_as_year, read_months, read_years
 from jaxfish._io.source import as_source, companion
 from jaxfish._io.table import Table, column_key, read_table
-from jaxfish._standardize import columns, nwfsc, suspects
+from jaxfish._standardize import columns, nwfsc, suspects, units
 from jaxfish._standardize.confounding import check_confounding
 from jaxfish._standardize.records import Records, one_row_each
 from jaxfish._standardize.settings import Settings, among
@@ -180,14 +180,16 @@ def _query(
     for name in species:
         if not records.every_tow:
             suspects.warn_of_lost_zeros(table, tows, name)
-        suspects.warn_of_catch_units(table, tows, name)
+        units.warn_of_catch_units(table, tows, name)
     for name in tows[settings.covariates].select_dtypes("number"):
-        suspects.warn_of_covariate_units(table, tows, name)
+        units.warn_of_covariate_units(table, tows, name)
+    if not records.every_tow:
+        suspects.warn_of_lost_empty_tows(table, tows, species)
     suspects.warn_of_repeats(table, tows, species)
-    suspects.warn_of_effort_units(table, tows, species)
+    units.warn_of_effort_units(table, tows, species)
     if strata is not None:
         swept = not among(table.header("area_swept"), columns.EFFORTS)
-        suspects.warn_of_area_units(strata.attrs["name"], tows, strata, swept, table.findings)
+        units.warn_of_area_units(strata.attrs["name"], tows, strata, swept, table.findings)
     check_confounding(table, tows, settings)
     if settings.family == "negative_binomial" and settings.encounter_covariates:
         table.findings.note(

@@ -8,18 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish._errors import InputError, suggestion
+from jaxfish._errors import InputError
 from jaxfish._io.suspects import listed
 from jaxfish._io.table import Table, column_key
-from jaxfish._standardize import columns, identity, nwfsc, suspects
+from jaxfish._standardize import columns, identity, suspects
+from jaxfish._standardize.catches import Catches, find_catches
 from jaxfish._standardize.columns import present
 from jaxfish._standardize.identity import Identity, first_rows, numbered
 from jaxfish._standardize.settings import Settings, among
 
-_NOT_SPECIES = (
-    *("year", "x", "row", *columns.IDS, *columns.COUNTERS, *columns.SCOPES, *columns.MEASURES),
-    *(*columns.SPECIES, *columns.DIVISIONS, *columns.EFFORTS, *nwfsc.NOT_SPECIES),
-)
 _TOTALS = ("all", "total", "both", "combined", "sum")
 
 
@@ -29,20 +26,8 @@ class Records(NamedTuple):
     every_tow: bool  # whether a table of hauls vouches for the tows that caught nothing
 
 
-class _Catches(NamedTuple):
-    """Where each species' catches are in the table as it was given."""
-
-    places: dict[str, tuple[np.ndarray, str]]  # by species: a mask of its rows, and their column
-    species_column: str | None
-    divisions: list[str]
-
-    @property
-    def dividing(self) -> list[str]:
-        return [*filter(None, [self.species_column]), *self.divisions]
-
-
 def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Records:
-    catches = _find_catches(table, settings)
+    catches = find_catches(table, settings)
     species = list(catches.places)
     if hauls is not None:
         tows, found = hauls, identity.match(table, hauls, settings)
@@ -73,94 +58,7 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
     return Records(wide, species, hauls is not None)
 
 
-def _find_catches(table: Table, settings: Settings) -> _Catches:
-    table.require(*settings.split_by)
-    roles = (*settings.covariates, *settings.species, *settings.tow_key)
-    named = settings.tow_key or identity.name_column(table)
-    known = (*columns.DIVISIONS, *(columns.VAGUE_DIVISIONS if named else ()))
-    divisions = present(table, known, (*roles, *settings.split_by))
-    divisions = settings.split_by + [name for name in divisions if len(set(table.texts(name))) > 1]
-    if (column := _species_column(table, settings)) is not None:
-        return _Catches(_species_rows(table, column, settings), column, divisions)
-    if settings.species == ["all"] and not table.has("all"):
-        others = table.others(*_NOT_SPECIES, *roles, *divisions)
-        names = [name for name in others if table.is_numeric(name)]
-        if not names:
-            raise InputError(f"{table.name}: no column of catches. Add one for each species.")
-        table.findings.note(f"Columns taken as species: {', '.join(names)}.")
-    else:
-        names = list({column_key(name): name for name in settings.species}.values())
-    if missing := [name for name in names if not table.has(name)]:
-        others = table.others("year")
-        raise InputError(
-            *(f"{table.name}: no column '{x}'. {suggestion(x, others)}" for x in missing)
-        )
-    if not settings.split_by and named and not _recurs(table, settings):
-        divisions = []  # each tow has one row, so these only describe it
-    return _Catches({name: (np.ones(len(table), bool), name) for name in names}, None, divisions)
-
-
-def _recurs(table: Table, settings: Settings) -> bool:
-    if not table.has("year"):  # the hauls have the years
-        return True
-    return bool(identity.identify(table, settings).tow.max() + 1 < len(table))
-
-
-def _species_column(table: Table, settings: Settings) -> str | None:
-    """The column that names each row's species, if the table has a row for each."""
-    known = present(table, columns.SPECIES, (*settings.covariates, *settings.species))
-    if table.has(*settings.species):
-        for column in known:
-            if len(names := sorted(set(table.texts(column)) - {""})) > 1:
-                name = identity.name_column(table)
-                repeats = f", and {table.header(name)} repeats" if name else ""
-                raise InputError(
-                    f"{table.where(column)}: the table has a row for each species{repeats}, so "
-                    f"'{settings.species[0]}' would pool them. Name the species instead, from: "
-                    f"{listed(names)}. Or name all. If the column only describes each tow, rename "
-                    "it."
-                )
-        return None
-    if settings.species == ["all"]:
-        return next(iter(known), None)
-    wanted = set(map(column_key, settings.species))
-    texts = [name for name in table.single_columns(*_NOT_SPECIES) if not table.is_numeric(name)]
-    holding = [c for c in known + texts if wanted & set(map(column_key, set(table.texts(c))))]
-    return next(iter(holding + known), None)
-
-
-def _species_rows(
-    table: Table, column: str, settings: Settings
-) -> dict[str, tuple[np.ndarray, str]]:
-    texts = table.texts(column)
-    spelled = {column_key(text): text for text in sorted(set(texts) - {""})}
-    names = list(spelled.values()) if settings.species == ["all"] else settings.species
-    if unknown := [name for name in names if column_key(name) not in spelled]:
-        raise InputError(
-            *(
-                f"{table.where(column)}: no row of '{name}'. {suggestion(name, spelled.values())}"
-                for name in unknown
-            )
-        )
-    weights, counts = (
-        present(table, x, settings.covariates) for x in (columns.WEIGHTS, columns.COUNTS)
-    )
-    counted = settings.family == "negative_binomial"
-    amounts = present(table, ["catch"]) or (counts if counted and counts else weights + counts)
-    if len(amounts) != 1:
-        choices = " or ".join(map(table.header, amounts)) or "none of its columns"
-        raise InputError(
-            f"{table.name}: the table has a row for each species, and its catch could be "
-            f"{choices}. Say which column with the setting columns (catch=YOUR_NAME)."
-        )
-    suspects.warn_of_stray_species(table, column, amounts[0], names)
-    keys = {text: column_key(text) for text in set(texts)}
-    of_row = np.array([keys[text] for text in texts], object)
-    distinct = {column_key(name): name for name in names}
-    return {name: (of_row == key, amounts[0]) for key, name in distinct.items()}
-
-
-def _counted_through(table: Table, found: Identity, catches: _Catches) -> Identity:
+def _counted_through(table: Table, found: Identity, catches: Catches) -> Identity:
     """Tows without names, told apart by their order where every one lists the same rows."""
     part = numbered(*map(table.texts, catches.dividing))
     both = numbered(found.tow, part)
@@ -202,7 +100,7 @@ def _refuse_disagreement(table: Table, found: Identity, settings: Settings) -> N
 
 
 def _judge_repeated_names(
-    table: Table, found: Identity, catches: _Catches, settings: Settings
+    table: Table, found: Identity, catches: Catches, settings: Settings
 ) -> None:
     """Nothing known divides the catches, so rows with one name are two tows, or else a fault."""
     if found.tow.max() + 1 == len(table):
@@ -225,7 +123,7 @@ def _judge_repeated_names(
 
 
 def _refuse_repeats(
-    table: Table, found: Identity, catches: _Catches, repeated: np.ndarray, first: np.ndarray
+    table: Table, found: Identity, catches: Catches, repeated: np.ndarray, first: np.ndarray
 ) -> None:
     amounts = [column for _, column in catches.places.values()]
 
@@ -246,7 +144,7 @@ def _refuse_repeats(
     table.refuse(repeated, found.key[0], reason)
 
 
-def _add_up(table: Table, found: Identity, catches: _Catches, name: str, tows: int) -> np.ndarray:
+def _add_up(table: Table, found: Identity, catches: Catches, name: str, tows: int) -> np.ndarray:
     mine, column = catches.places[name]
     rows, tow = table.subset(mine), found.tow[mine]
     catch = rows.numbers(column, "Write 0 if the species was not caught.")
@@ -257,13 +155,13 @@ def _add_up(table: Table, found: Identity, catches: _Catches, name: str, tows: i
         others = [rows.texts(x) for x in catches.divisions if x != division]
         texts, part = rows.texts(division), numbered(tow, *others)
         total = np.isin(texts, [text for text in set(texts) if among(text, _TOTALS)])
-        # With one division there is no other to hold fixed, and a grand total has all of them.
+        # A total over this division alone, or a grand total.
         beside = (np.bincount(part)[part] > 1) | (np.bincount(tow, ~total, tows)[tow] > 0)
         rows.refuse(
             total & beside & (catch > 0),
             division,
             "looks like a total beside its own parts, which would count twice. Remove one or the "
-            "other.",
+            "other, or rename it if it is a part too.",
         )
     _refuse_copied_totals(rows, column, tow, catch)
     return np.bincount(tow, catch, tows)
@@ -271,10 +169,9 @@ def _add_up(table: Table, found: Identity, catches: _Catches, name: str, tows: i
 
 def _refuse_copied_totals(rows: Table, column: str, tow: np.ndarray, catch: np.ndarray) -> None:
     """Some databases give a tow's whole catch on each of its rows. Single fish are 1 on each."""
-    tow = numbered(tow) if len(tow) else tow
+    tow = numbered(tow)
     first = first_rows(tow)
-    divided = (np.bincount(tow)[tow] > 1) & (first == np.arange(len(tow))) & (catch > 1)
-    divided |= (np.bincount(tow)[tow] > 1) & (first == np.arange(len(tow))) & (catch % 1 > 0)
+    divided = (np.bincount(tow)[tow] > 1) & (first == np.arange(len(tow))) & ~np.isin(catch, (0, 1))
     copied = divided & (np.bincount(tow, catch != catch[first])[tow] == 0)
     if copied.sum() >= 3 and copied.sum() > 0.8 * divided.sum():
         rows.findings.problem(
@@ -284,7 +181,7 @@ def _refuse_copied_totals(rows: Table, column: str, tow: np.ndarray, catch: np.n
 
 
 def _say_what_was_done(
-    table: Table, hauls: Table | None, found: Identity, catches: _Catches, tows: int
+    table: Table, hauls: Table | None, found: Identity, catches: Catches, tows: int
 ) -> None:
     note, key = table.findings.note, _key_text(table, found)
     counts = {

@@ -105,6 +105,9 @@ WARNINGS = {
     "row 3, column 'species': a catch without a species": {
         "tows": long(TOWS).assign(species=lambda x: x["species"].mask(x.index == 2))
     },
+    "no tow has a zero catch of all of cod, ling, though": {
+        "tows": TOWS[TOWS[SPECIES].any(axis=1)]
+    },
     "most years have one vessel": {"tows": TOWS.assign(vessel="Ada"), "vessel_year": True},
     "no stratum is in more than one of these sets of years": {
         "tows": TOWS[(TOWS["stratum"] == "A") == (YEAR < 2005)]
