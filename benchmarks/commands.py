@@ -1,12 +1,14 @@
 """Whole commands from start to exit, with an empty compilation cache and then a warm one."""
 
+import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from benchmarks.common import EXAMPLES, PROGRAM, run_jaxfish, run_measured, stock, survey
+from benchmarks.common import EXAMPLES, PROGRAM, run_jaxfish, run_measured, stock, survey, timed
 
 
 def run(quick: bool) -> dict[str, Any]:
@@ -27,9 +29,20 @@ def run(quick: bool) -> dict[str, Any]:
     for name, arguments in commands.items():
         with tempfile.TemporaryDirectory() as cache:
             measure = partial(run_jaxfish, name, *arguments, cache=cache)
+            found[f"{name}, first progress"] = seconds_to_progress(name, *arguments)
             found[f"{name}, cold"] = measure()
             found[f"{name}, warm"] = measure() if quick else typical(measure)
     return found
+
+
+def seconds_to_progress(*arguments: Any) -> float:
+    """Until a command with no cache first writes to standard error."""
+    with tempfile.TemporaryDirectory() as out:
+        command, cold = [*PROGRAM, *arguments, "--out", out], os.environ | {"JAXFISH_CACHE": "off"}
+        with subprocess.Popen(command, stderr=subprocess.PIPE, env=cold) as process:
+            _, seconds = timed(process.stderr.readline)
+            process.kill()
+    return seconds
 
 
 def typical(measure: Callable[[], dict[str, float]]) -> dict[str, float]:

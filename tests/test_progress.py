@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 from types import SimpleNamespace
 
 from jaxfish import _progress
@@ -24,12 +23,12 @@ def test_silence_is_broken_with_what_is_under_way(monkeypatch, capsys):
     assert capsys.readouterr().err.startswith("ssra: compiling, ")
 
 
-def test_a_command_speaks_within_three_seconds(tmp_path):
+def test_a_command_speaks_before_its_fit_has_compiled(tmp_path):
     command = [sys.executable, "-m", "jaxfish", "ssra", EXAMPLES / "simulated_stock" / "ssra.toml"]
-    started, environment = time.monotonic(), os.environ | {"JAXFISH_CACHE": "off"}
+    environment = os.environ | {"JAXFISH_CACHE": "off"}
     with subprocess.Popen(
         [*command, "--out", tmp_path], stderr=subprocess.PIPE, env=environment
     ) as process:
-        line, waited = process.stderr.readline(), time.monotonic() - started
+        line = process.stderr.readline()
         process.kill()
-    assert line.startswith(b"ssra: ") and waited < 3
+    assert line.startswith(b"ssra: ") and line.endswith(b" s so far\n")
