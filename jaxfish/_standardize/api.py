@@ -21,7 +21,7 @@ from jaxfish._standardize.layout import Layout, lay_out, prepare
 from jaxfish._standardize.sampling import MOST_DIVERGENT, MOST_R_HAT, Fitted, fit_species
 from jaxfish._standardize.settings import Settings
 from jaxfish._standardize.survey import Interaction
-from jaxfish._summary import index_table, posterior_of, probability_rows, summarize
+from jaxfish._summary import posterior_of, probability_rows, summarize
 
 
 class _Reported(NamedTuple):
@@ -152,8 +152,8 @@ def _report(layout: Layout, fitted: Fitted, settings: Settings, seed: int) -> _R
     cells = index.design_based(layout, species.name)
     with np.errstate(divide="ignore", invalid="ignore"):
         flat = fitted.by_stratum.reshape(*total.shape[:2], -1)
-        by_cell = index_table(cells["year"], species.name, flat, np.median(flat, (0, 1)))
-        totals = index_table(layout.years, species.name, total, np.median(total, (0, 1)))
+        by_cell = index.table(layout, cells["year"], species.name, flat)
+        totals = index.table(layout, layout.years, species.name, total)
     by_cell["dispersion"] = 1 / fitted.weights.astype(float)
     totals["design_based"] = cells.groupby("year")["design_based"].sum().to_numpy()
     errors = (cells["design_based_se"] ** 2).groupby(cells["year"]).sum() ** 0.5

@@ -8,9 +8,10 @@ from scipy.special import expit
 
 from jaxfish._standardize.layout import Layout, Species
 from jaxfish._standardize.terms import Term
-from jaxfish._summary import describe
+from jaxfish._summary import describe, index_table
 
 _REFERENCE_TOWS = 128
+_CAPPED = 0.999  # the quantile
 
 
 def by_stratum(layout: Layout, species: Species, effects: Any) -> np.ndarray:
@@ -36,6 +37,16 @@ def by_stratum(layout: Layout, species: Species, effects: Any) -> np.ndarray:
         lift = effects.scalars["extreme_share"] * (effects.scalars["extreme_ratio"] - 1)
         density *= 1 + lift[..., None, None]
     return density * species.counts * (species.unit * layout.strata["area"].to_numpy()[:, None])
+
+
+def table(layout: Layout, years: Any, name: str, draws: np.ndarray) -> pd.DataFrame:
+    """An indices table of medians, from draws of shape (chain, draw, year).
+
+    A scarce species' CV would hang on its one largest draw, and so on the seed, so the largest few
+    are capped. Flat priors can give a truly wild tail, which is left for the CV to show.
+    """
+    cap = np.inf if layout.design.paper_priors else np.quantile(draws, _CAPPED, (0, 1))
+    return index_table(years, name, np.minimum(draws, cap), np.median(draws, (0, 1)))
 
 
 def parameters(layout: Layout, effects: Any) -> dict[str, np.ndarray]:

@@ -1,5 +1,7 @@
 """Splines, random effects, counts and dispersion, against SciPy and a plain NumPyro model."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +17,13 @@ from jaxfish._errors import Findings
 from jaxfish._inference import blocks, hmc, laplace
 from jaxfish._kernels import counts, delta
 from jaxfish._kernels.softplus import softplus
-from jaxfish._standardize import model
+from jaxfish._standardize import index, model
 from jaxfish._standardize.criticism import pointwise_loo
 from jaxfish._standardize.dispersion import likelihood_weights
 from jaxfish._standardize.inputs import read_inputs
 from jaxfish._standardize.layout import lay_out, prepare
 from jaxfish._standardize.settings import Settings
-from jaxfish._standardize.survey import Effects
+from jaxfish._standardize.survey import Design, Effects
 from jaxfish._standardize.terms import spline_columns
 from scripts import resample_trawl
 from tests.helpers import check, row
@@ -112,6 +114,19 @@ def test_weights_give_each_stratum_the_variance_of_its_catches(x64):
     np.testing.assert_allclose(np.median(variance, 1), [0.25, 2, np.expm1(0.64)], rtol=0.1)
     lone = delta.tow_sums(density[..., 0].ravel())
     np.testing.assert_allclose(likelihood_weights(lone, (3, 10)), 1)
+
+
+def test_one_wild_draw_does_not_set_the_cv():
+    draws = np.random.default_rng(0).lognormal(0, 0.3, (8, 500, 1))
+    draws[0, 0] = 1e4
+    found = [
+        index.table(SimpleNamespace(design=Design(paper_priors=paper)), [2000], "cod", draws)["cv"][
+            0
+        ]
+        for paper in (False, True)
+    ]
+    assert found[0] == pytest.approx(np.sqrt(np.expm1(0.09)), rel=4.5 / np.sqrt(4000))
+    assert found[1] > 10
 
 
 def test_intervals_hold_the_truth_of_resampled_real_tows(shared):
