@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import Skipped, timed
+from benchmarks.common import Skipped, require_r_package, timed
 from jaxfish._engine import cores
 
 _RSTAN = """
@@ -70,9 +70,7 @@ def jags(
 
 def stan(model: str, data: dict[str, Any]) -> tuple[np.ndarray, float]:
     """As ``jags``, through rstan."""
-    probe = ["Rscript", "-e", "library(rstan)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        raise Skipped("rstan is not installed")
+    require_r_package("rstan")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.stan").write_text(model)

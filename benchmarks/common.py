@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,12 @@ _T = TypeVar("_T")
 
 class Skipped(Exception):
     """A peer or a data set is missing."""
+
+
+def require_r_package(name: str) -> None:
+    probe = ["Rscript", "-e", f"library({name})"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        raise Skipped(f"{name} is not installed")
 
 
 def case(path: str) -> Path:

@@ -1,6 +1,5 @@
 """A simulated longline logbook with 150 vessels and three covariates, beside glmmTMB."""
 
-import shutil
 import subprocess
 import tempfile
 from functools import partial
@@ -12,7 +11,13 @@ import pandas as pd
 from scipy.special import expit
 
 import jaxfish
-from benchmarks.common import PROGRAM, Skipped, against, require_agreement, run_measured
+from benchmarks.common import (
+    PROGRAM,
+    against,
+    require_agreement,
+    require_r_package,
+    run_measured,
+)
 
 SETS = 12_000
 FLAGS = "--species tuna --vessel --encounter-covariates sst --positive-covariates depth,sst"
@@ -56,9 +61,7 @@ def simulate(folder: Path, size: int) -> None:
 
 
 def glmmtmb(folder: Path, ours: jaxfish.Result) -> dict[str, float]:
-    probe = ["Rscript", "-e", "library(glmmTMB)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
-        raise Skipped("glmmTMB is not installed")
+    require_r_package("glmmTMB")
     run = subprocess.run(["Rscript", "-e", GLMMTMB], cwd=folder, capture_output=True, check=True)
     seconds, *estimates = map(float, run.stdout.split())
     rows = ours.summary.set_index("quantity").loc[WATCHED]

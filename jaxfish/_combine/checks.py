@@ -46,9 +46,12 @@ def trend_checks(
         + cause.format(result)
         for early, late, data, result in _departures(layout, draws, parts, log_index)
     ]
-    found, lost = (found, lost) if gradient else (lost + found, [])
+    if not gradient:
+        found = lost + found
     checks = [warn_if("priors", found, " ".join(found), "No prior holds the index back.")]
-    return checks + [Check("trend", "warn", " ".join(lost))] * bool(lost)
+    if gradient and lost:
+        checks.append(Check("trend", "warn", " ".join(lost)))
+    return checks
 
 
 def _least_squares(layout: Layout, draws: Any) -> np.ndarray:

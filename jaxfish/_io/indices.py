@@ -43,7 +43,7 @@ def read_indices(
     table = date_as_year(read_table(source, "indices", expected, findings))
     table.require("year")
     long = source.se is None and (table.has("index") or table.has("value"))
-    series = list((_read_long if long else _read_wide)(table, source))
+    series = _read_long(table, source) if long else _read_wide(table, source)
     if not series:
         raise InputError(f"{table.name}: no index has a value. Add some.")
     if len(series) > _limits.INDICES:

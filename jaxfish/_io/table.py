@@ -105,7 +105,7 @@ class Table:
             )
         if len(positions) > _REPORTED_ROWS:
             self.findings.problem(
-                f"{self.name}, column '{self.header(column)}': "
+                f"{self.where(column)}: "
                 f"{len(positions) - _REPORTED_ROWS} more rows have the same problem."
             )
 
@@ -167,7 +167,7 @@ class Table:
         for name in sorted(set(names)):
             if (other := spellings.setdefault(column_key(name) or name, name)) != name:
                 self.findings.note(
-                    f"{self.name}, column '{self.header(column)}': '{other}' and '{name}' are "
+                    f"{self.where(column)}: '{other}' and '{name}' are "
                     "taken "
                     "as two names. If they are one, spell them alike."
                 )

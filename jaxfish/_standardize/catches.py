@@ -51,7 +51,7 @@ def find_catches(table: Table, settings: Settings) -> Catches:
         raise InputError(
             *(f"{table.name}: no column '{x}'. {suggestion(x, others)}" for x in missing)
         )
-    if not settings.split_by and named and not _recurs(table, settings):
+    if divisions and not settings.split_by and named and not _recurs(table, settings):
         divisions = []  # each tow has one row, so these only describe it
     return Catches({name: (np.ones(len(table), bool), name) for name in names}, None, divisions)
 

@@ -49,6 +49,7 @@ def identify(table: Table, settings: Settings) -> Identity:
     if settings.tow_key:
         table.require(*settings.tow_key)
         key = [*settings.tow_key, *present(table, ["year"], settings.tow_key)]
+        tow = numbered(*(values(table, column) for column in key))
     elif (name := name_column(table)) is None:
         key = present(table, ("year", *columns.SCOPES, *columns.MEASURES, *settings.covariates))
         return Identity(numbered(*(values(table, column) for column in key)), key, False)
@@ -59,7 +60,6 @@ def identify(table: Table, settings: Settings) -> Identity:
             finer = numbered(tow, table.texts(column))
             if _restarts(tow, finer, year):
                 key, tow = [*key, column], finer
-    tow = numbered(*(values(table, column) for column in key))
     # Rows without a name are not thereby the same tow.
     blank = np.where(table.texts(key[0]) == "", np.arange(len(table)), -1)
     return Identity(numbered(tow, blank), key, True)

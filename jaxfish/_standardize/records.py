@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxfish._errors import InputError
 from jaxfish._io.suspects import listed
@@ -74,8 +75,7 @@ def _counted_through(table: Table, found: Identity, catches: Catches) -> Identit
             f"{table.rows[first_rows(both)[i]]} and {table.rows[i]} are one tow or two. Add a "
             "column 'tow_id', or name what identifies a tow with tow_key."
         )
-    order, turn = np.argsort(both, kind="stable"), np.zeros(len(both), int)
-    turn[order] = np.arange(len(both)) - (np.cumsum(counts) - counts)[both[order]]
+    turn = pd.Series(both).groupby(both).cumcount().to_numpy()
     return found._replace(tow=numbered(found.tow, turn))
 
 
