@@ -30,7 +30,7 @@ def quantile_residuals(
     predictors, scalars = _predictors(layout, draw, tows)[0], draw.scalars
     if layout.design.counted:
         count, size = layout.tows[species.name].to_numpy()[tows], scalars["catch_cv"] ** -2
-        share = size / (size + np.exp(predictors[0]) * _effort(layout, species)[tows])
+        share = size / (size + np.exp(predictors[0]) * layout.effort(species.unit)[tows])
         low = np.where(count > 0, special.betainc(size, np.maximum(count, 1), share), 0)
         level = rng.uniform(low, np.maximum(special.betainc(size, count + 1, share), low))
     else:
@@ -73,7 +73,7 @@ def predictive_checks(
     surveys = np.zeros((_REPLICATES + 1, len(tows)))
     density = mean * _noise(layout.design.family, cv, rng)
     if layout.design.counted:
-        effort = _effort(layout, species)[tows[tow]]
+        effort = layout.effort(species.unit)[tows[tow]]
         density = rng.poisson(np.minimum(density * effort, 1e15)) / effort
     surveys[replicate, tow] = species.unit * density
     surveys[-1] = layout.density(species.name)[tows]
@@ -101,7 +101,7 @@ def pointwise_loo(
     draws, density = _thinned(effects, _LOO_DRAWS), layout.density(species.name) / species.unit
     tows = np.flatnonzero(species.counts.ravel()[layout.cell])
     scores, shapes = np.zeros((2, len(density)))
-    effort, catch = _effort(layout, species), layout.tows[species.name].to_numpy(float)
+    effort, catch = layout.effort(species.unit), layout.tows[species.name].to_numpy(float)
     for first in range(0, len(tows), _LOO_TOWS):
         some = np.resize(tows[first : first + _LOO_TOWS], _LOO_TOWS)
         data, predictors = tow_sums(density[some]), _predictors(layout, draws, some)
@@ -149,11 +149,6 @@ def _pointwise(sums: Sums, predictors: jax.Array, scalars: Any, *, design: Desig
         return counts.mean_term(count, x[0], cv) + counts.count_term(count, cv)
 
     return jax.vmap(one, out_axes=1)(predictors, scalars)
-
-
-def _effort(layout: Layout, species: Species) -> np.ndarray:
-    """By tow, the catch that a density of 1 would give."""
-    return species.unit * layout.tows["area_swept"].to_numpy()
 
 
 def _thinned(effects: Any, count: int) -> Any:

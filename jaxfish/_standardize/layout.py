@@ -52,6 +52,10 @@ class Layout:
     def density(self, species: str) -> np.ndarray:
         return (self.tows[species] / self.tows["area_swept"]).to_numpy()
 
+    def effort(self, unit: float) -> np.ndarray:
+        """By tow, the catch that a density of one ``unit`` would give."""
+        return unit * self.tows["area_swept"].to_numpy()
+
 
 @dataclass(frozen=True)
 class Species:
@@ -200,7 +204,7 @@ def _trend_sds(sums: Sums, design: Design) -> Any:
 
 
 def _tally(layout: Layout, name: str, unit: float, fitted: np.ndarray) -> Counts:
-    count, effort = layout.tows[name].to_numpy(float), layout.tows["area_swept"].to_numpy() * unit
+    count, effort = layout.tows[name].to_numpy(float), layout.effort(unit)
     distinct, which = np.unique(count, return_inverse=True)
     times = np.bincount(which, fitted)
     # All species share one compiled fit, and so one length.

@@ -30,12 +30,10 @@ class Term:
 def terms_of(tows: pd.DataFrame, settings: Settings) -> list[Term]:
     terms, random = [], random_effects(tows, settings)
     for name in settings.covariates:
-        if not pd.api.types.is_numeric_dtype(tows[name]):
-            terms += (
-                [] if [name] in random.values() else [_factor(name, tows[name].to_numpy(object))]
-            )
-        else:
+        if pd.api.types.is_numeric_dtype(tows[name]):
             terms.append(_numeric(name, tows[name].to_numpy(float), among(name, settings.smooth)))
+        elif [name] not in random.values():
+            terms.append(_factor(name, tows[name].to_numpy(object)))
     return terms
 
 

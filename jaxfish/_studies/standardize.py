@@ -197,7 +197,7 @@ def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, An
         sample = jax.tree.map(lambda x: np.concatenate(x[:, ::10]), fitted.effects)
         sample.cells[:, 0, ~fitted.species.counts.ravel()] = -50  # never caught there
         weights: Any = fitted.weights
-        effort = layout.tows["area_swept"].to_numpy() * fitted.species.unit
+        effort: Any = layout.effort(fitted.species.unit)
         own = tows._replace(
             effort=effort if layout.design.counted else None,
             weights=weights if settings.dispersion == "stratum" else None,
