@@ -9,11 +9,13 @@ import hashlib
 import os
 import pickle
 import platform
+import shutil
 import stat
 import sys
 import tempfile
 import time
 import uuid
+import warnings
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -26,9 +28,12 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxfish._code import source_digest
+
 _TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 _KEPT_SECONDS = 90 * 24 * 3600  # since a program was last used
+_LEAST_FREE_BYTES = 2**27  # the results may need what is left
 _folder: Path | None = None
 
 
@@ -47,14 +52,19 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         path = Path(chosen or Path(home) / "jaxfish")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = path.stat()
+        status, free = path.stat(), shutil.disk_usage(path).free
     except (OSError, RuntimeError):
         return None
     shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     if hasattr(os, "geteuid") and (shared or status.st_uid != os.geteuid()):
         return None
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # On a full disk JAX leaves cut-off entries, and warns of each for ever after. XLA's own files
+    # are written from within the compiler, where a failure is not caught.
+    if free >= _LEAST_FREE_BYTES:
+        jax.config.update("jax_compilation_cache_dir", str(path))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     _folder = path.resolve()
     return path
 
@@ -86,7 +96,8 @@ def stored_or_built(build: Callable[[str], Any], device: Any, *identity: Any) ->
     program = build(suffix)
     with suppress(Exception):  # a full disk only costs time
         _prune(_folder, suffix)
-        _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+        if shutil.disk_usage(_folder).free >= _LEAST_FREE_BYTES:
+            _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program
 
 
@@ -118,13 +129,10 @@ def _installation() -> str:
     lines = listing.read_text().splitlines() if listing.exists() else [platform.node()]
     processor = {line for line in lines if line.startswith(_PROCESSOR_LINES)} or set(lines)
     facts = sys.version, sorted(processor), os.environ.get("XLA_FLAGS")
-    digest = hashlib.sha256(repr((facts, list(map(metadata.version, _TRACED_LIBRARIES)))).encode())
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    if not sources:
+    if not source_digest():
         raise _Unspellable
-    for source in sources:
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+    libraries = list(map(metadata.version, _TRACED_LIBRARIES))
+    return hashlib.sha256(repr((facts, libraries, source_digest())).encode()).hexdigest()
 
 
 @cache

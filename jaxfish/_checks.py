@@ -24,6 +24,11 @@ def warn_if(name: str, tripped: object, problem: str, fine: str) -> Check:
     return Check(name, "warn", problem) if tripped else Check(name, "pass", fine)
 
 
+def untested(name: str, reason: str) -> Check:
+    """For a check that these data cannot put to the test. It neither passes nor fails."""
+    return Check(name, "warn", f"No verdict, as this is untested. {reason}")
+
+
 def convergence_checks(
     rows: pd.DataFrame, least_ess: float, most_r_hat: float, remedy: str, prefix: str = ""
 ) -> list[Check]:

@@ -6,7 +6,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import psutil
 
 from jaxfish import _limits
 from jaxfish._cache import stored_or_built
@@ -33,6 +34,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 _quickly_compiled: set[Callable[..., Any]] = set()
 _KEPT_PROGRAMS = 128
+_PATIENCE = 0.2  # seconds
 _programs: dict[Any, Any] = {}
 _registry = threading.Lock()
 
@@ -45,6 +47,13 @@ def compile_quickly(*functions: Callable[..., Any]) -> None:
 def cores() -> int:
     """How many CPU cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def wait_for(future: Future[_R]) -> _R:
+    """Its result. On Windows, Ctrl-C does not end a wait that has no time limit."""
+    while not wait([future], _PATIENCE).done:
+        pass
+    return future.result()
 
 
 class Engine:
@@ -170,7 +179,7 @@ class Engine:
                 return [task(item) for item in items]
             pool = ThreadPoolExecutor(self.workers)
             try:
-                return list(pool.map(run, items))
+                return [wait_for(future) for future in [pool.submit(run, item) for item in items]]
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
 
@@ -179,9 +188,7 @@ class Engine:
         limit = (self.devices[0].memory_stats() or {}).get("bytes_limit")
         if limit:
             return int(0.9 * limit)
-        total = 8 * 2**30
-        if hasattr(os, "sysconf"):
-            total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        total = psutil.virtual_memory().total
         group = Path("/sys/fs/cgroup/memory.max")
         if group.exists() and (text := group.read_text().strip()).isdigit():
             total = min(total, int(text))

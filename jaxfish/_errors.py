@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 _SHOWN = 40
 
@@ -30,19 +31,37 @@ class InputError(ValueError):
 
 
 class Findings:
-    """What reading the inputs turned up: problems that stop a run, notes that do not, checksums."""
+    """What reading the inputs turned up.
+
+    Attributes:
+        problems: What stops a run.
+        warnings: What is suspect, or was left out and could change the answer.
+        notes: What else was left out.
+        accounts: By table, which columns have been used so far.
+    """
 
     def __init__(self) -> None:
         self.problems: list[str] = []
+        self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.accounts: dict[str, Any] = {}
         self.checksums: dict[str, str] = {}
 
     def problem(self, message: str) -> None:
         self.problems.append(message)
 
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
     def note(self, message: str) -> None:
         if message not in self.notes:
             self.notes.append(message)
+
+    def settle(self) -> None:
+        """Name the columns that nothing has used. For when every input has been read."""
+        while self.accounts:
+            self.accounts.pop(next(iter(self.accounts))).settle(self)
 
     @contextmanager
     def carrying_on(self) -> Iterator[None]:

@@ -18,7 +18,8 @@ from jaxfish import __version__
 from jaxfish._checks import Check
 from jaxfish._errors import Findings, InputError
 from jaxfish._io import csv_files
-from jaxfish._io.folder import MANIFEST, Writer, read_manifest, write_folder
+from jaxfish._io.folder import MANIFEST, Contents, read_manifest, write_folder
+from jaxfish._io.swap import Writer
 
 FORMAT_VERSION = 1
 _POSTERIOR = "posterior.nc"
@@ -55,27 +56,30 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
         """Write the result folder. If that fails, what was there before is left whole."""
-        writers: dict[str, Writer] = {
-            f"{name}.csv": partial(csv_files.write_csv, table)
-            for name, table in self.tables.items()
-        }
-        if self.posterior:
-            writers[_POSTERIOR] = partial(_write_draws, self.posterior)
-        if report:
-            from jaxfish._report.page import report_files
-
-            writers |= {
-                name: partial(Path.write_bytes, data=x) for name, x in report_files(self).items()
-            }
-        manifest = self.run | {
-            "checks": [asdict(check) for check in self.checks],
-            "tables": {name: csv_files.column_types(table) for name, table in self.tables.items()},
-        }
-        write_folder(Path(folder), writers, _plain(manifest))
+        write_folder(Path(folder), contents_of(self, report))
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT converged"
         return f"<jaxfish.Result of {self.run['command']}, {verdict}: {', '.join(self.tables)}>"
+
+
+def contents_of(result: Result, report: bool) -> Contents:
+    writers: dict[str, Writer] = {
+        f"{name}.csv": partial(csv_files.write_csv, table) for name, table in result.tables.items()
+    }
+    if result.posterior:
+        writers[_POSTERIOR] = partial(_write_draws, result.posterior)
+    if report:
+        from jaxfish._report.page import report_files
+
+        writers |= {
+            name: partial(Path.write_bytes, data=x) for name, x in report_files(result).items()
+        }
+    manifest = result.run | {
+        "checks": [asdict(check) for check in result.checks],
+        "tables": {name: csv_files.column_types(table) for name, table in result.tables.items()},
+    }
+    return Contents(writers, _plain(manifest))
 
 
 def make_result(
@@ -87,14 +91,16 @@ def make_result(
     **run: Any,
 ) -> Result:
     """A result with the entries of ``run.json`` that all commands share."""
+    findings.settle()
     header = {
         "format_version": FORMAT_VERSION,
         "command": command,
         "versions": versions(),
         "input_checksums": findings.checksums,
+        "notes": findings.notes,
     }
-    notes = [Check("input", "warn", note) for note in findings.notes]
-    return Result(tables, posterior, [*checks, *notes], _plain(header | run))
+    warnings = [Check("input", "warn", warning) for warning in findings.warnings]
+    return Result(tables, posterior, [*checks, *warnings], _plain(header | run))
 
 
 def versions() -> dict[str, str]:

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import jaxfish
+from tests.helpers import ASSESSMENT
 
 ROOT = Path(__file__).parents[1]
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -33,6 +35,13 @@ def shared():
     if not (folder / "cases").is_dir():
         unavailable("the real cases are not in ../shared (or $JAXFISH_SHARED)")
     return folder
+
+
+@pytest.fixture
+def enter(tmp_path, monkeypatch):
+    """Work in a copy of one of the simulated cases of ``failing_inputs/assessment``."""
+    cases = shutil.copytree(ASSESSMENT, tmp_path / "cases")
+    return lambda case: monkeypatch.chdir(cases / case)
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import pandas as pd
 
 EXAMPLES = Path(__file__).parents[1] / "configs" / "examples"
 SURVEYS = Path(__file__).parent / "failing_inputs" / "surveys"
+ASSESSMENT = SURVEYS.with_name("assessment")
 
 
 def blocks(page, language):

@@ -169,10 +169,6 @@ def test_mohns_rho_and_mase_by_hand(result):
     )
     skill = diagnostics.mase(hindcast, ["a", "ended_early"])
     np.testing.assert_allclose(skill["mase"], [0.5, np.nan])
-    assert (
-        diagnostics.hindcast_check(skill).status == "pass"
-        and "ended_early" in diagnostics.hindcast_check(skill).message
-    )
 
 
 def test_the_runs_test_against_enumeration():
@@ -191,18 +187,7 @@ def test_convergence_checks_trip():
     assert {v.name: v.status for v in verdicts} == dict.fromkeys(("finite", "ess", "r_hat"), "fail")
 
 
-def test_diagnostics_trip():
-    assert [diagnostics.refit_check([n, 900]).status for n in (50, 500)] == ["warn", "pass"]
-    verdicts = [
-        diagnostics.retrospective_check(pd.DataFrame({"quantity": ["ssb"], "mohns_rho": rho}))
-        for rho in (0.1, 0.3, -0.4)
-    ]
-    assert [verdict.status for verdict in verdicts] == ["pass", "warn", "fail"]
-    for mase in (1.2, np.nan):
-        assert (
-            diagnostics.hindcast_check(pd.DataFrame({"label": ["a"], "mase": mase})).status
-            == "warn"
-        )
+def test_residual_checks_trip():
     for residuals, status in (
         (np.linspace(-5, 5, 20), "warn"),
         (np.cos(2.0 * np.arange(20)), "pass"),

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, model_validator
 
-from jaxfish._assessment import projection
+from jaxfish._assessment import advice_checks, projection
 from jaxfish._assessment.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future, Rules
-from jaxfish._checks import Check, warn_if
 from jaxfish._engine import Engine
 from jaxfish._io.config import Fraction, NonNegative, Positive, Section, Whole, validate
 from jaxfish._result import Result, load
+from jaxfish._ssra import fleet_mix, sensitivity
+from jaxfish._ssra.problem import Problem
 from jaxfish._ssra.stored import stored_problem, stored_values
 
 _DRAWS = 4096
@@ -41,6 +42,7 @@ class Settings(Section):
 def advise(
     fit: Result | str | os.PathLike[str],
     *,
+    reset: bool = False,
     seed: int = 0,
     precision: int = 64,
     device: str = "auto",
@@ -51,16 +53,19 @@ def advise(
 
     Args:
         fit: A result of ``ssra`` or ``assess``, or its folder.
+        reset: Whether to start from the default settings, and not from those of earlier advice.
         **settings: The keys of an assessment's ``[advice]`` section.
 
     Raises:
         InputError: If the result holds no SSRA, or a setting is wrong.
     """
     result = fit if isinstance(fit, Result) else load(fit)
-    chosen = validate(
-        result.run.get("advice", {}).get("settings", {}) | settings, Settings, "advice"
-    )
-    return with_advice(result, chosen, Engine(seed, precision, device, quiet))
+    earlier = {} if reset else result.run.get("advice", {}).get("settings", {})
+    defaults = Settings().model_dump(mode="json")
+    carried = {k: v for k, v in earlier.items() if k not in settings and v != defaults.get(k)}
+    chosen = validate(carried | settings, Settings, "advice")
+    advised = with_advice(result, chosen, Engine(seed, precision, device, quiet))
+    return replace(advised, checks=advised.checks + advice_checks.carried_over_checks(carried))
 
 
 def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
@@ -92,10 +97,10 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     year = int(problem.years[-1]) + 1
     advice = _advice_table(settings, targets, depletion, last, year)
     ofl, abc = advice.query("basis == 'msy'").set_index("quantity")["value"][["ofl", "abc"]]
-    recent = np.sum(problem.data.years.catch, 1)
-    recent = recent[recent > 0][-1] if recent.any() else abc
+    catch = problem.inputs.catch
+    recent = catch.loc[fleet_mix.open_years(catch)[-1]].sum() or abc
     catches = sorted(set(settings.catches or [m * recent for m in _CATCH_MULTIPLES] + [abc]))
-    scenarios = [("constant_catch", CONSTANT_CATCH, catch) for catch in catches]
+    scenarios = [("constant_catch", CONSTANT_CATCH, level) for level in catches]
     scenarios += [("constant_f", CONSTANT_F, m) for m in sorted(set(settings.f_multipliers))]
     names, kinds, levels = zip(*scenarios, ("control_rule", CONTROL_RULE, abc / ofl), strict=True)
     rules = engine.cast(
@@ -115,8 +120,17 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
         ["catch", "year", "p_ssb_above_msy", "p_f_below_msy", "p_both", "p_catch_not_taken"]
     ]
     tables = {"advice": advice, "projections": table, "kobe_matrix": kobe.reset_index(drop=True)}
-    checks = _checks(settings, targets, table)
-    kept = [check for check in result.checks if check.name not in {new.name for new in checks}]
+    tables[sensitivity.NAME] = _sensitivity(
+        problem, result, chosen, targets.ofl[0], settings.p_star
+    )
+    checks = [
+        *sensitivity.sensitivity_checks(problem, tables[sensitivity.NAME]) * result.converged,
+        *fleet_mix.mix_checks(catch, problem.inputs.reference_years),
+        advice_checks.catch_check(table),
+        *advice_checks.proxy_checks(settings.spr, targets),
+    ]
+    renewed = {*advice_checks.NAMES, *(check.name for check in checks)}
+    kept = [check for check in result.checks if check.name not in renewed]
     record = {
         "settings": settings.model_dump(mode="json", exclude_none=True),
         "seed": engine.seed,
@@ -127,6 +141,19 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
         tables=result.tables | tables,
         checks=kept + checks,
         run=result.run | {"advice": record},
+    )
+
+
+def _sensitivity(
+    problem: Problem, result: Result, chosen: np.ndarray, ofl: np.ndarray, p_star: float
+) -> pd.DataFrame:
+    """Of the status, and of the limits that the ``chosen`` draws give."""
+    scores = sensitivity.prior_scores(problem, result.posterior)
+    limits = sensitivity.reweighted(
+        {name: z[chosen] for name, z in scores.items()}, {"ofl": ofl, "abc": ofl}, {"abc": p_star}
+    )
+    return pd.concat(
+        [sensitivity.status_table(problem, result.posterior), limits], ignore_index=True
     )
 
 
@@ -141,7 +168,7 @@ def _advice_table(
     share = float(
         projection.control_rule(np.median(depletion, keepdims=True), settings.control_rule)[0]
     )
-    for basis, f, ssb, ofl, _ in zip(
+    for basis, f, ssb, ofl, _, collapses in zip(
         ["msy", *(f"spr_{100 * x:g}" for x in settings.spr)], *targets, strict=True
     ):
         abc = float(np.quantile(ofl, settings.p_star))
@@ -158,6 +185,7 @@ def _advice_table(
                 np.mean(last["ssb"] < settings.overfished_threshold * ssb),
             ),
             ("p_overfishing", basis, year - 1, np.mean(last["f"] > f)),
+            ("p_collapse", basis, None, np.mean(collapses)),
         ]
     rows.append(("depletion", "", year, *np.quantile(depletion, [0.5, 0.025, 0.975])))
     columns = ["quantity", "basis", "year", "value", "lower", "upper"]
@@ -186,28 +214,3 @@ def _projection_table(
     }
     columns |= {name: event.mean(-1) for name, event in events.items()}
     return pd.DataFrame({name: x.ravel() for name, x in columns.items()})
-
-
-def _checks(settings: Settings, targets: Any, table: pd.DataFrame) -> list[Check]:
-    worst = table.loc[table["p_catch_not_taken"].idxmax()]
-    beyond = [
-        f"{spr:.0%}"
-        for spr, ok in zip(settings.spr, targets.attainable[1:], strict=True)
-        if not ok.all()
-    ]
-    return [
-        warn_if(
-            "projected_catch",
-            worst["p_catch_not_taken"] > 0.05,
-            f"In {worst['year']}, {worst['p_catch_not_taken']:.0%} of draws cannot supply a catch "
-            "of "
-            f"{worst['level']:,.4g}. They are fished at max_f, and counted.",
-            "At least 95% of draws can supply every projected catch.",
-        ),
-        warn_if(
-            "spr_proxies",
-            beyond,
-            f"An SPR of {', '.join(beyond)} needs F above max_f, which is used instead.",
-            "Every SPR proxy is reached below max_f.",
-        ),
-    ]

@@ -1,11 +1,8 @@
 """``jaxfish.assess``."""
 
-import hashlib
-import json
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +10,17 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxfish import __version__
 from jaxfish._assessment.advice import with_advice
+from jaxfish._assessment.chain import Chain
 from jaxfish._assessment.config import Plan, read_plan
 from jaxfish._assessment.diagnostics import diagnose
+from jaxfish._assessment.remedies import in_keys
 from jaxfish._combine import api as combine
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings, InputError
+from jaxfish._engine import Engine, wait_for
+from jaxfish._errors import Findings
+from jaxfish._io.folder import check_writable
 from jaxfish._progress import say
-from jaxfish._result import Result, load, make_result
+from jaxfish._result import Result, make_result
 from jaxfish._ssra import api as ssra
 from jaxfish._ssra.inputs import Inputs
 from jaxfish._ssra.problem import build_problem
@@ -36,6 +35,7 @@ def assess(
     config: str | os.PathLike[str] | Mapping[str, Any],
     *,
     out: str | os.PathLike[str] | None = None,
+    report: bool = False,
     seed: int = 0,
     precision: int = 64,
     device: str = "auto",
@@ -45,15 +45,19 @@ def assess(
 
     Args:
         config: A TOML file or a dict: an SSRA config with sections for the other stages.
-        out: Where to keep each stage's result, so that one whose inputs are unchanged is reused.
+        out: Where to write the result and each stage's, all together at the end. A stage whose
+            inputs are unchanged is reused, also from a run that was interrupted.
+        report: Whether to write the report there too.
 
     Raises:
         InputError: If any stage's input is wrong. All are checked before the first one runs.
     """
     findings = Findings()
     plan = read_plan(config, findings)
+    if out is not None:
+        _check_folder(Path(out), plan, findings)
     engine = Engine(seed, precision, device, quiet)
-    chain = _Chain(None if out is None else Path(out), engine)
+    chain = Chain(None if out is None else Path(out), engine)
     indices, gradients = _run_index_stages(plan, chain)
     tables = {
         f"{stage}_{k}": t
@@ -79,54 +83,20 @@ def assess(
         run = {key: stock.run[key] for key in _FROM_SSRA if key in stock.run}
         run["settings"] = run["settings"] | plan.labels
     run["per_effort"] = plan.tows and plan.tows.per_effort
-    run["stages"] = {
-        stage: {"reused": stage in chain.reused, "settings": r.run.get("settings")}
-        for stage, r in chain.results.items()
-    }
-    return make_result("assess", tables, posterior, checks, findings, **run, **engine.record())
+    run["stages"] = chain.record()
+    checks = [replace(c, message=in_keys(c.message)) for c in checks]
+    result = make_result("assess", tables, posterior, checks, findings, **run, **engine.record())
+    chain.finish(result, report)
+    return result
 
 
-class _Chain:
-    """Runs each stage, or loads it if its folder holds the result of the same inputs."""
-
-    def __init__(self, out: Path | None, engine: Engine) -> None:
-        self.out, self.engine = out, engine
-        self.results: dict[str, Result] = {}
-        self.reused: set[str] = set()
-
-    def run(
-        self,
-        stage: str,
-        settings: Any,
-        tables: Iterable[pd.DataFrame],
-        compute: Callable[[Engine], Result],
-    ) -> Result:
-        engine = self.engine.part()
-        identity = [
-            __version__,
-            engine.seed,
-            engine.precision,
-            settings,
-            [t.to_csv(index=False) for t in tables],
-        ]
-        fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
-        with suppress(InputError):
-            if (
-                self.out
-                and (stored := load(self.out / stage)).run.get("fingerprint") == fingerprint
-            ):
-                say(f"{stage}: unchanged, so not run again", engine.quiet)
-                self.reused.add(stage)
-                return self.results.setdefault(stage, stored)
-        say(f"{stage}: running", engine.quiet)
-        result = compute(engine)
-        result.run["fingerprint"] = fingerprint
-        if self.out:
-            result.save(self.out / stage, report=False)
-        return self.results.setdefault(stage, result)
+def _check_folder(out: Path, plan: Plan, findings: Findings) -> None:
+    """Refuse now what would stop the result from being written."""
+    names = ["summary.csv", "posterior.nc", *["index.csv"] * bool(plan.tows or plan.stages.combine)]
+    check_writable(out, names, findings.checksums)
 
 
-def _run_index_stages(plan: Plan, chain: _Chain) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+def _run_index_stages(plan: Plan, chain: Chain) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
     """The indices and gradients for the SSRA. Each carries its posterior error as its SE."""
     indices, gradients = plan.indices, plan.stock.tables.get("gradients") if plan.stock else None
     if (tows := plan.tows) and plan.stages.standardize:
@@ -158,7 +128,7 @@ def _run_index_stages(plan: Plan, chain: _Chain) -> tuple[pd.DataFrame | None, p
 def _run_stock_stages(
     plan: Plan,
     stock: Inputs,
-    chain: _Chain,
+    chain: Chain,
     indices: pd.DataFrame | None,
     gradients: pd.DataFrame | None,
 ) -> Result:
@@ -186,6 +156,6 @@ def _run_stock_stages(
             )
 
         refits = chain.run("diagnostics", [fit.run["fingerprint"], dict(settings)], [], refit)
-    advised = advice.result() if advice else fit
-    checks = fit.checks + refits.checks + advised.checks[len(fit.checks) :]
+    advised = wait_for(advice) if advice else fit
+    checks = advised.checks + refits.checks
     return replace(advised, tables=fit.tables | refits.tables | advised.tables, checks=checks)

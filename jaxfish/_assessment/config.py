@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfish._assessment.advice import Settings as AdviceSettings
 from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
+from jaxfish._assessment.remedies import in_keys
 from jaxfish._combine import inputs as combine
 from jaxfish._combine.inputs import Settings as CombineSettings
 from jaxfish._errors import Findings, InputError
@@ -70,6 +71,14 @@ def is_assessment(content: Mapping[str, Any]) -> bool:
 
 
 def read_plan(config: Any, findings: Findings) -> Plan:
+    try:
+        return _read_plan(config, findings)
+    except InputError as error:
+        findings.problems[:] = map(in_keys, findings.problems)
+        raise InputError(*map(in_keys, error.problems)) from None
+
+
+def _read_plan(config: Any, findings: Findings) -> Plan:
     content, name, folder = read_toml(config, findings)
     rest = {key: value for key, value in content.items() if key in SSRAConfig.model_fields}
     own = {
@@ -131,7 +140,7 @@ def _check_chain(plan: Plan, findings: Findings) -> None:
                 "them, or extend the catch series."
             )
         if plan.stock and len(plan.tows.species) > 1:
-            findings.note(
+            findings.warn(
                 "Several species are standardized, and all are fitted as indices of the one stock."
             )
     findings.stop_if_any()
@@ -142,7 +151,7 @@ def _check_chain(plan: Plan, findings: Findings) -> None:
             )
         combine.lay_out(pd.concat(parts), combine.read_settings(settings.model_dump()), findings)
         if plan.stock and (set(plan.stock.config.indices) - {"combined"}):
-            findings.note(
+            findings.warn(
                 "Indices are combined, so only [indices.combined] applies: each one's own "
                 "selectivity, units and time do not."
             )

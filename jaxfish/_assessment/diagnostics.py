@@ -9,7 +9,8 @@ from jax import Array, lax
 from pydantic import Field
 from scipy.special import ndtr, ndtri
 
-from jaxfish._checks import Check, Status, warn_if
+from jaxfish._assessment import verdicts
+from jaxfish._checks import Check, untested
 from jaxfish._engine import Engine
 from jaxfish._inference import smc_batch
 from jaxfish._inference.diagnostics import many_chain_ess
@@ -24,10 +25,7 @@ from jaxfish._summary import describe
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _PARTICLES = 384
-_LEAST_ESS = 200
 _LEAST_YEARS = 3
-_RHO_USUAL = -0.15, 0.20  # Hurtado-Ferro et al. (2015), for longer-lived species
-_RHO_TOLERABLE = -0.3, 0.5
 
 
 class Settings(Section):
@@ -92,30 +90,37 @@ def diagnose(
         else 0
         for r, end in zip([prior, *peels], [years[-1], *ends], strict=True)
     ]
-    checks = [refit_check(sizes)]
+    checks = [verdicts.refit_check(sizes)]
     if ends:
         tables["retrospective"] = _retrospective(fit, dict(zip(ends, peels, strict=True)), years)
         tables["mohns_rho"] = mohns_rho(tables["retrospective"])
         tables["hindcast"] = _hindcast(problem, dict(zip(ends, peels, strict=True)))
         tables["mase"] = mase(tables["hindcast"], problem.inputs.index_names)
-        checks += [retrospective_check(tables["mohns_rho"]), hindcast_check(tables["mase"])]
+        reliable = fit.converged and min(sizes[1:]) >= verdicts.LEAST_ESS
+        priors = [prior.year for prior in problem.inputs.config.priors.depletion]
+        gaps = _gaps(tables["retrospective"])["ssb"]
+        checks += [
+            verdicts.retrospective_check(gaps, problem.informed_years, priors, reliable),
+            verdicts.hindcast_check(tables["mase"], reliable),
+        ]
+    elif settings.peels:
+        checks.append(untested("retrospective", f"{len(years)} years are too few to peel."))
     return tables, checks
 
 
 def mohns_rho(retrospective: pd.DataFrame) -> pd.DataFrame:
     """The mean over peels of the relative gap to the full fit, in each peel's last year."""
-    tips = retrospective[
-        (retrospective["peel"] > 0) & (retrospective["year"] == retrospective["last_year"])
-    ]
-    both = tips.merge(
-        retrospective[retrospective["peel"] == 0], on=["quantity", "year"], suffixes=("", "_full")
-    )
-    rho = (
-        (both["median"] / both["median_full"] - 1)
-        .groupby(both["quantity"], sort=False)
-        .agg(["mean", "count"])
-    )
+    rho = _gaps(retrospective).groupby("quantity", sort=False).agg(["mean", "count"])
     return rho.set_axis(["mohns_rho", "peels"], axis=1).reset_index()
+
+
+def _gaps(retrospective: pd.DataFrame) -> pd.Series:
+    """By quantity and last year."""
+    peeled = retrospective["peel"] > 0
+    tips = retrospective[peeled & (retrospective["year"] == retrospective["last_year"])]
+    both = tips.merge(retrospective[~peeled], on=["quantity", "year"], suffixes=("", "_full"))
+    both = both.set_index(["quantity", "last_year"])
+    return both["median"] / both["median_full"] - 1
 
 
 def mase(hindcast: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -130,43 +135,6 @@ def mase(hindcast: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         rows.append((name, errors[0] / errors[1] if errors[1] > 0 else np.nan, len(own)))
     return pd.DataFrame(rows, columns=["label", "mase", "predictions"]).astype(
         {"mase": float, "predictions": int}
-    )
-
-
-def refit_check(sizes: list[float]) -> Check:
-    text = f"In {len(sizes)} refits the least effective sample size of SSB is {min(sizes):,.0f}."
-    advice = " Their diagnostics are unreliable: raise diagnostics.stages."
-    return warn_if("refits", min(sizes) < _LEAST_ESS, text + advice, text)
-
-
-def retrospective_check(table: pd.DataFrame) -> Check:
-    rho = table.set_index("quantity")["mohns_rho"]["ssb"]
-    status: Status = "pass" if _RHO_USUAL[0] <= rho <= _RHO_USUAL[1] else "warn"
-    status = status if _RHO_TOLERABLE[0] <= rho <= _RHO_TOLERABLE[1] else "fail"
-    text = (
-        f"Mohn's rho for SSB is {rho:+.2f}; {_RHO_USUAL[0]:+.2f} to {_RHO_USUAL[1]:+.2f} is usual."
-    )
-    advice = f" Earlier assessments would have {'over' if rho > 0 else 'under'}estimated the stock."
-    return Check("retrospective", status, text + advice * (status != "pass"))
-
-
-def hindcast_check(table: pd.DataFrame) -> Check:
-    scored, unscored = table.dropna(), ", ".join(table["label"][table["mase"].isna()])
-    text = ", ".join(f"{row.label} {row.mase:.2f}" for row in scored.itertuples())
-    text = f"MASE: {text}." + (
-        f" No prediction in the peeled years for {unscored}." if unscored else ""
-    )
-    if scored.empty:
-        return Check(
-            "hindcast",
-            "warn",
-            "No index has an observation in the peeled years, so skill is untested.",
-        )
-    return warn_if(
-        "hindcast",
-        (scored["mase"] >= 1).any(),
-        f"{text} At 1 or more, the last observation predicts as well as the model.",
-        text,
     )
 
 

@@ -11,7 +11,7 @@ from jaxfish._kernels import equilibrium, population
 from jaxfish._kernels.baranov import Classes, Solution, catch_at, solve_f, total
 from jaxfish._kernels.noise import normal
 from jaxfish._ssra.model import Data, Model, State
-from jaxfish._ssra.replay import by_draw, current_selectivity, last_fished, run_years
+from jaxfish._ssra.replay import by_draw, current_selectivity, reference_shares, run_years
 
 CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE = range(3)
 
@@ -23,6 +23,7 @@ class Targets(NamedTuple):
     ssb: Array
     ofl: Array  # the catch at that F in the first year ahead
     attainable: Array  # false where a proxy needs F above max_f
+    collapses: Array  # true where the stock would die out under that F
 
 
 class Start(NamedTuple):
@@ -60,11 +61,11 @@ def start(key: Array, data: Data, values: Array, sprs: Array, *, model: Model, y
     """Each draw's state after the last catch year, with its reference points and limits."""
     state, past, _ = run_years(model, data, values)
     fleet_f, stock = jnp.stack(past.f, 1), by_draw(model.stock(data, state))
-    fished = last_fished(data, len(fleet_f))
-    f, catch = fleet_f[fished] + 1e-30, jnp.stack(past.catch, 1)[fished, :, 0] + 1e-30
+    shares = reference_shares(data, fleet_f)
+    catch_shares = reference_shares(data, jnp.stack(past.catch, 1)[..., 0])
     points = jax.vmap(partial(_reference_points, model, data, sprs), out_axes=-1)
-    f_target, ssb_target, attainable = points(stock, current_selectivity(data, fleet_f))
-    noise, shares = normal(key, (years, values.shape[1]), values.dtype), f / total(f)
+    f_target, ssb_target, attainable, collapses = points(stock, current_selectivity(data, fleet_f))
+    noise = normal(key, (years, values.shape[1]), values.dtype)
 
     def first_year(f: Array) -> tuple[Array, Array]:
         def fishing(*_: Any) -> Solution:
@@ -75,8 +76,8 @@ def start(key: Array, data: Data, values: Array, sprs: Array, *, model: Model, y
 
     # The extra last row has no fishing, which gives the depletion that the control rule sees.
     ofl, depletion = lax.map(first_year, jnp.pad(f_target, ((0, 1), (0, 0))))
-    targets = Targets(f_target, ssb_target, ofl[:-1], attainable)
-    return Start(state, shares, catch / catch.sum(), noise, targets, depletion[-1])
+    targets = Targets(f_target, ssb_target, ofl[:-1], attainable, collapses)
+    return Start(state, shares, catch_shares, noise, targets, depletion[-1])
 
 
 def project(data: Data, first: Start, rules: Rules, limits: Array, *, model: Model) -> Future:
@@ -125,7 +126,7 @@ def _typical_year(data: Data) -> Any:
 
 def _reference_points(
     model: Model, data: Data, sprs: Array, stock: population.Stock, selectivity: Array
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     context = model.structure, data.biology
     best = equilibrium.maximum_sustainable_yield(*context, stock, selectivity, data.max_f)
 
@@ -141,8 +142,10 @@ def _reference_points(
         return equilibrium.lowest_root(gap, data.max_f)
 
     f, left = jax.vmap(proxy)(sprs)
+    settled = jax.vmap(partial(equilibrium.equilibrium, *context, stock, selectivity))(f)
     return (
         jnp.append(best.f, f),
         jnp.append(best.ssb, sprs * stock.ssb0),
         jnp.append(True, left == 0),
+        jnp.append(best.recruits, settled.recruits) <= 0,
     )

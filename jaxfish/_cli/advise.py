@@ -24,10 +24,13 @@ def configure(parser: ArgumentParser) -> None:
         parser.add_argument(
             f"--{name.replace('_', '-')}", type=float, nargs=many, metavar="X", help=meaning
         )  # type: ignore[arg-type]
+    parser.add_argument(
+        "--reset", action="store_true", help="do not carry over the settings of earlier advice"
+    )
     add_run_flags(parser, out=None)
 
 
 def execute(options: Namespace) -> int:
     options.out = options.out or options.folder
-    run = partial(jaxfish.advise, options.folder, **given(options, "years", *_NUMBERS))
+    run = partial(jaxfish.advise, options.folder, **given(options, "reset", "years", *_NUMBERS))
     return compute(options, run, headline, "advice.csv")

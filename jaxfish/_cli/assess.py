@@ -15,8 +15,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.assess, options.config, out=options.out)
-    return compute(options, run, headline, "advice.csv", "index.csv", "retrospective.csv")
+    run = partial(jaxfish.assess, options.config, out=options.out, report=not options.no_report)
+    return compute(options, run, headline, "advice.csv", "retrospective.csv", saves_itself=True)
 
 
 def headline(result: "jaxfish.Result") -> Any:

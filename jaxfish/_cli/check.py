@@ -16,8 +16,9 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     settings = survey_settings(options)
-    notes = jaxfish.check(source(options, options.file), species=options.species, **settings)
-    for note in notes:
-        print(f"warning: {note}", file=sys.stderr)
-    print(f"{options.file}: no problems found{', but see the warnings' if notes else ''}.")
+    given = source(options, options.file)
+    warnings = jaxfish.check(given, species=options.species, quiet=False, **settings)
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"{options.file}: no problems found{', but see the warnings' if warnings else ''}.")
     return 0

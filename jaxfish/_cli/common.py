@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _USUAL_FILES = ("summary.csv", "posterior.nc", "report.html")
+_TABLE_ARGUMENTS = ("indices", "se", "tows", "strata", "hauls", "areas", "rates")
 
 
 def count(text: str) -> int:
@@ -51,17 +52,22 @@ def compute(
     function: Callable[..., "jaxfish.Result"],
     headline: Callable[["jaxfish.Result"], "pd.DataFrame"],
     *files: str,
+    saves_itself: bool = False,
 ) -> int:
     """Run, save, print the checklist and a short table, and return the exit code."""
     with activity("starting"):
         from jaxfish._io.folder import check_writable
 
-        check_writable(Path(options.out), (*_USUAL_FILES, *files))
+        tables = filter(None, (getattr(options, name, None) for name in _TABLE_ARGUMENTS))
+        check_writable(Path(options.out), (*_USUAL_FILES, *files), dict.fromkeys(tables))
         jaxfish.enable_cache()
     result = function(**given(options, "seed", "precision", "device"), quiet=options.quiet)
-    with activity("writing the results"):
-        result.save(options.out, report=not options.no_report)
+    if not saves_itself:
+        with activity("writing the results"):
+            result.save(options.out, report=not options.no_report)
     print(format_table(headline(result)), flush=True)
+    for note in () if options.quiet else result.run.get("notes", ()):
+        print(f"{'note':8}{note}", file=sys.stderr)
     for check in result.checks:
         if check.status != "pass" or not options.quiet:
             label = {"pass": "pass", "warn": "warning", "fail": "FAIL"}[check.status]

@@ -26,11 +26,14 @@ def execute(options: Namespace) -> int:
     from jaxfish._io import export
     from jaxfish._io.csv_files import write_csv
 
-    index = jaxfish.load(options.folder).tables.get("index")
+    result = jaxfish.load(options.folder)
+    index = result.tables.get("index")
     if index is None:
         raise jaxfish.InputError(
             f"{options.folder}: no index.csv. Give a result of standardize or combine."
         )
+    if not result.converged:
+        print(f"warning: {options.folder} holds a fit that did not converge.", file=sys.stderr)
     if options.layout == "ss3":
         sys.stdout.write(export.stock_synthesis_rows(index, options.fleet, options.month))
     else:

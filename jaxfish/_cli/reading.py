@@ -42,6 +42,7 @@ def add_reading_flags(parser: ArgumentParser, indices: bool = False) -> None:
         group.add_argument(
             "--se", metavar="SE.csv", help="the SE table of a wide (JABBA) index table"
         )
+        group.add_argument("--se-sheet", metavar="SHEET", help="if the SEs are in a workbook")
         group.add_argument(
             "--only", type=names, metavar="NAME[,NAME...]", help="the indices to keep"
         )
@@ -63,6 +64,9 @@ def add_survey_flags(parser: ArgumentParser) -> None:
 
 def source(options: Namespace, path: str) -> "jaxfish.Source":
     settings = {name: getattr(options, name, None) for name in _SETTINGS}
+    if settings["se"] and options.se_sheet:
+        shared: dict[str, Any] = {name: settings[name] for name in ("decimal", "encoding")}
+        settings["se"] = jaxfish.Source(settings["se"], sheet=options.se_sheet, **shared)
     return jaxfish.Source(path, columns=dict(options.columns), **settings)
 
 

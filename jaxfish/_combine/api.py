@@ -14,7 +14,14 @@ from jax import Array
 from jaxfish._checks import convergence_checks
 from jaxfish._combine import gibbs
 from jaxfish._combine.checks import linkage, trend_checks
-from jaxfish._combine.inputs import Layout, Settings, lay_out, linked_parts, read_settings
+from jaxfish._combine.inputs import (
+    Layout,
+    Settings,
+    lay_out,
+    linked_parts,
+    read_settings,
+    warn_of_recruits,
+)
 from jaxfish._engine import Engine
 from jaxfish._errors import Findings
 from jaxfish._inference.diagnostics import autocorrelation_ess, r_hat
@@ -66,6 +73,7 @@ def combine(
     settings, findings = read_settings(given), Findings()
     table = read_indices(indices, findings, need_errors=False)
     findings.stop_if_any()
+    warn_of_recruits(table, findings)
     return fit(table, settings, Engine(seed, precision, device, quiet), findings)
 
 
@@ -132,7 +140,9 @@ def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findi
         tables["arithmetic_mean"] = pd.DataFrame({"year": layout.years, "value": mean})
     if settings.leave_one_out:
         tables["sensitivity"] = _leave_one_out(engine, layout, draws, settings.draws // 4, thin)
-    checks += [linkage(layout, parts), *trend_checks(layout, draws, parts, np.log(index))]
+    if len(layout.names) > 1 or parts.max():
+        checks.append(linkage(layout, parts))
+    checks += trend_checks(layout, draws, parts, np.log(index))
     record = {"settings": settings.model_dump(), "sampler": {"thinning": thin}}
     return make_result("combine", tables, posterior, checks, findings, **record, **engine.record())
 

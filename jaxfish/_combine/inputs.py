@@ -104,7 +104,7 @@ def lay_out(table: pd.DataFrame, settings: Settings, findings: Findings) -> Layo
                 "No index has two successive years, so there is no gradient. Use --model level."
             )
         for name in np.array(names)[~paired]:
-            findings.note(f"Index '{name}' has no two successive years, so it gives no gradient.")
+            findings.warn(f"Index '{name}' has no two successive years, so it gives no gradient.")
     drifting = {*settings.trend, *settings.random_walk}
     for name in sorted(drifting - set(names)):
         findings.problem(
@@ -116,7 +116,7 @@ def lay_out(table: pd.DataFrame, settings: Settings, findings: Findings) -> Layo
             "from a change in abundance. Keep catchability constant for at least one."
         )
     if len(names) == 1:
-        findings.note("With one index, process error cannot be told from change in abundance.")
+        findings.warn("With one index, process error cannot be told from change in abundance.")
         if settings.leave_one_out or settings.uninformative:
             findings.problem("leave_one_out and uninformative need at least two indices.")
     findings.stop_if_any()
@@ -151,3 +151,14 @@ def linked_parts(seen: np.ndarray, gradient: bool) -> np.ndarray:
 
 def _positions(chosen: Sequence[str], names: list[str]) -> tuple[int, ...]:
     return tuple(sorted({names.index(name) for name in chosen}))
+
+
+def warn_of_recruits(indices: pd.DataFrame, findings: Findings) -> None:
+    """Where a Stock Synthesis file says that some of the indices count recruits, and some not."""
+    about = indices.attrs.get("about", {})
+    names = [name for name in about if about[name].settings.get("selectivity") == "recruits"]
+    if 0 < len(names) < len(about):
+        findings.warn(
+            f"{', '.join(names)}: an index of recruits, but combined as if it followed the whole "
+            "stock. Leave it out with the setting only."
+        )

@@ -52,6 +52,11 @@ class Prior:
         values = np.where(below < 0.5, self._inverse(below, 1), self._inverse(above, -1))
         return np.clip(values, low, high)
 
+    def score_of(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of ``at_score``, as far as six standard deviations."""
+        scores = _SCORES[np.abs(_SCORES) <= 6]
+        return np.interp(values, self.at_score(scores), scores)
+
     def table(self) -> np.ndarray:
         """The knots that ``from_score`` interpolates."""
         return self.at_score(_SCORES)

@@ -5,6 +5,11 @@ from math import comb
 import numpy as np
 
 
+def least_p_value(count: int) -> float:
+    """The strongest evidence of runs that so many residuals, of both signs, can give."""
+    return min(1.0, 2 / comb(count, count // 2))
+
+
 def runs_test(residuals: np.ndarray) -> tuple[int, float]:
     """The number of runs of one sign, and the chance of so few if their order were random."""
     signs = residuals[residuals != 0] > 0

@@ -45,6 +45,7 @@ def date_as_year(table: Table) -> Table:
 def read_years(table: Table) -> np.ndarray:
     """The calendar year of each row. Stops if any is unusable."""
     texts, before = table.texts("year"), len(table.findings.problems)
+    table.use("year")
     _refuse_unclear(table, texts)
     dates = {text: _parse(text) for text in set(texts)}
     dated = np.array([dates[text] is not None for text in texts], bool)
@@ -61,18 +62,19 @@ def read_years(table: Table) -> np.ndarray:
     _refuse_stragglers(table, years)
     if (fractional := values.round(6) != years).any():
         first = np.argmax(fractional)
-        table.findings.note(
+        table.findings.warn(
             f"{table.where('year')}: fractions of a year are dropped, so {texts[first]} is read "
             f"as {years[first]}."
         )
     if dated.any():
-        table.findings.note(f"{table.where('year')}: the year is taken from each date.")
+        table.findings.warn(f"{table.where('year')}: the year is taken from each date.")
         _warn_of_split_winters(table, _months([dates[text] for text in texts[dated]]))
     return years
 
 
 def read_months(table: Table, column: str) -> np.ndarray:
     """The month of each date, from 1 to 12. Stops if it cannot be known."""
+    table.use(column)
     texts = table.texts(column)
     dates = {text: _parse(text) for text in set(texts)}
     months = _months([dates[text] for text in texts])
@@ -143,7 +145,7 @@ def _refuse_stragglers(table: Table, years: np.ndarray) -> None:
 
 def _warn_of_split_winters(table: Table, months: np.ndarray) -> None:
     if {1, 2} & set(months) and {11, 12} & set(months) and not {6, 7} & set(months):
-        table.findings.note(
+        table.findings.warn(
             f"{table.where('year')}: the dates gather about New Year, so each winter is split "
             "between two years. To keep it whole, give a column 'year' with the season's year."
         )

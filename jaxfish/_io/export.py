@@ -2,15 +2,22 @@
 
 import pandas as pd
 
-from jaxfish._errors import InputError
+from jaxfish._errors import InputError, whole_number
+from jaxfish._io.stock_synthesis.indices import DATED
 
 
 def stock_synthesis_rows(index: pd.DataFrame, first_fleet: int, month: float) -> str:
     """Rows for the index section of a 3.30 data file. Each index takes the next fleet number."""
+    if not (1 <= month < 13 or DATED + 1 <= month < DATED + 13):
+        raise InputError(
+            f"--month is {month:g}. Give at least 1 and below 13, or that plus {DATED} to date a "
+            "fishery's index."
+        )
+    whole_number("--fleet", first_fleet, 1, 1000)
     fleets = first_fleet + pd.factorize(index["index"])[0]
     rows = zip(index["year"], fleets, index["value"], index["se_log"], index["index"], strict=True)
     lines = [
-        f"{y} {month:g} {k} {x:.6g} {se:.6g} #_ {' '.join(name.split())}"
+        f"{y} {month:.10g} {k} {x:.6g} {se:.6g} #_ {' '.join(name.split())}"
         for y, k, x, se, name in rows
     ]
     return "\n".join(["#_year month fleet obs se_log", *lines, ""])

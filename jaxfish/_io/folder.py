@@ -1,21 +1,26 @@
-"""Writing a result folder all at once, without touching files that jaxfish did not write."""
+"""A result folder holds one fit, whole. No input, and no file of anyone else's, is replaced."""
 
+import filecmp
+import hashlib
 import json
 import os
-import shutil
-import signal
-import tempfile
-import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxfish._errors import InputError
+from jaxfish._io.swap import Writer, staged, swap_in
+from jaxfish._progress import say
 
 MANIFEST = "run.json"
+_STAGES = ("standardize", "combine", "ssra", "diagnostics")
 
-Writer = Callable[[Path], object]
+Checksums = Mapping[str, str | None]  # of a run's inputs, by path. None matches any content
+
+
+class Contents(NamedTuple):
+    writers: Mapping[str, Writer]
+    manifest: dict[str, Any]
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
@@ -28,89 +33,127 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
     return manifest if ours else None
 
 
-def check_writable(folder: Path, names: Iterable[str] = ()) -> None:
-    """Refuse a folder that cannot be written, or where a result would replace someone's file."""
+def check_writable(
+    folder: Path, names: Iterable[str] = (), inputs: Checksums | None = None
+) -> None:
+    """Refuse a folder that cannot be written, or where ``names`` would replace someone's file."""
     existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing}: not a folder that can be written to. Choose another --out.")
     manifest = read_manifest(folder)
-    ours = {MANIFEST, *manifest["files"], *manifest.get("earlier_files", ())} if manifest else ()
-    taken = [n for n in (MANIFEST, *names) if os.path.lexists(folder / n) and n not in ours]
-    if taken:
-        raise InputError(
-            f"{folder / taken[0]}: jaxfish did not write this file, and will not replace it. "
-            "Move it, or choose another --out."
-        )
+    ours = {MANIFEST, *_files(manifest)} if manifest else ()
+    for name in (MANIFEST, *names):
+        if _is_input(folder / name, inputs or {}):
+            raise _replaces_input(folder / name)
+        if os.path.lexists(folder / name) and name not in ours:
+            raise InputError(
+                f"{folder / name}: jaxfish did not write this file, and will not replace it. "
+                "Move it, or choose another --out."
+            )
 
 
-def write_folder(folder: Path, writers: Mapping[str, Writer], manifest: dict[str, Any]) -> None:
-    """Write all files aside and then move them in, so a failure leaves the old result whole."""
-    check_writable(folder, writers)
-    stale, kept = _leftovers(folder, writers, manifest)
-    manifest = manifest | {"files": sorted(writers), "earlier_files": kept}
-    text = json.dumps(manifest, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-    everything = {**writers, MANIFEST: lambda path: path.write_text(text, "utf-8")}
-    created, staging = not folder.exists(), None
+def write_folder(folder: Path, contents: Contents, stages: Mapping[str, Contents] = {}) -> None:
+    """Write a result, with a subfolder for each of ``stages``, or else change nothing."""
+    inputs = contents.manifest.get("input_checksums", {})
+    writers: dict[str, Writer] = {}
+    stale = _outdated_stages(folder, contents.manifest, stages, inputs)
+    for prefix, own in {**{f"{name}/": own for name, own in stages.items()}, "": contents}.items():
+        check_writable(folder / prefix, own.writers)
+        gone, kept = _leftovers(folder / prefix, own, inputs)
+        manifest = own.manifest | {"files": sorted(own.writers), "earlier_files": kept}
+        writers |= {prefix + name: write for name, write in own.writers.items()}
+        writers[prefix + MANIFEST] = _json_writer(manifest)
+        stale += [prefix + name for name in gone]
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".jaxfish-", dir=folder))
-        for name, write in everything.items():
-            (staging / name).parent.mkdir(parents=True, exist_ok=True)
-            write(staging / name)
-            with (staging / name).open("rb+") as file:
-                os.fsync(file.fileno())
-        with _uninterrupted():
-            for name in everything:
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            for name in everything:
-                (staging / name).replace(folder / name)
-            for name in stale:
-                (folder / name).unlink(missing_ok=True)
+        with staged(folder, writers) as new:
+            for name in writers:
+                path = folder / name
+                if _is_input(path, inputs) and not filecmp.cmp(path, new / name, shallow=False):
+                    raise _replaces_input(path)
+            swap_in(new, folder, list(writers), stale)
     except OSError as error:
         raise InputError(
             f"{folder}: cannot be written ({error.strerror or error}). Earlier results there are "
             "unchanged. Free some space, or choose another --out."
         ) from None
-    finally:
-        if staging:
-            shutil.rmtree(staging, ignore_errors=True)
-        if created and folder.is_dir() and not any(folder.iterdir()):
-            folder.rmdir()
+    if others := [name for name in kept if not _is_input(folder / name, inputs)]:
+        others.sort(key=lambda name: "/" in name)
+        names = ", ".join(others[:12]) + f" and {len(others) - 12} more" * (len(others) > 12)
+        say(
+            f"warning folder: {folder} also holds files of an earlier run, which are no part of "
+            f"this result: {names}. Move or delete them.",
+            False,
+        )
 
 
-def _leftovers(
-    folder: Path, writers: Mapping[str, Writer], manifest: dict[str, Any]
-) -> tuple[list[str], list[str]]:
+def _files(manifest: dict[str, Any]) -> set[str]:
+    return {*manifest["files"], *manifest.get("earlier_files", ())}
+
+
+def _present(folder: Path, names: Iterable[str]) -> list[str]:
+    paths = {name: (folder / name).resolve() for name in sorted(names)}
+    return [
+        n for n, path in paths.items() if path.is_file() and path.is_relative_to(folder.resolve())
+    ]
+
+
+def _leftovers(folder: Path, new: Contents, inputs: Checksums) -> tuple[list[str], list[str]]:
     """The last run's files that this one does not replace: those to remove, and those to keep.
 
-    One from the same command would pass for part of the new result, so it goes, unless it was an
-    input. One from another command stays.
+    Those of the same command would pass for part of the new result, and old advice for its advice.
+    Any other command's may be a step on the user's way, and stay. So does every input.
     """
-    old = read_manifest(folder) or {"files": [], "command": None}
-    inputs = {Path(name).resolve() for name in manifest.get("input_checksums", ())}
-    stale: list[str] = []
-    kept: list[str] = []
-    for name in sorted({*old["files"], *old.get("earlier_files", ())} - set(writers)):
-        path = (folder / name).resolve()
-        if path.is_file() and path.is_relative_to(folder.resolve()):
-            outdated = old["command"] == manifest["command"] and name in old["files"]
-            (stale if outdated and path not in inputs else kept).append(name)
-    return stale, kept
+    if (old := read_manifest(folder)) is None:
+        return [], []
+    outdated = old["command"] in (new.manifest["command"], "ssra", "assess")
+    left = _present(folder, _files(old) - set(new.writers))
+    gone = [n for n in left if outdated and n in old["files"] and not _is_input(folder / n, inputs)]
+    return gone, [name for name in left if name not in gone]
 
 
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C and termination until the block ends."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    numbers = signal.SIGINT, signal.SIGTERM
-    before = [signal.signal(number, lambda n, _: caught.append(n)) for number in numbers]
-    try:
-        yield
-    finally:
-        for number, handler in zip(numbers, before, strict=True):
-            signal.signal(number, handler or signal.SIG_DFL)
-        if caught:
-            signal.raise_signal(caught[0])
+def _outdated_stages(
+    folder: Path, new: dict[str, Any], replaced: Iterable[str], inputs: Checksums
+) -> list[str]:
+    """The files of an earlier assessment's stages that the new result is not made of."""
+    old, stale = read_manifest(folder) or {}, []
+    for name in set(_STAGES) - set(replaced):
+        stage = read_manifest(folder / name) or {}
+        if "fingerprint" not in stage or not (name in old.get("stages", ()) or "stages" in new):
+            continue
+        entry = new.get("stages", {}).get(name)
+        # A result stored without its stages' fingerprints owns them if it is being saved again.
+        same_run = entry is not None and new.get("seconds") == old.get("seconds")
+        own = same_run or stage["fingerprint"] in (
+            (entry or {}).get("fingerprint"),
+            new.get("fingerprint"),
+        )
+        files = [f"{name}/{file}" for file in _present(folder / name, {MANIFEST, *_files(stage)})]
+        if not own and not any(_is_input(folder / file, inputs) for file in files):
+            stale += files
+    return stale
+
+
+def _is_input(path: Path, inputs: Checksums) -> bool:
+    """An input's path may be relative to a working folder that has since changed."""
+    if not path.is_file():
+        return False
+    for name, checksum in inputs.items():
+        try:
+            same = path.samefile(name)
+        except (OSError, ValueError):
+            same = checksum is not None and Path(name).name == path.name
+        if same and checksum in (None, hashlib.sha256(path.read_bytes()).hexdigest()):
+            return True
+    return False
+
+
+def _replaces_input(path: Path) -> InputError:
+    return InputError(
+        f"{path}: this is an input of the run, and its result would replace it. Move it out of "
+        "the result folder, or choose another --out."
+    )
+
+
+def _json_writer(manifest: dict[str, Any]) -> Writer:
+    text = json.dumps(manifest, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    return lambda path: path.write_text(text, "utf-8")

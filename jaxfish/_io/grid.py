@@ -7,9 +7,10 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxfish._errors import Findings, InputError, suggestion
+from jaxfish._errors import Findings, InputError
 from jaxfish._io.source import Source
-from jaxfish._io.stock_synthesis import DataFile, recognize
+from jaxfish._io.stock_synthesis.data_file import DataFile, open_data_file
+from jaxfish._io.workbooks import is_workbook, read_sheets
 
 Row = tuple[int, list[Any]]  # the number a user sees, and the cells
 
@@ -20,7 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -36,13 +36,14 @@ class Grid(NamedTuple):
 def grids(content: bytes, source: Source, findings: Findings) -> list[Grid] | DataFile:
     """A workbook's sheets, a text split at each likely delimiter, or a Stock Synthesis file."""
     name = str(source.path)
-    if content.startswith(_WORKBOOK_MARKS):
-        return _sheets(content, name, source.sheet)
+    if is_workbook(content):
+        sheets = read_sheets(content, name, source.sheet, findings)
+        return [Grid(enumerate(rows, 1), sheet=sheet) for sheet, rows in sheets.items()]
     if source.sheet is not None:
         raise InputError(f"{name}: a sheet is named, but this is not a workbook. Leave sheet out.")
     text = decode(content, name, source.encoding, findings)
-    if recognize(text, name):
-        return DataFile(text, name)
+    if data_file := open_data_file(text, name):
+        return data_file
     delimiter = _DELIMITER_NAMES.get(source.delimiter or "", source.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise InputError(f"{name}: delimiter is {delimiter!r}. Give one character, tab or space.")
@@ -66,7 +67,7 @@ def decode(content: bytes, name: str, encoding: str | None, findings: Findings) 
                 f"{name}: not valid {codec} text. Save it as CSV (UTF-8), or set encoding."
             ) from None
         text = "".join(map(_either_encoding, content.splitlines(keepends=True)))
-        findings.note(
+        findings.warn(
             f"{name} is not Unicode, and was read as Windows-1252. "
             "If names look wrong, set encoding (for example to cp1250)."
         )
@@ -106,23 +107,3 @@ def _refuse_swallowed_rows(cells: list[str], delimiter: str, name: str, line: in
             f"{name}, row {line}: a quote opens here and swallows the next rows. Close or remove "
             "it."
         )
-
-
-def _sheets(content: bytes, name: str, wanted: str | int | None) -> list[Grid]:
-    from python_calamine import CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = book.sheet_names
-        if wanted is not None:
-            by_name = {n.strip().casefold(): n for n in names}
-            by_name = {str(k + 1): n for k, n in enumerate(names)} | by_name
-            if (match := by_name.get(str(wanted).strip().casefold())) is None:
-                raise InputError(f"{name}: no sheet '{wanted}'. {suggestion(str(wanted), names)}")
-            names = [match]
-        cells = [book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names]
-    except (InputError, KeyboardInterrupt):
-        raise
-    except BaseException as error:  # a damaged file can make the native reader panic
-        raise InputError(f"{name}: not a readable workbook ({error}). Save it as CSV.") from None
-    return [Grid(enumerate(rows, 1), sheet=n) for n, rows in zip(names, cells, strict=True)]

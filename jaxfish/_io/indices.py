@@ -10,9 +10,11 @@ from jaxfish import _limits
 from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io import suspects
 from jaxfish._io.dates import date_as_year, read_years
+from jaxfish._io.error_table import read_errors
+from jaxfish._io.reader import read_table
 from jaxfish._io.series import Span, refuse_outside, rows_with
-from jaxfish._io.source import Source, as_source, companion
-from jaxfish._io.table import Table, column_key, read_table
+from jaxfish._io.source import Source, as_source
+from jaxfish._io.table import Table, column_key
 
 _LARGEST_CV = 5.0
 _UNIT_JUMP = 50  # between successive values; ordinary swings of the same index raise it
@@ -32,7 +34,7 @@ def read_indices(
     """``year, index, value, se_log``, sorted. A row without a value is a gap.
 
     Unless ``need_errors``, an index that comes with no errors at all gets an ``se_log`` of zero.
-    Where the file says what an index counts, ``attrs["settings"]`` holds that by index.
+    What a Stock Synthesis file says of each index is in ``attrs["about"]``.
     """
     source = as_source(source)
     if source.cv is not None and not (
@@ -54,9 +56,8 @@ def read_indices(
     if bare := [one.name for one in series if np.isnan(one.se_log).any()]:
         _state_assumption(table, bare, source.cv, need_errors)
     frame = frame.sort_values(["index", "year"], ignore_index=True)
-    frame.attrs["settings"] = {
-        name: table.about[name] for name in set(frame["index"]) & set(table.about)
-    }
+    if table.about:
+        frame.attrs["about"] = {name: table.about[name] for name in sorted(set(frame["index"]))}
     return frame
 
 
@@ -80,7 +81,7 @@ class _Series:
         rows.refuse(spread >= _LARGEST_CV, column, f"looks like a percentage. {remedy}")
         given = spread[~np.isnan(spread)]
         if len(given) and 1 < np.median(given) < _LARGEST_CV:
-            rows.findings.note(
+            rows.findings.warn(
                 f"{rows.where(column, spread > 1)}: most errors of index '{self.name}' are above "
                 "1. If they are percentages, divide by 100."
             )
@@ -122,7 +123,7 @@ class _Series:
         limit = max(np.log(_UNIT_JUMP), 6 * np.median(steps))
         shift = suspects.shifts(logs, steps > limit)[np.argsort(order)]
         if (odd := shift != 0).any():
-            self.rows.findings.note(
+            self.rows.findings.warn(
                 f"{self.rows.where(self.column, odd)}: in {suspects.listed(self.year[odd])} index "
                 f"'{self.name}' is {suspects.times(shift[odd][0])} its level in the years beside. "
                 "Check that its unit is the same throughout."
@@ -154,35 +155,40 @@ def _read_wide(table: Table, source: Source) -> list[_Series]:
         beside = _error_columns(table, names)
         names = [name for name in names if name not in {c for c, _ in beside.values()}]
         if texts := [name for name in names if not table.is_numeric(name)]:
-            table.findings.note(f"{table.name}: columns of text are ignored: {', '.join(texts)}.")
+            table.findings.warn(f"{table.name}: columns of text are ignored: {', '.join(texts)}.")
+        table.account.declined.update(texts)
         names = [name for name in names if name not in texts]
         _refuse_other_columns(table, source, names, texts)
     else:
-        errors = date_as_year(
-            read_table(companion(source, source.se), "SE", ("year",), table.findings)
-        )
-    names, years, series = _kept(table, source, names), read_years(table), []
+        errors, beside = read_errors(table, source, names)
+    kept, years, series = _kept(table, source, names), read_years(table), []
+    for name in set(names) - set(kept):
+        table.account.declined.add(table.header(name))
+        if name in beside:
+            (errors or table).account.declined.add((errors or table).header(beside[name][0]))
+    names = kept
     if errors is not None:
-        errors.require(*names)
         error_years = read_years(errors)
         errors.refuse_repeats("year", error_years)
         row_of = {year: i for i, year in enumerate(error_years)}
     for name in names:
         value = table.numbers(name, None, codes=False)
-        present = ~np.isnan(value)
+        if not (present := ~np.isnan(value)).any():
+            table.findings.note(f"{table.where(name)}: no value, so it gives no index.")
+            continue
         one = _Series(name, table.subset(present), name, years[present], value[present])
         if errors is not None:
             unmatched = ~np.isin(one.year, error_years)
             one.rows.refuse(unmatched, name, f"has no row in {errors.name}. Add its year there.")
             one.take_errors(
-                errors.subset(np.array([row_of.get(y, 0) for y in one.year], int)), name, False
+                errors.subset(np.array([row_of.get(y, 0) for y in one.year], int)), *beside[name]
             )
         elif name in beside:
             one.take_errors(one.rows, *beside[name])
-        series += [one] if present.any() else []
+        series.append(one)
     if errors is None:
         taken = ", ".join(one.name for one in series)
-        table.findings.note(f"{table.name}: columns taken as indices: {taken}.")
+        table.findings.warn(f"{table.name}: columns taken as indices: {taken}.")
     return series
 
 
@@ -225,14 +231,14 @@ def _refuse_unread_errors(table: Table, others: list[str]) -> None:
 def _state_assumption(table: Table, names: list[str], cv: float | None, need_errors: bool) -> None:
     start = f"{table.name}: values of {', '.join(names)} have no standard error"
     if cv:
-        table.findings.note(f"{start}, and are given the stated CV of {cv:g}.")
+        table.findings.warn(f"{start}, and are given the stated CV of {cv:g}.")
     elif need_errors:
         table.findings.problem(
             f"{start}. Add a column 'cv' or 'se_log', name JABBA's table of SEs with se, or state "
             "a CV above zero with the setting cv."
         )
     else:
-        table.findings.note(
+        table.findings.warn(
             f"{start}, so all their error is estimated as process error, the same in every year. "
             "If there is a table of SEs, name it with se. Or state a CV with cv."
         )
@@ -245,7 +251,15 @@ def _kept(table: Table, source: Source, names: list[str]) -> list[str]:
             f"{suggestion(unknown[0], names)}"
         )
     kept = [name for name in names if not source.only or name in source.only]
-    table.refuse_unusable(kept)
+    usable = [name for name in kept if name not in table.about or not table.about[name].unusable]
+    table.heed_file(
+        kept,
+        f"Leave it out with the setting only ({','.join(usable)})."
+        if usable
+        else "Give other indices, or none.",
+    )
+    if left_out := [name for name in names if name not in kept]:
+        table.findings.note(f"{table.name}: only leaves out {', '.join(left_out)}.")
     return kept
 
 

@@ -3,11 +3,14 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "nan", "none", "."})
 _MISSING_CODE = -999.0
+_SPREADSHEET_ERROR = re.compile(r"#(\w+[!?]|DIV/0!)|Err:\d+|#{3,}")
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -24,6 +27,17 @@ def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
         return cell.strip().casefold() in _MISSING_WORDS
     return cell is None or (isinstance(cell, numbers.Real) and math.isnan(cell))
+
+
+def is_error(cell: Any) -> bool:
+    """Whether a cell is a spreadsheet's error, such as ``#REF!``. ``#N/A`` is a missing value."""
+    return isinstance(cell, str) and bool(_SPREADSHEET_ERROR.fullmatch(cell.strip()))
+
+
+def mostly_numbers(cells: Sequence[Any] | np.ndarray) -> bool:
+    given = [cell for cell in cells[:1000] if not (is_missing(cell) or is_error(cell))]
+    read = [any(parse(cell, mark) is not None for mark in ".,") for cell in given]
+    return 2 * sum(read) >= len(read)
 
 
 def parse(cell: Any, decimal: str) -> float | None:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._errors import Findings, InputError
-from jaxfish._io.table import Table, read_table
+from jaxfish._io.reader import read_table
+from jaxfish._io.table import Table
 
 _WIDEST_ERROR = 3.0  # times the estimate
 
@@ -26,7 +27,7 @@ def read_estimates(
     table.refuse_repeats("year", year)
     refuse_outside(table, year, span)
     if (wide := se > _WIDEST_ERROR * np.maximum(value, np.median(value))).any():
-        findings.note(
+        findings.warn(
             f"{table.where('se', wide)}: over {_WIDEST_ERROR:g} times the estimate, which then "
             f"counts for nothing. If it is a percentage, give it in the unit of {column}."
         )
@@ -39,6 +40,8 @@ def rows_with(table: Table, column: str, codes: bool = True) -> tuple[Table, np.
     present = ~np.isnan(values)
     if not present.any():
         raise InputError(f"{table.name}: column '{table.header(column)}' has no values. Add some.")
+    if not present.all():
+        table.findings.note(f"{table.where(column, ~present)}: no value, so taken as a gap.")
     return table.subset(present), values[present]
 
 

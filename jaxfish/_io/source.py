@@ -49,6 +49,12 @@ def companion(source: Source, table: Any) -> Source:
     return Source(table, decimal=source.decimal, encoding=source.encoding)
 
 
+def flag_hint(role: str, setting: str) -> str:
+    """For a remedy: the flag that gives a setting to a command's second table."""
+    flagged = role in ("strata", "hauls") or (role, setting) == ("SE", "sheet")
+    return f", which is --{role.lower()}-{setting} on the command line," if flagged else ""
+
+
 def as_source(table: Any) -> Source:
     return table if isinstance(table, Source) else Source(table)
 

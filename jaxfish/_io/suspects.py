@@ -58,6 +58,12 @@ def times(log_factor: float) -> str:
     return f"about {number} times" if log_factor > 0 else f"about 1/{number} of"
 
 
+def rows_of(numbers: Iterable[Any]) -> str:
+    """Such as "row 3" or "rows 3-5, 9"."""
+    distinct = set(numbers)
+    return f"row{'s' * (len(distinct) > 1)} {listed(distinct)}"
+
+
 def listed(items: Iterable[Any]) -> str:
     """The first few, with runs of whole numbers as ranges."""
     runs: list[list[Any]] = []

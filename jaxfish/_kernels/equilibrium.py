@@ -60,6 +60,15 @@ def per_recruit(
     return PerRecruit(survivors.ravel(), ssb, catch)
 
 
+def vulnerable_per_recruit(
+    structure: Structure, biology: Biology, m_multiplier: Array, selectivity: Array, f: Array
+) -> Array:
+    """By fleet, the catch per recruit that a unit of its F takes, when all fish as given."""
+    survivors = per_recruit(structure, biology, m_multiplier, selectivity, f).survivors
+    present, alive = decay(m_multiplier * biology.mortality + f * selectivity)
+    return biology.selectivity @ (survivors * present / alive * biology.weight)
+
+
 def unfished(
     structure: Structure, biology: Biology, r0: Array, steepness: Array, m_multiplier: Array
 ) -> Stock:

@@ -10,7 +10,8 @@ from jaxfish import _limits
 from jaxfish._errors import Findings, InputError
 from jaxfish._inference.priors import Prior
 from jaxfish._io.config import Positive, PriorSetting, Section
-from jaxfish._io.table import Table, read_table
+from jaxfish._io.reader import read_table
+from jaxfish._io.table import Table
 from jaxfish._meta.fit import Stocks
 
 _COLUMNS = ("stock", "rate", "se", "years", "r_max")
@@ -73,12 +74,12 @@ def _warn_of_percentages(table: Table, frame: pd.DataFrame) -> None:
             low, high = (
                 f"{x:.2g}" if x < 10 else f"{x:.0f}" for x in np.sort(factor[odd])[[0, -1]]
             )
-            table.findings.note(
+            table.findings.warn(
                 f"{table.where(column, odd)}: {low if low == high else f'{low} to {high}'} times "
                 f"r_max, so it looks like a percentage. {_AS_FRACTION}"
             )
     if (odd := r_max > _USUAL_R_MAX).any():
-        table.findings.note(
+        table.findings.warn(
             f"{table.where('r_max', odd)}: above {_USUAL_R_MAX:g}, so it looks like a percentage. "
             + _AS_FRACTION
         )

@@ -132,6 +132,13 @@ def _tables(result: Result) -> Iterator[tuple[str, str, pd.DataFrame]]:
                 "kobe_matrix",
                 wide.reset_index(),
             )
+    if (moved := result.tables.get("prior_sensitivity")) is not None:
+        wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
+        yield (
+            "The last year's status under a change to each prior",
+            "prior_sensitivity",
+            wide.reset_index(),
+        )
     latest = summary["year"].isna() | (summary["year"] == summary["year"].max())
     yield "Parameters, and the last year", "summary", summary[latest]
     for name, title in list(_TABLES.items())[1:]:

@@ -10,7 +10,7 @@ from jaxfish._engine import Engine
 from jaxfish._errors import Findings, choose, whole_number
 from jaxfish._kernels.resampling import SCHEMES
 from jaxfish._result import Result, make_result
-from jaxfish._ssra import checks, filter_run, outputs, smc_run
+from jaxfish._ssra import checks, filter_run, fleet_mix, outputs, sensitivity, smc_run
 from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.problem import Problem, build_problem
 from jaxfish._ssra.sample import refuse_hopeless
@@ -67,6 +67,9 @@ def ssra(
 
 def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings) -> Result:
     refuse_hopeless(problem)
+    idle = ("resampling",) if sampling.method == "smc" else ("ess", "max_moves")
+    if given := [name for name in idle if getattr(sampling, name) != getattr(Sampling, name)]:
+        findings.warn(f"The method {sampling.method} ignores {' and '.join(given)}.")
     if sampling.method == "smc":
         particles = sampling.particles or smc_run.default_particles(engine)
         sample = smc_run.run_smc(engine, problem, particles, sampling.ess, sampling.max_moves)
@@ -81,6 +84,10 @@ def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings
         )
     else:
         verdicts = checks.filter_checks(problem, sample, tables["summary"])
+    tables[sensitivity.NAME] = sensitivity.status_table(problem, posterior)
+    if all(verdict.status != "fail" for verdict in verdicts):
+        verdicts += sensitivity.sensitivity_checks(problem, tables[sensitivity.NAME])
+    verdicts += fleet_mix.mix_checks(problem.inputs.catch, problem.inputs.reference_years)
     verdicts += [*checks.bound_checks(problem, sample), checks.scale_check(tables["summary"])]
     if not (fitted := outputs.fitted_table(problem, sample)).empty:
         tables |= {"fitted": fitted, "runs_test": checks.runs_table(fitted)}

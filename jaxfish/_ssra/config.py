@@ -61,6 +61,7 @@ class ModelSettings(Section):
     recruitment: Literal["beverton_holt", "ricker"] = "beverton_holt"
     spawning_time: Annotated[NonNegative, Field(lt=1)] = 0.0
     equilibrium_catch: Positive | None = None
+    reference_years: tuple[Whole, Whole] | None = None
 
 
 class Logistic(Section):
@@ -115,6 +116,7 @@ class LifeHistoryParameters(Section):
 class Fleet(Section):
     catch: Names | None = None  # the columns to add up; the fleet's name, if left out
     selectivity: str = "selectivity"
+    equilibrium_catch: NonNegative | None = None
 
 
 class IndexSettings(Section):
@@ -140,10 +142,20 @@ class Config(Section):
             raise ValueError("give either data.life_history or a [life_history] section")
         if self.data.mortality and self.model.reference_m is None:
             raise ValueError("data.mortality needs model.reference_m, the M in Z = F + M")
-        starts = self.priors.initial_depletion, self.model.equilibrium_catch, self.model.ramp_from
-        if sum(start is not None for start in starts) > 1:
+        if len(starts := self.starts()) > 1:
             raise ValueError(
-                "priors.initial_depletion, model.equilibrium_catch and model.ramp_from each say "
-                "how the stock was fished before the first year. Keep one"
+                f"{' and '.join(starts)} each say how the stock was fished before the first year. "
+                "Keep one"
             )
         return self
+
+    def starts(self) -> list[str]:
+        """The keys that say how the stock was fished before the first year."""
+        by_fleet = [f.equilibrium_catch for f in self.fleets.values()]
+        given = {
+            "priors.initial_depletion": self.priors.initial_depletion,
+            "model.equilibrium_catch": self.model.equilibrium_catch,
+            "fleets.NAME.equilibrium_catch": next((x for x in by_fleet if x is not None), None),
+            "model.ramp_from": self.model.ramp_from,
+        }
+        return [key for key, value in given.items() if value is not None]

@@ -14,12 +14,13 @@ from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io.config import read_toml, validate
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
-from jaxfish._ssra import life_history
+from jaxfish._ssra import file_settings, fleet_mix, life_history
 from jaxfish._ssra.catch import read_catch
-from jaxfish._ssra.config import Config, Fleet, IndexSettings
+from jaxfish._ssra.config import Config, Fleet
 from jaxfish._ssra.parameters import depletion_priors, parameter_priors
 
 SPECIAL_SELECTIVITIES = ("recruits", "spawners", "all")
+_STAGES = ("standardize", "combine", "sampling", "advice", "diagnostics")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,15 @@ class Inputs:
     config: Config
     name: str
     tables: dict[str, pd.DataFrame]
+
+    @property
+    def catch(self) -> pd.DataFrame:
+        """By year and fleet."""
+        return self.tables["catch"].set_index("year")
+
+    @property
+    def reference_years(self) -> fleet_mix.Span:
+        return self.config.model.reference_years or fleet_mix.last_fished_year(self.catch)
 
     @property
     def index_names(self) -> list[str]:
@@ -41,7 +51,13 @@ def fleets_of(config: Config) -> dict[str, Fleet]:
 
 def read_inputs(config: Any, findings: Findings) -> Inputs:
     """Read and check everything that a TOML file or a mapping names."""
-    return read_content(*read_toml(config, findings), findings)
+    content, name, folder = read_toml(config, findings)
+    if stages := [key for key in _STAGES if key in content]:
+        raise InputError(
+            f"{name}, key '{stages[0]}': this is a key of an assessment. Run it with jaxfish "
+            "assess, or remove the key."
+        )
+    return read_content(content, name, folder, findings)
 
 
 def read_content(
@@ -70,9 +86,10 @@ def _read_tables(
 ) -> Inputs:
     sources = {role: setting.source(folder) for role, setting in config.data if setting}
     tables: dict[str, pd.DataFrame] = {}
-    span, equilibrium = None, 0.0
+    span, catches = None, None
     with findings.carrying_on():
-        tables["catch"], equilibrium = read_catch(sources["catch"], fleets_of(config), findings)
+        catches = read_catch(sources["catch"], fleets_of(config), findings)
+        tables["catch"] = catches.table
         first, last = tables["catch"]["year"].iloc[[0, -1]]
         span = int(first), int(last)
     with findings.carrying_on():
@@ -94,7 +111,20 @@ def _read_tables(
         with findings.carrying_on():
             if role in sources:
                 tables[role] = read(sources[role])
-    config = _with_file_settings(config, equilibrium, tables.get("indices"), findings)
+    if not later:
+        _note_idle_settings(config, name, "indices" in sources, findings)
+    life = tables.get("life_history")
+    if catches:
+        with findings.carrying_on():
+            config = file_settings.with_stock_settings(config, catches, life, findings)
+        config = _with_reference_years(config, name, catches.table.set_index("year"), findings)
+    if "indices" in tables:
+        config = file_settings.with_index_settings(config, catches, tables["indices"], findings)
+        with findings.carrying_on():
+            if span and life is not None:
+                tables["indices"] = file_settings.at_first_age(
+                    config, tables["indices"], int(life["age"].min()), span[1], findings
+                )
     inputs = Inputs(config, name, tables)
     with findings.carrying_on():
         parameter_priors(config, name, sorted({*inputs.index_names, *later}))
@@ -117,28 +147,43 @@ def _selectivity_columns(config: Config) -> list[str]:
     return list(dict.fromkeys([f.selectivity for f in fleets_of(config).values()] + of_indices))
 
 
-def _with_file_settings(
-    config: Config, equilibrium: float, indices: pd.DataFrame | None, findings: Findings
+def _with_reference_years(
+    config: Config, name: str, catch: pd.DataFrame, findings: Findings
 ) -> Config:
-    """What a Stock Synthesis file says of its data applies wherever the config is silent."""
-    model, starts = config.model, (config.priors.initial_depletion, config.model.ramp_from)
-    if equilibrium and model.equilibrium_catch is None:
-        used = starts == (None, None)
-        findings.note(
-            f"The catch file's equilibrium catch of {equilibrium:g} is "
-            f"{'used' if used else 'overridden by the config'}."
+    """With several fleets the default is written out, so that a stored fit keeps its own."""
+    span = config.model.reference_years
+    if span and not (
+        catch.index[0] <= span[0] <= span[1] <= catch.index[-1]
+        and catch.loc[span[0] : span[1]].to_numpy().any()
+    ):
+        findings.problem(
+            f"{name}, key 'model.reference_years': {list(span)} holds no catch, or goes beyond "
+            f"{catch.index[0]}-{catch.index[-1]}. Give the first and the last year."
         )
-        model = (
-            model.model_copy(update={"equilibrium_catch": float(equilibrium)}) if used else model
-        )
-    settings = dict(config.indices)
-    for name, from_file in ({} if indices is None else indices.attrs.get("settings", {})).items():
-        own = settings.get(name, IndexSettings())
-        if own.selectivity not in SPECIAL_SELECTIVITIES[:2]:
-            settings[name] = own.model_copy(
-                update={k: v for k, v in from_file.items() if getattr(own, k) is None}
-            )
-    return config.model_copy(update={"model": model, "indices": settings})
+    if catch.shape[1] == 1:
+        return config
+    fished = config.priors.initial_depletion or config.model.equilibrium_catch
+    if fished and (doubt := fleet_mix.doubt_of_first_mix(catch)):
+        findings.warn(doubt)
+    model = config.model.model_copy(
+        update={"reference_years": span or fleet_mix.recent_years(catch)}
+    )
+    return config.model_copy(update={"model": model})
+
+
+def _note_idle_settings(config: Config, name: str, has_indices: bool, findings: Findings) -> None:
+    idle = {
+        "gradient_se_floor": not config.data.gradients,
+        "reference_m": not config.data.mortality,
+        "index_extra_sd": not has_indices,
+        "reference_years": len(config.fleets) < 2,
+    }
+    keys = [f"model.{key}" for key in sorted(config.model.model_fields_set) if idle.get(key)]
+    if config.life_history:
+        spare = config.life_history.selectivities.keys() - set(_selectivity_columns(config))
+        keys += [f"life_history.selectivities.{key}" for key in sorted(spare)]
+    if keys:
+        findings.note(f"{name}: these keys have nothing to act on: {', '.join(keys)}.")
 
 
 def _check_index_names(inputs: Inputs, known: Collection[str], findings: Findings) -> None:
@@ -151,7 +196,7 @@ def _check_index_names(inputs: Inputs, known: Collection[str], findings: Finding
     if "indices" in inputs.tables:
         counts = inputs.tables["indices"]["index"].value_counts()
         for name in sorted(counts.index[counts == 1]):
-            findings.note(f"Index '{name}' has one year, which only sets its catchability.")
+            findings.warn(f"Index '{name}' has one year, which only sets its catchability.")
 
 
 def _check_years(inputs: Inputs, span: tuple[int, int], findings: Findings) -> None:
@@ -168,7 +213,7 @@ def _check_years(inputs: Inputs, span: tuple[int, int], findings: Findings) -> N
                 f"{inputs.name}, key 'priors.depletion[{k}]': {prior.year} is not a catch year. "
                 f"Choose one from {first} to {last}."
             )
-    catch = inputs.tables["catch"].set_index("year").sum(axis=1, skipna=False)
+    catch = inputs.catch.sum(axis=1, skipna=False)
     idle = [*([] if ramp is None else [ramp]), *catch.index[catch == 0]]
     taken: set[int] = set()
     for k, period in enumerate(config.model.f_bounds, 1):

@@ -10,7 +10,8 @@ from scipy.special import expit
 
 from jaxfish import _limits
 from jaxfish._errors import Findings, InputError, suggestion
-from jaxfish._io.table import Table, read_table
+from jaxfish._io.reader import read_table
+from jaxfish._io.table import Table
 from jaxfish._ssra.config import LifeHistoryParameters, Logistic
 
 _COLUMNS = ("age", "natural_mortality", "weight", "maturity")
@@ -122,7 +123,7 @@ def _usable(
 ) -> pd.DataFrame:
     newborn = frame["age"] == 0
     if (frame.loc[newborn, "spawning_output"] > 0).any():
-        findings.note(f"{name}: age 0 cannot spawn its own year class, so its output is set to 0.")
+        findings.warn(f"{name}: age 0 cannot spawn its own year class, so its output is set to 0.")
         frame.loc[newborn, "spawning_output"] = 0.0
     if (frame["spawning_output"] == 0).all():
         findings.problem(f"{name}: no age spawns. Check maturity, weight and spawning_output.")

@@ -20,6 +20,7 @@ from jaxfish._kernels.population import Biology, Population, Season, Stock, Stru
 Fishing = Callable[[Classes, Array], Solution]  # from the fishable stock and its numbers
 
 OUTLOOK_DISCOUNTS = (0.0, 0.6, 0.9)
+_SHARING_STEPS = 10
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -56,6 +57,8 @@ class Data(NamedTuple):
     reference_m: Array
     bias_correction: Array  # 0 or 1
     equilibrium_catch: Array
+    equilibrium_shares: Array | None  # fleet: of that catch, if it is given for several
+    reference_years: Array | None  # recorded year: 1 where it sets the fleets' mix for the future
 
 
 class State(NamedTuple):
@@ -231,15 +234,26 @@ class Model:
             self.structure, biology, values["r0"], values["steepness"], values["m_multiplier"]
         )
 
-        def gap(f: Array) -> Array:
+        def gap(selectivity: Array, f: Array) -> Array:
             settled = equilibrium.equilibrium(self.structure, biology, stock, selectivity, f)
             if self.begins == "catch":
                 return 1 - settled.catch / data.equilibrium_catch
             return settled.ssb / stock.ssb0 - values["initial_depletion"]
 
+        def shared_anew(step: int, selectivity: Array) -> Array:
+            assert data.equilibrium_shares is not None
+            f, _ = equilibrium.lowest_root(partial(gap, selectivity), data.max_f)
+            vulnerable = equilibrium.vulnerable_per_recruit(
+                self.structure, biology, stock.m_multiplier, selectivity, f
+            )
+            f_by_fleet = data.equilibrium_shares / vulnerable
+            return f_by_fleet / f_by_fleet.sum() @ biology.selectivity
+
+        if data.equilibrium_shares is not None:  # shares of catch are not shares of F
+            selectivity = jax.lax.fori_loop(0, _SHARING_STEPS, shared_anew, selectivity)
         f = violation = jnp.zeros_like(data.max_f)
         if self.begins != "unfished":
-            f, violation = equilibrium.lowest_root(gap, data.max_f)
+            f, violation = equilibrium.lowest_root(partial(gap, selectivity), data.max_f)
         first = equilibrium.settled_population(self.structure, biology, stock, selectivity, f)
         return stock.ssb0, first, violation
 

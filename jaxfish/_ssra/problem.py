@@ -26,6 +26,15 @@ class Problem:
     def recorded_years(self) -> np.ndarray:
         return self.years[self.model.lead_in - 1 :]
 
+    @property
+    def informed_years(self) -> np.ndarray:
+        """The years with an observation. An index's first only sets its catchability."""
+        years = self.data.years
+        later = np.asarray(years.index_seen) * (np.cumsum(years.index_seen, 0) > 1)
+        return self.years[
+            np.asarray(later.sum(1) + years.gradient_precision + years.z_precision) > 0
+        ]
+
 
 def build_problem(inputs: Inputs) -> Problem:
     config, life = inputs.config, inputs.tables["life_history"]
@@ -46,8 +55,10 @@ def build_problem(inputs: Inputs) -> Problem:
     depletions = depletion_priors(config, inputs.name)
     views, index_views = _views(inputs, biology, _shares(catch.sum(0)) @ biology.selectivity)
     begins: Literal["unfished", "depletion", "catch"] = "unfished"
-    if config.priors.initial_depletion or config.model.equilibrium_catch:
-        begins = "catch" if config.model.equilibrium_catch else "depletion"
+    by_fleet = np.array([fleet.equilibrium_catch or 0.0 for fleet in fleets.values()])
+    equilibrium_catch = config.model.equilibrium_catch or by_fleet.sum()
+    if config.priors.initial_depletion or equilibrium_catch:
+        begins = "catch" if equilibrium_catch else "depletion"
     model = Model(
         structure=describe(
             biology,
@@ -66,7 +77,8 @@ def build_problem(inputs: Inputs) -> Problem:
         has_gradients="gradients" in inputs.tables,
         has_mortality="mortality" in inputs.tables,
     )
-    first_fished = catch[np.argmax(catch.sum(1) > 0)]
+    first_fished = by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]
+    first, last = inputs.reference_years
     arrays: dict[str, Any] = {
         "views": np.array([weights for _, weights in views]),
         "outlook": _outlook(biology, np.array(views[0][1]), model.structure.sexes),
@@ -77,7 +89,9 @@ def build_problem(inputs: Inputs) -> Problem:
         "max_f": np.float64(config.model.max_f),
         "reference_m": np.float64(config.model.reference_m or 0),
         "bias_correction": np.float64(config.model.bias_correction),
-        "equilibrium_catch": np.float64(config.model.equilibrium_catch or 0),
+        "equilibrium_catch": np.float64(equilibrium_catch),
+        "equilibrium_shares": _shares(by_fleet) if np.count_nonzero(by_fleet) > 1 else None,
+        "reference_years": ((recorded >= first) & (recorded <= last)).astype(float),
     }
     by_year = _years(inputs, years, catch, [year for year, _ in depletions])
     return Problem(inputs, model, Data(biology, by_year, **arrays), priors, years)

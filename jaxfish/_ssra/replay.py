@@ -45,15 +45,16 @@ def run_years(model: Model, data: Data, values: Array) -> tuple[State, Year, Arr
     return state, years, possible
 
 
-def last_fished(data: Data, recorded: int) -> Array:
-    """Among the recorded years, the position of the last one with any catch."""
-    return recorded - 1 - jnp.argmax(jnp.any(data.years.catch[-recorded:] > 0, axis=1)[::-1])
+def reference_shares(data: Data, by_year: Array) -> Array:
+    """From F or catch by recorded year and fleet: each fleet's share over the reference years."""
+    assert data.reference_years is not None
+    summed = jnp.tensordot(data.reference_years, by_year, 1) + 1e-30
+    return summed / total(summed)
 
 
 def current_selectivity(data: Data, fleet_f: Array) -> Array:
-    """By draw and class, the fleets' selectivities weighted by their F in the last fished year."""
-    f = fleet_f[last_fished(data, len(fleet_f))] + 1e-30
-    return (f / total(f)).T @ data.biology.selectivity
+    """By draw and class, the fleets' selectivities weighted by their F in the reference years."""
+    return reference_shares(data, fleet_f).T @ data.biology.selectivity
 
 
 def by_draw(stock: Stock) -> Stock:

@@ -73,9 +73,9 @@ def refuse_hopeless(problem: Problem) -> None:
 
 def impossible(problem: Problem, step: int, who: str, extra: str = "") -> InputError:
     """The error for a run that lost every particle at ``step``, or at the start if that is -1."""
-    model, data, name = problem.model, problem.data, problem.inputs.name
+    data, name = problem.data, problem.inputs.name
     if step < 0:
-        key = "model.equilibrium_catch" if model.begins == "catch" else "priors.initial_depletion"
+        (key,) = problem.inputs.config.starts()
         return InputError(
             f"{name}, key '{key}': {who} has such an equilibrium before {problem.years[0]} with F "
             "at most max_f. Check its value and units, and widen the R0 and steepness priors."

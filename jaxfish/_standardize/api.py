@@ -98,7 +98,7 @@ def standardize(
 def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) -> Result:
     if inputs.per_effort and len(inputs.strata) == 1:  # a year's interaction is its main effect
         if settings.compare or settings.interaction not in ("correlated", "absent"):
-            findings.note("With no strata there is no interaction to fit or to compare.")
+            findings.warn("With no strata there is no interaction to fit or to compare.")
         settings = settings.model_copy(update={"interaction": "absent", "compare": False})
     layout = lay_out(inputs, settings)
     caught = [name for name in inputs.species if inputs.tows[name].any()]

@@ -43,7 +43,7 @@ def find_catches(table: Table, settings: Settings) -> Catches:
         names = [name for name in others if table.is_numeric(name)]
         if not names:
             raise InputError(f"{table.name}: no column of catches. Add one for each species.")
-        table.findings.note(f"Columns taken as species: {', '.join(names)}.")
+        table.findings.warn(f"Columns taken as species: {', '.join(names)}.")
     else:
         names = list({column_key(name): name for name in settings.species}.values())
     if missing := [name for name in names if not table.has(name)]:
@@ -88,6 +88,7 @@ def _species_column(table: Table, settings: Settings) -> str | None:
 def _species_rows(
     table: Table, column: str, settings: Settings
 ) -> dict[str, tuple[np.ndarray, str]]:
+    table.refuse_errors(column)
     texts = table.texts(column)
     spelled = {column_key(text): text for text in sorted(set(texts) - {""})}
     names = list(spelled.values()) if settings.species == ["all"] else settings.species

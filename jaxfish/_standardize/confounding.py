@@ -35,7 +35,7 @@ def check_confounding(table: Table, tows: pd.DataFrame, settings: Settings) -> N
                 "it out. To correct for a change of gear, scale the effort by a calibration factor."
             )
         elif share > _NEARLY:
-            table.findings.note(
+            table.findings.warn(
                 f"{where}: year explains {min(share, 0.999):.1%} of it, so its effect can hardly "
                 "be told from a change in abundance. Compare with a fit that leaves it out."
             )
@@ -43,7 +43,7 @@ def check_confounding(table: Table, tows: pd.DataFrame, settings: Settings) -> N
         if name == "vessel_year":
             _warn_of_lone_vessels(table, tows)
         elif len(groups := _linked_years(tows, keys[0])) > 1:
-            table.findings.note(
+            table.findings.warn(
                 f"{table.name}, column '{name}': no {name} is in more than one of these sets of "
                 f"years: {'; '.join(map(listed, groups[:8]))}. Only the prior links them, so a "
                 f"change of {name} cannot be told from a change in abundance."
@@ -75,7 +75,7 @@ def _linked_years(tows: pd.DataFrame, column: str) -> list[set[int]]:
 
 def _warn_of_lone_vessels(table: Table, tows: pd.DataFrame) -> None:
     if tows.groupby("year")["vessel"].nunique().median() < 2:
-        table.findings.note(
+        table.findings.warn(
             f"{table.where('vessel')}: most years have one vessel, so its effect in that year "
             "cannot be told from a change in abundance. Leave out vessel_year."
         )

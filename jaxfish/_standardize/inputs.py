@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io.dates import date_as_year, read_months, read_years
+from jaxfish._io.reader import read_table
 from jaxfish._io.source import as_source, companion
-from jaxfish._io.table import Table, column_key, read_table
+from jaxfish._io.table import Table, column_key
 from jaxfish._standardize import columns, nwfsc, suspects, units
 from jaxfish._standardize.confounding import check_confounding
 from jaxfish._standardize.records import Records, one_row_each
@@ -57,13 +58,13 @@ def read_inputs(
     findings.stop_if_any()
     assert areas is not None
     if len(frame) < total:
-        findings.note(
+        findings.warn(
             f"{total - len(frame):,} of {total:,} tows lie in no stratum, and are left out."
         )
     sampled = areas["stratum"].isin(frame["stratum"])
     if not sampled.all():
         names = ", ".join(areas["stratum"][~sampled])
-        findings.note(f"No tow was ever made in strata {names}, so the index leaves them out.")
+        findings.warn(f"No tow was ever made in strata {names}, so the index leaves them out.")
     if sampled.sum() * frame["year"].nunique() > _MOST_CELLS:
         raise InputError(
             f"{table.name}: more than {_MOST_CELLS:,} stratum-years. Merge some strata."
@@ -104,7 +105,7 @@ def _described(table: Table, settings: Settings) -> Table:
         if column_key(table.header(dates)) != "year":
             read_years(table)  # which names the rows of any cell that is no date at all
             table = table.adding("month", read_months(table, dates), "month")
-            table.findings.note(f"{table.where(dates)}: the month is taken from each date.")
+            table.findings.warn(f"{table.where(dates)}: the month is taken from each date.")
     for name in settings.covariates:
         if not table.has(name):
             table.findings.problem(
@@ -164,7 +165,7 @@ def _covariate(table: Table, name: str, settings: Settings) -> np.ndarray:
         elif levels > len(values) / 2:
             problem = "That is too many for a factor. Group them, or name it in smooth instead."
         else:
-            table.findings.note(f"{table.where(name)}: its {levels} levels get a random effect.")
+            table.findings.warn(f"{table.where(name)}: its {levels} levels get a random effect.")
     if problem:
         table.findings.problem(f"{table.where(name)}: {levels} distinct values. {problem}")
     if not numeric:
@@ -192,6 +193,6 @@ def _query(
         units.warn_of_area_units(strata.attrs["name"], tows, strata, swept, table.findings)
     check_confounding(table, tows, settings)
     if settings.family == "negative_binomial" and settings.encounter_covariates:
-        table.findings.note(
+        table.findings.warn(
             "The negative binomial has no encounter part, so every covariate acts on the count."
         )

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._errors import Findings
-from jaxfish._io.table import Table, read_table
+from jaxfish._io.reader import read_table
+from jaxfish._io.table import Table
 
 _SQUARE_METRES = "area_swept_msq"
 NAMES = {
@@ -39,7 +40,7 @@ def area_swept(table: Table) -> np.ndarray:
     """Square metres become hectares, the unit of that program's stratum areas."""
     if table.header("area_swept").casefold() != _SQUARE_METRES:
         return table.numbers("area_swept")
-    table.findings.note(
+    table.findings.warn(
         f"{table.name}: area swept is converted to hectares. Stratum areas must be in hectares too."
     )
     return table.numbers("area_swept") / 1e4
@@ -67,7 +68,7 @@ def stratum_areas(source: Any, strata: pd.DataFrame, findings: Findings) -> np.n
             )
     cut = strata["stratum"][((shares > 0) & (shares < 1)).any(1)]
     if len(cut):
-        findings.note(
+        findings.warn(
             f"The limits of strata {', '.join(cut)} cut through subareas, whose area is shared in "
             "proportion."
         )

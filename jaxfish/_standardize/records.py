@@ -36,6 +36,7 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
         found = identity.identify(table, settings)
         if not catches.dividing:
             if found.named:
+                table.use(*found.key)
                 _judge_repeated_names(table, found, catches, settings)
             else:
                 known = [*found.key, *species, *columns.WEIGHTS, *columns.COUNTS]
@@ -45,6 +46,8 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
             found = _counted_through(table, found, catches)
         _refuse_disagreement(table, found, settings)
         tows = table.subset(np.unique(found.tow, return_index=True)[1])
+    table.use(*found.key, *catches.dividing)
+    tows.use(*found.key)
     totals = [_add_up(table, found, catches, name, len(tows)) for name in species]
     table.findings.stop_if_any()
     _say_what_was_done(table, hauls, found, catches, len(tows))
@@ -115,7 +118,7 @@ def _judge_repeated_names(
     )
     if not refused.any():
         shared = np.bincount(found.tow)[found.tow] > 1
-        table.findings.note(
+        table.findings.warn(
             f"{table.where(found.key[0], shared)}: these share a {_key_text(table, found)} with "
             "another row, and are taken as separate tows. If they are parts of one tow, name the "
             "column that divides it with split_by."
@@ -183,25 +186,25 @@ def _refuse_copied_totals(rows: Table, column: str, tow: np.ndarray, catch: np.n
 def _say_what_was_done(
     table: Table, hauls: Table | None, found: Identity, catches: Catches, tows: int
 ) -> None:
-    note, key = table.findings.note, _key_text(table, found)
+    warn, key = table.findings.warn, _key_text(table, found)
     counts = {
         n: np.bincount(found.tow[mine], None, tows) for n, (mine, _) in catches.places.items()
     }
     if catches.species_column:
         amount = table.header(next(iter(catches.places.values()))[1])
-        note(
+        warn(
             f"{table.name}: the rows are {tows:,} tows (by {key}), with the species in "
             f"'{table.header(catches.species_column)}' and its catch in '{amount}'."
         )
     if split := int(np.any([count > 1 for count in counts.values()], 0).sum()):
         by = ", ".join(map(table.header, catches.divisions))
-        note(
+        warn(
             f"{table.name}: {split:,} of {tows:,} tows (by {key}) have rows by {by}, which are "
             "added up."
         )
     if gaps := [f"{name} in {np.sum(x == 0):,}" for name, x in counts.items() if not x.all()]:
         text = f"a tow without a row counts as zero: {listed(gaps)} of {tows:,} tows."
-        note(
+        warn(
             f"{hauls.name}: {text}"
             if hauls is not None
             else f"{table.name}: {text} Tows that caught nothing listed are missing, which would "

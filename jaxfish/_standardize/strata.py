@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._errors import Findings, InputError, suggestion
+from jaxfish._io.reader import read_table
 from jaxfish._io.source import as_source, companion
-from jaxfish._io.table import Table, read_table
+from jaxfish._io.table import Table
 from jaxfish._standardize import nwfsc
 
 LIMITS = ("min_latitude", "max_latitude", "min_depth", "max_depth")
@@ -49,7 +50,7 @@ def equal_strata(table: Table) -> pd.DataFrame:
     """The strata that the tows name, or else a single one, with areas that add up to 1."""
     names = sorted(set(table.labels("stratum"))) if table.has("stratum") else ["all"]
     if len(names) > 1:
-        table.findings.note(
+        table.findings.warn(
             f"{table.where('stratum')}: no table of strata gives their areas, so all {len(names)} "
             "count equally. If their trends differ, so would an index weighted by area."
         )

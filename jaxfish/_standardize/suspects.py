@@ -27,7 +27,7 @@ _NO_LEVEL = ("na", "n/a", "#n/a", "null", "nan")
 def warn_of_lost_zeros(table: Table, tows: pd.DataFrame, name: str) -> None:
     by_year = (tows[name] == 0).groupby(tows["year"]).agg(["mean", "size"])
     if not by_year["mean"].any():
-        table.findings.note(f"{table.where(name)}: no tow has a zero catch. {_ADD_ZEROS}")
+        table.findings.warn(f"{table.where(name)}: no tow has a zero catch. {_ADD_ZEROS}")
         return
     # Years without a zero, beside one where zeros are so common that chance cannot explain it.
     share, size = by_year["mean"].to_numpy(), by_year["size"].to_numpy()
@@ -37,7 +37,7 @@ def warn_of_lost_zeros(table: Table, tows: pd.DataFrame, name: str) -> None:
         beside = share[edges[(edges >= 0) & (edges < len(share))]].min()
         odd |= own & (beside > 0.1) & ((1 - beside) ** min(size[own].sum(), 2 * size.max()) < 1e-5)
     if odd.any():
-        table.findings.note(
+        table.findings.warn(
             f"{table.where(name)}: no tow of {listed(by_year.index[odd])} has a zero catch, but "
             f"{np.average(share[~odd], weights=size[~odd]):.0%} do in other years. {_ADD_ZEROS}"
         )
@@ -48,7 +48,7 @@ def warn_of_lost_empty_tows(table: Table, tows: pd.DataFrame, species: list[str]
     zeros = tows[species] == 0
     chance = zeros.groupby([tows["stratum"], tows["year"]]).transform("mean").prod(axis=1)
     if not zeros.all(axis=1).any() and chance.sum() > _EXPECTED_EMPTY:
-        table.findings.note(
+        table.findings.warn(
             f"{table.name}: no tow has a zero catch of all of {listed(species)}, though about "
             f"{chance.sum():,.0f} would by chance. {_ADD_ZEROS}"
         )
@@ -60,7 +60,7 @@ def warn_of_missing_levels(table: Table, name: str, levels: np.ndarray) -> None:
     odd = np.isin(numbers, missing_codes(numbers))
     odd |= np.isin(levels, [level for level in set(levels) if level.casefold() in _NO_LEVEL])
     if odd.any():
-        table.findings.note(
+        table.findings.warn(
             f"{table.where(name, odd)}: {listed(levels[odd])} looks like a code for a missing "
             "value, but is used as a level. If it is a code, put the true level or remove those "
             "rows."
@@ -90,7 +90,7 @@ def warn_of_repeats(table: Table, tows: pd.DataFrame, species: list[str]) -> Non
         repeated &= caught
     if repeated.any():
         i = np.argmax(repeated)
-        table.findings.note(
+        table.findings.warn(
             f"{table.where(None, repeated)}: the same as an earlier row (row "
             f"{table.rows[i]} repeats row {table.rows[first[i]]}), but taken as separate tows. "
             "If a tow was entered twice, remove the duplicate."
@@ -113,7 +113,7 @@ def warn_of_hidden_divisions(table: Table, tow: np.ndarray, known: list[str]) ->
             and pdtr(found, by_chance) < 1e-6
         ):
             shared = np.bincount(tow)[tow] > 1
-            table.findings.note(
+            table.findings.warn(
                 f"{table.where(column, shared)}: rows that otherwise describe the same tow differ "
                 "in this column, but are taken as separate tows. If it divides a tow's catch, name "
                 "it with split_by. If it holds the species, name one of them as the species."
@@ -134,13 +134,13 @@ def warn_of_stray_species(table: Table, column: str, amount: str, wanted: list[s
             and (word.search(other) or SequenceMatcher(None, key, other).ratio() > _ALIKE)
         ]
         if like:
-            table.findings.note(
+            table.findings.warn(
                 f"{table.where(column, np.isin(texts, like))}: these are not counted as {name}: "
                 f"{listed(map(repr, like))}. If they are the same species, spell them alike."
             )
     unnamed = table.subset(texts == "")
     if (caught := unnamed.numbers(amount, None) > 0).any():
-        table.findings.note(
+        table.findings.warn(
             f"{unnamed.where(column, caught)}: a catch without a species, which is left out."
         )
 

@@ -26,7 +26,7 @@ def warn_of_covariate_units(table: Table, tows: pd.DataFrame, name: str) -> None
     steps = gaps > np.maximum(width[1:], width[:-1])
     if steps.any() and steps.mean() < 0.5:
         after = low.index[1:][steps]
-        table.findings.note(
+        table.findings.warn(
             f"{table.where(name, tows['year'].isin(after).to_numpy())}: in {listed(after)} its "
             "values lie far outside those of the year before. Check that its unit is the same "
             "throughout."
@@ -89,13 +89,13 @@ def warn_of_area_units(
     if (odd := in_another_unit(np.log(share.to_numpy()), _COVERAGE_GAP[not swept])).any():
         dense = share > np.sqrt(share[odd].iloc[0] * share[~odd].median())
         factor = np.log(share[dense].median() / share[~dense].median())
-        findings.note(
+        findings.warn(
             f"{name}, column 'area': for their area, strata {listed(share.index[dense])} get "
             f"{times(factor)} the sampling of {listed(share.index[~dense])}. If their areas are in "
             "different units, the index weights the strata wrongly, and so has the wrong trend."
         )
     elif swept and (yearly.max() / areas > 1).any():
-        findings.note(
+        findings.warn(
             "A year's tows swept more than their stratum's area, so area and area_swept are "
             "probably in different units. The index's trend is unaffected, but its scale is wrong."
         )
@@ -104,7 +104,7 @@ def warn_of_area_units(
 def _say_unit(
     table: Table, column: str, odd: np.ndarray, where: str, size: float, others: str
 ) -> None:
-    table.findings.note(
+    table.findings.warn(
         f"{table.where(column, odd)}: {where} it is {times(size)} that of {others}. If the unit "
         "differs, the index is wrong by as much: give the whole column in one unit."
     )

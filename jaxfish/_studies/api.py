@@ -15,10 +15,11 @@ from jaxfish._engine import Engine
 from jaxfish._errors import Findings, InputError, whole_number
 from jaxfish._examples import shipped
 from jaxfish._io.config import read_config
-from jaxfish._io.source import is_path
+from jaxfish._io.folder import MANIFEST, check_writable
+from jaxfish._io.source import is_path, read_bytes
 from jaxfish._progress import progress_bar, say
 from jaxfish._result import Result, make_result
-from jaxfish._studies import checkpoints, runner
+from jaxfish._studies import checkpoints, cluster, runner
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.design import Config, Custom, scenarios_of
 from jaxfish._studies.experiment import Scenario
@@ -73,6 +74,10 @@ def study(
         settings.seed if seed is None else seed, precision, "cpu" if scheduler else device, quiet
     )
     scenarios = scenarios_of(settings, name, folder, custom, engine)
+    if settings.self_test:
+        read_bytes(folder / settings.self_test / MANIFEST, findings)
+    if out is not None and settings.self_test:
+        check_writable(Path(out), inputs=findings.checksums)
     store = _Store(None if out is None else Path(out), scenarios, replicates, findings)
     waiting = [scenario for scenario in scenarios if len(store.missing(scenario))]
     reused = replicates * len(scenarios) - sum(len(store.missing(s)) for s in waiting)
@@ -88,6 +93,7 @@ def study(
             runner.Task(scenario, missing[k : k + size], size) for k in range(0, len(missing), size)
         ]
 
+    devices: dict[str, Any] = {}
     tasks = [task for own in engine.map(tasks_of, waiting) for task in own]
     with progress_bar("Replicates", sum(len(task.replicates) for task in tasks), quiet) as advance:
 
@@ -96,7 +102,7 @@ def study(
             advance(len(task.replicates))
 
         if scheduler and tasks:
-            runner.run_on_cluster(scheduler, engine, device, tasks, finished)
+            devices = cluster.run_on_cluster(scheduler, engine, device, tasks, finished)
         else:
             engine.map(lambda task: finished(task, runner.run_task(engine, task)), tasks)
     records = pd.concat([store.records(scenario) for scenario in scenarios], ignore_index=True)
@@ -105,14 +111,14 @@ def study(
         "study",
         {"results": results, "replicates": records},
         xr.Dataset(),
-        _checks(results),
+        _checks(results, store.judged()),
         findings,
         settings=settings.model_dump(exclude_none=True)
         | {"replicates": replicates, "seed": engine.seed},
         scenarios={scenario.name: scenario.fingerprint for scenario in scenarios},
         reused_replicates=reused,
         scheduler=scheduler,
-        **engine.record(),
+        **engine.record() | devices,
     )
 
 
@@ -129,7 +135,7 @@ class _Store:
                 k: checkpoints.read_batches(checkpoints.folder_of(out, k)) for k in self.batches
             }
             if {path.name for path in checkpoints.folder_of(out).glob("*")} - set(self.batches):
-                findings.note(
+                findings.warn(
                     f"{out} also holds batches of another config or seed. They are kept, and not "
                     "used."
                 )
@@ -142,6 +148,11 @@ class _Store:
     def missing(self, scenario: Scenario) -> np.ndarray:
         done = [batch["replicate"] for batch in self.batches[scenario.fingerprint]]
         return np.setdiff1d(np.arange(1, self.replicates + 1), np.concatenate([[0], *done]))
+
+    def judged(self) -> bool:
+        """Whether any estimator says if it converged."""
+        names = (name for batches in self.batches.values() for name in batches[0])
+        return any(name.endswith("/converged") for name in names)
 
     def records(self, scenario: Scenario) -> pd.DataFrame:
         """A row for each estimator and replicate, with a column for each metric."""
@@ -180,7 +191,7 @@ def _results(records: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*_KEYS[:2], "metric", "value", "mc_error", "replicates"])
 
 
-def _checks(results: pd.DataFrame) -> list[Check]:
+def _checks(results: pd.DataFrame, judged: bool) -> list[Check]:
     failures = results[(results["metric"] == "not_converged") & (results["value"] > 0)]
     checks = [
         Check(
@@ -193,4 +204,7 @@ def _checks(results: pd.DataFrame) -> list[Check]:
         )
         for row in failures.itertuples()
     ]
-    return checks or [Check("replicates", "pass", "Every replicate converged.", True)]
+    fine = (
+        "Every replicate converged." if judged else "Every score is finite. None tests convergence."
+    )
+    return checks or [Check("replicates", "pass", fine, True)]

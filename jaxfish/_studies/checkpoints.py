@@ -5,14 +5,13 @@ A batch is ``checkpoints/FINGERPRINT/FIRST-LAST.npz``, with the arrays ``format_
 it never meets the old batches.
 """
 
-import os
-import tempfile
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
 from jaxfish._errors import InputError
+from jaxfish._io.swap import staged
 
 FORMAT_VERSION = 1
 
@@ -44,14 +43,14 @@ def read_batches(folder: Path) -> list[Batch]:
 
 def write_batch(folder: Path, batch: Batch) -> None:
     name = f"{batch['replicate'][0]:08}-{batch['replicate'][-1]:08}.npz"
+
+    def write(path: Path) -> None:
+        np.savez(path, format_version=FORMAT_VERSION, **batch)  # type: ignore[arg-type]
+
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".jaxfish-", dir=folder) as staging:
-            with (Path(staging) / name).open("wb") as file:
-                np.savez(file, format_version=FORMAT_VERSION, **batch)  # type: ignore[arg-type]
-                file.flush()
-                os.fsync(file.fileno())
-            (Path(staging) / name).replace(folder / name)
+        with staged(folder, {name: write}) as staging:
+            (staging / name).replace(folder / name)
     except OSError as error:
         raise InputError(
             f"{folder}: cannot be written ({error.strerror}). Finished batches are kept: free "

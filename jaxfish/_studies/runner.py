@@ -1,7 +1,6 @@
-"""Running batches of replicates, on this machine's devices or on a Dask cluster."""
+"""Running batches of replicates on this machine's devices."""
 
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfish._cache import enable_cache
 from jaxfish._engine import Engine
 from jaxfish._errors import InputError
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.experiment import Experiment, Scenario
 
 _MOST_GPU_BATCH = 4096
-_CONNECT_SECONDS = 20
 
 
 class Task(NamedTuple):
@@ -86,36 +83,3 @@ def run_task(engine: Engine, task: Task) -> Batch:
     return {"replicate": task.replicates} | {
         name: x[: len(task.replicates)] for name, x in scores.items()
     }
-
-
-def run_on_cluster(
-    address: str,
-    engine: Engine,
-    device: str,
-    tasks: Sequence[Task],
-    finished: Callable[[Task, Batch], None],
-) -> None:
-    """Dask gives a lost worker's batches to another. Only this process touches the disk."""
-    try:
-        from distributed import Client, as_completed
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install the extra jaxfish[cluster].") from None
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Check the address."
-        ) from None
-    with client:
-        settings = engine.seed, engine.precision, device
-        futures = {
-            client.submit(_on_worker, settings, task, pure=False, priority=-k): task
-            for k, task in enumerate(tasks)
-        }
-        for future, batch in as_completed(futures, loop=client.loop, with_results=True):
-            finished(futures.pop(future), batch)
-
-
-def _on_worker(settings: tuple[int, int, str], task: Task) -> Batch:
-    enable_cache()
-    return run_task(Engine(*settings), task)

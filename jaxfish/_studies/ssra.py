@@ -24,7 +24,7 @@ from jaxfish._kernels.baranov import Solution, total
 from jaxfish._result import Result
 from jaxfish._ssra.inputs import read_inputs
 from jaxfish._ssra.model import Data, Model
-from jaxfish._ssra.problem import build_problem
+from jaxfish._ssra.problem import Problem, build_problem
 from jaxfish._ssra.replay import run_years
 from jaxfish._ssra.simulate import observations
 from jaxfish._ssra.stored import stored_problem, stored_values
@@ -143,7 +143,7 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
         else shipped("examples") / "simulated_stock" / "ssra.toml"
     )
     problem = build_problem(read_inputs(path, Findings()))
-    model, data = problem.model, problem.data
+    model, data = problem.model, _fitted_data(problem)
     if model.lead_in > 1 or len(data.biology.selectivity) > 1 or model.depletion_families:
         raise InputError(
             f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion "
@@ -164,7 +164,12 @@ def self_test(result: Result) -> tuple[Simulation, Any]:
     problem, values = stored_problem(result), stored_values(result)
     sample = values[:, np.linspace(0, values.shape[1] - 1, SELF_TEST_DRAWS).astype(int)]
     experiment = Simulation(problem.model, "smc", 256, 32, from_posterior=True)
-    return experiment, (problem.data, sample, 1.0, Estimator().least_ess)
+    return experiment, (_fitted_data(problem), sample, 1.0, Estimator().least_ess)
+
+
+def _fitted_data(problem: Problem) -> Data:
+    """Without what only reference points need, since checkpoints are filed under these arrays."""
+    return problem.data._replace(reference_years=None)
 
 
 def _quantities(known: dict[str, Array], state: Any, years: Any) -> dict[str, Array]:

@@ -26,7 +26,7 @@ def read(table, need_errors=False, **settings):
     findings = Findings()
     found = read_indices(Source(table, **settings), findings, need_errors=need_errors)
     findings.stop_if_any()
-    return found, "\n".join(findings.notes)
+    return found, "\n".join(findings.warnings)
 
 
 @pytest.mark.parametrize(
@@ -119,4 +119,4 @@ def test_percentages_among_rates_and_estimates():
         assert f"row 1, column '{column}'" in note
     findings, z = Findings(), pd.DataFrame({"year": [1, 2], "z": 0.6, "se": [0.1, 15]})
     read_estimates(z, "mortality", "z", findings, None)
-    assert "row 2, column 'se'" in findings.notes[0]
+    assert "row 2, column 'se'" in findings.warnings[0]

@@ -43,7 +43,7 @@ SYNTHESIS = """#V3.30
 
 def catch(source, *columns):
     findings = Findings()
-    table, _ = read_catch(source, {"catch": Fleet(catch=list(columns) or None)}, findings)
+    table = read_catch(source, {"catch": Fleet(catch=list(columns) or None)}, findings).table
     findings.stop_if_any()
     return table.set_index("year")["catch"]
 

@@ -39,7 +39,7 @@ def read(tows, strata=STRATA, species=SPECIES, hauls=None, **settings):
     """The checked tows in a fixed order, and the notes as one text."""
     findings = Findings()
     inputs = read_inputs(tows, strata, Settings(species=species, **settings), findings, hauls)
-    return ordered(inputs.tows.drop(columns="row")), "\n".join(findings.notes)
+    return ordered(inputs.tows.drop(columns="row")), "\n".join(findings.warnings)
 
 
 def ordered(tows):

@@ -1,0 +1,82 @@
+"""An assessment's stages: running each or reusing it, and keeping it aside until all are done."""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxfish._code import code_version
+from jaxfish._engine import Engine
+from jaxfish._errors import InputError
+from jaxfish._io.folder import read_manifest, write_folder
+from jaxfish._progress import activity, say
+from jaxfish._result import Result, contents_of, load
+
+_ASIDE = ".unfinished"
+
+
+class Chain:
+    """Until ``finish``, nothing in ``out`` changes but its hidden folder of finished stages."""
+
+    def __init__(self, out: Path | None, engine: Engine) -> None:
+        self.out, self.engine = out, engine
+        self.results: dict[str, Result] = {}
+        self.reused: set[str] = set()
+        self._in_place: set[str] = set()
+
+    def run(
+        self,
+        stage: str,
+        settings: Any,
+        tables: Iterable[pd.DataFrame],
+        compute: Callable[[Engine], Result],
+    ) -> Result:
+        engine = self.engine.part()
+        texts = [table.to_csv(index=False) for table in tables]
+        identity = [code_version(), engine.seed, engine.precision, settings, texts]
+        fingerprint = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()
+        if (result := self._stored(stage, fingerprint)) is not None:
+            say(f"{stage}: unchanged, so not run again", engine.quiet)
+            self.reused.add(stage)
+        else:
+            say(f"{stage}: running", engine.quiet)
+            result = compute(engine)
+            result.run["fingerprint"] = fingerprint
+            if self.out:
+                result.save(self.out / _ASIDE / stage, report=False)
+        return self.results.setdefault(stage, result)
+
+    def record(self) -> dict[str, Any]:
+        """The entry ``stages`` of ``run.json``."""
+        return {
+            stage: {"reused": stage in self.reused}
+            | {key: result.run.get(key) for key in ("settings", "fingerprint")}
+            for stage, result in self.results.items()
+        }
+
+    def finish(self, whole: Result, report: bool) -> None:
+        """Put the result and its stages in the place of the earlier ones, all at once."""
+        if self.out is None:
+            return
+        stages = {
+            stage: contents_of(result, report=False)
+            for stage, result in self.results.items()
+            if stage not in self._in_place
+        }
+        with activity("writing the results"):
+            write_folder(self.out, contents_of(whole, report), stages)
+        shutil.rmtree(self.out / _ASIDE, ignore_errors=True)
+
+    def _stored(self, stage: str, fingerprint: str) -> Result | None:
+        for parent in (self.out, self.out / _ASIDE) if self.out else ():
+            if (read_manifest(parent / stage) or {}).get("fingerprint") == fingerprint:
+                with suppress(InputError):
+                    result = load(parent / stage)
+                    self._in_place |= {stage} if parent == self.out else set()
+                    return result
+        return None
