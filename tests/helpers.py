@@ -1,6 +1,7 @@
 """What several test modules share."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -55,3 +56,23 @@ def trend(result, years=3, **which):
     index = result.posterior["index"].sel(which).squeeze().to_numpy()
     draws = np.log(index[..., -years:].mean(-1) / index[..., :years].mean(-1))
     return np.median(draws), draws.std()
+
+
+def config_of(path, **sections):
+    """A config in the working folder as a dict, with keys added to some sections."""
+    config = tomllib.loads(Path(path).read_text())
+    for name, keys in sections.items():
+        config[name] = config.get(name, {}) | keys if isinstance(keys, dict) else keys
+    return config
+
+
+def files_in(folder):
+    """The content of every file, apart from those in hidden folders."""
+    paths = {p.relative_to(folder).as_posix(): p for p in Path(folder).rglob("*") if p.is_file()}
+    return {name: path.read_bytes() for name, path in paths.items() if not name.startswith(".")}
+
+
+def edit(path, old, new):
+    text = Path(path).read_text()
+    assert old in text
+    Path(path).write_text(text.replace(old, new))

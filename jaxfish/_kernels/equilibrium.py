@@ -14,6 +14,7 @@ from jaxfish._kernels.population import Biology, Population, Stock, Structure
 _GRID = 16
 _BISECTIONS = 18
 _NEWTON_STEPS = 50
+_SHARING_STEPS = 12
 
 
 class PerRecruit(NamedTuple):
@@ -60,13 +61,19 @@ def per_recruit(
     return PerRecruit(survivors.ravel(), ssb, catch)
 
 
-def vulnerable_per_recruit(
-    structure: Structure, biology: Biology, m_multiplier: Array, selectivity: Array, f: Array
+def selectivity_for_shares(
+    structure: Structure, biology: Biology, m_multiplier: Array, catch_shares: Array, f: Array
 ) -> Array:
-    """By fleet, the catch per recruit that a unit of its F takes, when all fish as given."""
-    survivors = per_recruit(structure, biology, m_multiplier, selectivity, f).survivors
-    present, alive = decay(m_multiplier * biology.mortality + f * selectivity)
-    return biology.selectivity @ (survivors * present / alive * biology.weight)
+    """The fleets' joint selectivity when they divide a constant F so as to take these shares."""
+
+    def improved(_: int, selectivity: Array) -> Array:
+        survivors = per_recruit(structure, biology, m_multiplier, selectivity, f).survivors
+        present, alive = decay(m_multiplier * biology.mortality + f * selectivity)
+        vulnerable = biology.selectivity @ (survivors * present / alive * biology.weight)
+        f_shares = catch_shares / vulnerable
+        return f_shares / f_shares.sum() @ biology.selectivity
+
+    return lax.fori_loop(0, _SHARING_STEPS, improved, catch_shares @ biology.selectivity)
 
 
 def unfished(

@@ -20,7 +20,6 @@ from jaxfish._kernels.population import Biology, Population, Season, Stock, Stru
 Fishing = Callable[[Classes, Array], Solution]  # from the fishable stock and its numbers
 
 OUTLOOK_DISCOUNTS = (0.0, 0.6, 0.9)
-_SHARING_STEPS = 10
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -229,32 +228,28 @@ class Model:
     def _begin(self, data: Data, free: dict[str, Array]) -> tuple[Array, Population, Array]:
         """One draw's unfished SSB, its first population, and the violation if it has none."""
         values = data.fixed | free
-        biology, selectivity = data.biology, data.first_selectivity
+        biology = data.biology
         stock = equilibrium.unfished(
             self.structure, biology, values["r0"], values["steepness"], values["m_multiplier"]
         )
 
-        def gap(selectivity: Array, f: Array) -> Array:
-            settled = equilibrium.equilibrium(self.structure, biology, stock, selectivity, f)
+        def selectivity_at(f: Array) -> Array:
+            if data.equilibrium_shares is None:
+                return data.first_selectivity
+            return equilibrium.selectivity_for_shares(
+                self.structure, biology, stock.m_multiplier, data.equilibrium_shares, f
+            )
+
+        def gap(f: Array) -> Array:
+            settled = equilibrium.equilibrium(self.structure, biology, stock, selectivity_at(f), f)
             if self.begins == "catch":
                 return 1 - settled.catch / data.equilibrium_catch
             return settled.ssb / stock.ssb0 - values["initial_depletion"]
 
-        def shared_anew(step: int, selectivity: Array) -> Array:
-            assert data.equilibrium_shares is not None
-            f, _ = equilibrium.lowest_root(partial(gap, selectivity), data.max_f)
-            vulnerable = equilibrium.vulnerable_per_recruit(
-                self.structure, biology, stock.m_multiplier, selectivity, f
-            )
-            f_by_fleet = data.equilibrium_shares / vulnerable
-            return f_by_fleet / f_by_fleet.sum() @ biology.selectivity
-
-        if data.equilibrium_shares is not None:  # shares of catch are not shares of F
-            selectivity = jax.lax.fori_loop(0, _SHARING_STEPS, shared_anew, selectivity)
         f = violation = jnp.zeros_like(data.max_f)
         if self.begins != "unfished":
-            f, violation = equilibrium.lowest_root(partial(gap, selectivity), data.max_f)
-        first = equilibrium.settled_population(self.structure, biology, stock, selectivity, f)
+            f, violation = equilibrium.lowest_root(gap, data.max_f)
+        first = equilibrium.settled_population(self.structure, biology, stock, selectivity_at(f), f)
         return stock.ssb0, first, violation
 
     def _score_indices(

@@ -1,0 +1,99 @@
+"""A folder holds one fit, whole, and no run replaces its own input."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jaxfish
+from jaxfish._assessment import api
+from jaxfish._cli.main import main
+from jaxfish._report import page
+from tests.helpers import ASSESSMENT, edit, files_in, row
+
+QUICK = "--no-report", "--quiet"
+
+
+@pytest.fixture(scope="module")
+def assessed(tmp_path_factory):
+    out = tmp_path_factory.mktemp("assessed")
+    jaxfish.assess(ASSESSMENT / "base" / "ssra.toml", out=out)
+    return out
+
+
+@pytest.fixture
+def out(assessed, enter):
+    enter("base")
+    return shutil.copytree(assessed, Path("out"))
+
+
+def listed(folder):
+    return {"run.json", *jaxfish._io.folder.read_manifest(Path(folder))["files"]}
+
+
+def interrupt(*_):
+    raise KeyboardInterrupt
+
+
+def test_a_new_fit_leaves_no_older_advice_or_stage(out):
+    (out / "ssra" / "mine.txt").write_text("notes")
+    assert main(["ssra", "doubled.toml", "--out", "out", *QUICK]) == 0
+    assert set(files_in(out)) == listed(out) | {"ssra/mine.txt"}
+    assert not (out / "advice.csv").exists() and not (out / "diagnostics").exists()
+
+
+def test_advice_keeps_the_stages_and_a_shorter_assessment_drops_one(out):
+    stages = {name: x for name, x in files_in(out).items() if name.startswith(("ssra/", "diag"))}
+    assert main(["advise", "out", *QUICK]) == 0
+    assert stages.items() <= files_in(out).items()
+    edit("ssra.toml", "title =", "diagnostics = false\ntitle =")
+    assert jaxfish.assess("ssra.toml", out=out).run["stages"]["ssra"]["reused"]
+    assert set(files_in(out)) == listed(out) | {f"ssra/{name}" for name in listed(out / "ssra")}
+
+
+def test_an_interrupted_assessment_changes_nothing_and_resumes(out, monkeypatch):
+    before, command = files_in(out), ["assess", "doubled.toml", "--out", "out", "--quiet"]
+    for module, name in ((api, "diagnose"), (page, "report_files")):
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, interrupt)
+            assert main(command) == 130
+        assert files_in(out) == before
+    assert main([*command, "--no-report"]) == 0
+    result = jaxfish.load(out)
+    assert [stage["reused"] for stage in result.run["stages"].values()] == [True, True]
+    assert row(result, "msy")["mean"] == row(jaxfish.load(out / "ssra"), "msy")["mean"] > 2000
+    assert not list(out.glob(".*"))
+
+
+def test_no_run_replaces_its_input(out, capsys):
+    def refused(name, *command):
+        before = files_in(out)
+        assert main([*command, "--out", "out", *QUICK]) == 2
+        assert f"{Path(name)}: this is an input" in capsys.readouterr().err
+        assert files_in(out) == before
+
+    Path("study.toml").write_text('self_test = "out"')
+    refused("out/run.json", "study", "study.toml")
+    shutil.copy("../input_overwritten/catch.csv", out / "inputs")
+    edit("doubled.toml", "catch_doubled.csv", "out/inputs/catch.csv")
+    refused("out/inputs/catch.csv", "ssra", "doubled.toml")
+    assert main(["combine", "../input_overwritten/index.csv", "--out", "out", *QUICK]) == 0
+    shutil.copy("../input_overwritten/index.csv", out)
+    refused("out/index.csv", "combine", "out/../out/index.csv")
+    with pytest.raises(jaxfish.InputError, match="this is an input"):
+        jaxfish.combine("out/index.csv").save(out, report=False)
+
+
+def test_another_commands_files_stay_and_are_named(enter, capsys):
+    enter("base")
+    assert main(["combine", "../input_overwritten/index.csv", "--out", "out", *QUICK]) == 0
+    index = Path("out/index.csv").read_bytes()
+    edit("ssra.toml", '"indices.csv"', '"out/index.csv"')
+    capsys.readouterr()
+    assert main(["ssra", "ssra.toml", "--out", "out", *QUICK]) == 0
+    text = capsys.readouterr().err
+    assert (
+        "no part of this result: arithmetic_mean.csv, gradients.csv" in text
+        and "index.csv" not in text
+    )
+    assert Path("out/index.csv").read_bytes() == index
