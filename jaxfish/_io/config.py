@@ -161,6 +161,7 @@ def read_toml(config: Any, findings: Findings) -> tuple[Mapping[str, Any], str, 
     if not is_path(config):
         raise InputError(f"config: got a {type(config).__name__}. Give a TOML file or a dict.")
     text = decode(read_bytes(config, findings), str(config), None, findings)
+    text = re.sub(r"(?m)^[\w. \xa0]*=[ \xa0]*", lambda key: key[0].replace("\xa0", " "), text)
     try:
         return tomllib.loads(text), str(config), Path(config).parent
     except (tomllib.TOMLDecodeError, RecursionError) as error:

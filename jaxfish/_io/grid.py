@@ -21,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What comes along when text is copied: a terminal's colours, and the fence of a code block.
+_PASTED = re.compile(r"(?m)\x1b\[[\d;]*m|^```\w* *$")
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -73,7 +75,8 @@ def decode(content: bytes, name: str, encoding: str | None, findings: Findings) 
         )
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name}: neither text nor a workbook. Save it as CSV or .xlsx.")
-    return re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+    text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\0\x1a")
+    return _PASTED.sub("", text) if "\x1b" in text or "```" in text else text
 
 
 def _either_encoding(line: bytes) -> str:

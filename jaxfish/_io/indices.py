@@ -106,9 +106,10 @@ class _Series:
     def frame(self, cv: float | None, need_errors: bool) -> pd.DataFrame:
         blank = np.isnan(self.se_log)
         if self.errors and not cv and (need_errors or (cv is None and not blank.all())):
-            self.errors[0].refuse(
-                blank,
-                self.errors[1],
+            rows, column = self.errors
+            rows.refuse(
+                blank & rows.blanks(column),
+                column,
                 "is a missing value. Give every value a CV or the SE of its log, or state a CV "
                 "for the rest with the setting cv.",
             )

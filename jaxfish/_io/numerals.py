@@ -10,6 +10,8 @@ import numpy as np
 
 _MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "<na>", "null", "nan", "none", "."})
 _MISSING_CODE = -999.0
+# The minus sign, and the full-width digits and signs of East Asian keyboards.
+_PLAIN = {0x2212: "-"} | {0xFEE0 + ord(x): x for x in "0123456789+-.,"}
 _SPREADSHEET_ERROR = re.compile(r"#(\w+[!?]|DIV/0!)|Err:\d+|#{3,}")
 
 
@@ -45,7 +47,7 @@ def parse(cell: Any, decimal: str) -> float | None:
     if is_missing(cell):
         return math.nan
     if isinstance(cell, str):
-        text = cell.strip().replace("\u2212", "-")
+        text = cell.strip().translate(_PLAIN)
         if not _GRAMMARS[decimal].fullmatch(text):
             return None
         value = float(re.sub(rf"[^\d{decimal}eE+-]", "", text).replace(",", "."))
@@ -62,8 +64,8 @@ def decimal_marks(cells: Iterable[Any]) -> tuple[set[str], str | None]:
     """The marks that some cell can only be read with, and a cell that reads both ways."""
     marks, ambiguous = set(), None
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            text = cell.strip().replace("\u2212", "-")
+        text = cell.strip().translate(_PLAIN) if isinstance(cell, str) else ""
+        if "." in text or "," in text:
             fits = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
             if len(fits) == 1:
                 marks.add(fits[0])

@@ -23,6 +23,7 @@ from jaxfish._io.table import Table, cell_text, column_key, text_only
 
 _HEADER_SEARCH = 100
 _MOST_UNNAMED = 100
+_NO_UNIT = re.compile(r"(?i)^#|^-?inf$|(^|[\s~<>])\d[\d.,]*$")  # but a value gone wrong
 _ALIASES = {"yr": "year", "years": "year"}
 _ROLE_OF_SETTING = {"se": "indices", "only": "indices", "cv": "indices", "areas": "strata"}
 
@@ -66,6 +67,11 @@ def read_table(table: Any, role: str, expected: Sequence[str], findings: Finding
             f"{name}, row {rows[0]}: this has no number, and is taken for part of the header."
         )
         rows, cells = rows[skipped:], cells[skipped:]
+    if _ends_with_totals(cells):
+        findings.warn(
+            f"{name}, row {rows[-1]}: this holds totals of the rows above, and is left out."
+        )
+        rows, cells = rows[:-1], cells[:-1]
     account = _account(name, name, role, headers, cells, findings)
     return Table(
         name, role, headers, keys, cells, rows, findings, account, grid.delimiter, source.decimal
@@ -209,9 +215,20 @@ def _subheadings(cells: np.ndarray) -> int:
             return count
         # A lone word in the first column could be a slip there. Further along it is a unit.
         lone = len(words) < 2 and not (words and numerals.is_missing(row[0]))
-        if lone or any(cell_text(cell).startswith("#") for cell in words):
+        if lone or any(_NO_UNIT.search(cell_text(cell)) for cell in words):
             break
     return 0
+
+
+def _ends_with_totals(cells: np.ndarray) -> bool:
+    """A last row that is called a total, and in some column is one."""
+    if len(cells) < 3 or not {"total", "totals", "sum"} & {column_key(x) for x in cells[-1]}:
+        return False
+    for column, mark in itertools.product(cells.T, ".,"):
+        values = np.array([numerals.parse(cell, mark) for cell in column], float)
+        if values[-1] and np.isclose(np.nansum(values[:-1]), values[-1], rtol=0.005):
+            return True
+    return False
 
 
 def _is_value(cell: Any) -> bool:

@@ -193,6 +193,11 @@ class Table:
         if errors := {cell for cell in set(cells) if numerals.is_error(cell) or cell == "#N/A"}:
             self.refuse(np.array([cell in errors for cell in cells]), column, _AN_ERROR)
 
+    def blanks(self, column: str) -> np.ndarray:
+        """Which cells stand for a missing number. One that cannot be read does not."""
+        parsed = [numerals.parse(cell, ".") for cell in self.cells[:, self._position(column)]]
+        return np.array([value is not None and np.isnan(value) for value in parsed], bool)
+
     def is_numeric(self, column: str) -> bool:
         """Whether most of a column's values are numbers."""
         return numerals.mostly_numbers(self.cells[:, self._position(column)])

@@ -13,6 +13,7 @@ import jaxfish
 from jaxfish._cli.main import main
 from jaxfish._errors import Findings
 from jaxfish._io.indices import read_indices
+from jaxfish._ssra.inputs import read_inputs
 from tests.helpers import EXAMPLES, config_of
 
 
@@ -187,3 +188,26 @@ def test_the_real_cases_raise_no_warning(shared, said):
     ]
     assert len(configs) >= 9
     assert {path: text for path in configs if (text := said(path)[0])} == {}
+
+
+@pytest.mark.parametrize(
+    ("before", "first", "after", "warned"),
+    [
+        ("```csv\n", "401", "```\n", False),
+        ("", "\x1b[32m401\x1b[0m", "", False),
+        ("", "\uff14\uff10\uff11", "", False),
+        ("", "401", "Total,21439\n", True),
+    ],
+)
+def test_what_comes_along_with_a_pasted_table(before, first, after, warned, enter):
+    enter("base")
+    text, findings = Path("catch.csv").read_text(), Findings()
+    Path("catch.csv").write_text(before + text.replace(",401", f",{first}") + after, "utf-8")
+    assert read_inputs("ssra.toml", findings).catch["catch"].sum() == 21439
+    assert ("totals of the rows above" in "".join(findings.warnings)) == warned
+
+
+def test_a_mistyped_first_value_is_not_a_row_of_units():
+    strata = pd.DataFrame({"stratum": ["north", "south"], "area": ["about 300", 200]})
+    with pytest.raises(jaxfish.InputError, match="row 1, column 'area': 'about 300' is not a"):
+        jaxfish.check(EXAMPLES / "assessment" / "tows.csv", strata=strata, species="rockfish")
