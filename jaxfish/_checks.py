@@ -29,6 +29,11 @@ def untested(name: str, reason: str) -> Check:
     return Check(name, "warn", f"No verdict, as this is untested. {reason}")
 
 
+def rounded(value: float, figures: int = 3) -> str:
+    """For a message: with digit groups, and not an exponent."""
+    return f"{float(f'{value:.{figures}g}'):,.10g}"
+
+
 def convergence_checks(
     rows: pd.DataFrame, least_ess: float, most_r_hat: float, remedy: str, prefix: str = ""
 ) -> list[Check]:

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfish._assessment.projection import Targets
-from jaxfish._checks import Check, warn_if
+from jaxfish._checks import Check, rounded, warn_if
 
 # Those that earlier advice may have left.
 NAMES = ("projected_catch", "spr_proxies", "carried_over")
@@ -16,7 +16,7 @@ _COMMON_COLLAPSE = 0.1
 
 def catch_check(projections: pd.DataFrame) -> Check:
     worst = projections.loc[projections["p_catch_not_taken"].idxmax()]
-    catch = f"a catch of {worst['level']:,.6g}"
+    catch = f"a catch of {rounded(worst['level'], 4)}"
     return warn_if(
         "projected_catch",
         worst["p_catch_not_taken"] > _RARE,

@@ -149,6 +149,7 @@ def _check_chain(plan: Plan, findings: Findings) -> None:
             raise InputError(
                 f"{plan.name}: [combine] has nothing to combine. Add [standardize] or data.indices."
             )
+        combine.warn_of_recruits(parts[0], findings)
         combine.lay_out(pd.concat(parts), combine.read_settings(settings.model_dump()), findings)
         if plan.stock and (set(plan.stock.config.indices) - {"combined"}):
             findings.warn(

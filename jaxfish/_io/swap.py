@@ -17,7 +17,8 @@ Writer = Callable[[Path], object]
 @contextmanager
 def staged(folder: Path, writers: Mapping[str, Writer]) -> Iterator[Path]:
     """A hidden folder within ``folder`` that holds the new files, written through to the disk."""
-    created, staging = not folder.exists(), _hidden(folder)
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    staging = _hidden(folder)
     try:
         for name, write in writers.items():
             (staging / name).parent.mkdir(parents=True, exist_ok=True)
@@ -27,9 +28,9 @@ def staged(folder: Path, writers: Mapping[str, Writer]) -> Iterator[Path]:
         yield staging
     finally:
         shutil.rmtree(staging, ignore_errors=True)
-        if created:
-            with suppress(OSError):
-                folder.rmdir()
+        for path in created:
+            with suppress(OSError):  # unless it is empty
+                path.rmdir()
 
 
 def swap_in(staging: Path, folder: Path, names: Sequence[str], stale: Sequence[str]) -> None:

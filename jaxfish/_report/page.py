@@ -133,9 +133,10 @@ def _tables(result: Result) -> Iterator[tuple[str, str, pd.DataFrame]]:
                 wide.reset_index(),
             )
     if (moved := result.tables.get("prior_sensitivity")) is not None:
+        moved = moved[~moved["quantity"].str.startswith("p_")]
         wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
         yield (
-            "The last year's status under a change to each prior",
+            "Status and advice under a change to each prior",
             "prior_sensitivity",
             wide.reset_index(),
         )

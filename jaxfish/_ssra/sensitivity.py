@@ -1,6 +1,6 @@
 """How far the answer moves when each prior is changed, by reweighting the draws.
 
-This is power-scaling (Kallioinen et al. 2024) of each prior's standard normal score. On the
+This is power-scaling of each prior's standard normal score. On the
 parameter's own scale a power leaves a uniform prior as it is, and so cannot see its bounds. A
 power also keeps a prior's center, so each prior is shifted as well.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfish._checks import Check, untested, warn_if
+from jaxfish._checks import Check, rounded, untested, warn_if
 from jaxfish._inference.priors import Prior
 from jaxfish._ssra.outputs import parameter_names
 from jaxfish._ssra.parameters import depletion_priors
@@ -106,7 +106,7 @@ def sensitivity_checks(problem: Problem, table: pd.DataFrame) -> list[Check]:
         what = f"the {column} limit of " * (column != "value") + _WORDS[row["quantity"]]
         before = base[column][row["quantity"]]
         return (
-            f"a {row['change']} one moves {what} from {_rounded(before)} to {_rounded(row[column])}"
+            f"a {row['change']} one moves {what} from {rounded(before)} to {rounded(row[column])}"
         )
 
     found = []
@@ -131,10 +131,7 @@ def sensitivity_checks(problem: Problem, table: pd.DataFrame) -> list[Check]:
             found or blind,
             f"{start}The answer hangs on the prior of {'; and of '.join(found or [largest])}. The "
             f"data do not settle it: justify each such prior, and report the range in {NAME}.csv.",
-            f"No prior sets the answer. The one that matters most is that of {largest}.{rest}",
+            "Within its bounds, no prior moves the answer far. The one that matters most is that "
+            f"of {largest}.{rest}",
         )
     ]
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):,.10g}"

@@ -76,7 +76,7 @@ def test_a_full_disk_or_an_interrupt_leaves_the_old_result(error, raised, tmp_pa
         raise error
 
     monkeypatch.setattr(_result, "_write_draws", fail)
-    for folder in (tmp_path, tmp_path / "new"):
+    for folder in (tmp_path, tmp_path / "new" / "inner"):
         with pytest.raises(raised):
             result(5.0).save(folder, report=False)
     assert contents(tmp_path) == before and not (tmp_path / "new").exists()
