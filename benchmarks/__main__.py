@@ -24,7 +24,7 @@ LAST_START = 420  # seconds into --quick
 
 
 def hardware() -> dict[str, Any]:
-    from jaxfish._engine import Engine, cores
+    from jaxfish._runtime.engine import Engine, cores
 
     listing, engine = Path("/proc/cpuinfo"), Engine()
     lines = listing.read_text().splitlines() if listing.exists() else []
@@ -66,7 +66,7 @@ def main() -> int:
     if options.child:
         run_here(options.child, options.quick)
         return 0
-    from jaxfish._result import versions
+    from jaxfish._results.result import versions
 
     # Asking JAX for its devices must not take a GPU's memory from the benchmarks.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

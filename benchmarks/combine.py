@@ -10,11 +10,11 @@ import pandas as pd
 import jaxfish
 from benchmarks.bugs import jags
 from benchmarks.common import EXAMPLES, against, compare_draws, timed
-from jaxfish._combine import gibbs
-from jaxfish._combine.api import fit_arrays
-from jaxfish._engine import Engine
-from jaxfish._inference.diagnostics import autocorrelation_ess
+from jaxfish._fits.combine.api import fit_arrays
+from jaxfish._inputs.combine import Design, Priors
+from jaxfish._runtime.engine import Engine
 from jaxfish._studies import index_truths
+from jaxfish.inference._diagnostics import autocorrelation_ess
 
 MODEL = """model {
   for (t in 1:years) { nu[t] ~ dnorm(log(100), 1); mu[t] <- exp(nu[t]) }
@@ -40,9 +40,9 @@ def versus_jags(glm: bool, ours: Any) -> dict[str, float]:
 def simulate_and_fit(keys: jax.Array, truth: Any) -> jax.Array:
     def one(key: jax.Array) -> jax.Array:
         data = index_truths.simulate(key, truth, "random_walk", (7, 20))
-        arrays = data.value, data.se_log, 1.0 * data.seen, np.arange(20.0), gibbs.Priors()
+        arrays = data.value, data.se_log, 1.0 * data.seen, np.arange(20.0), Priors()
         draws = fit_arrays(
-            jax.random.fold_in(key, 99), *arrays, design=gibbs.Design(), chains=4, draws=900
+            jax.random.fold_in(key, 99), *arrays, design=Design(), chains=4, draws=900
         )
         index = jax.numpy.exp(draws.signal)
         return jax.numpy.dstack(

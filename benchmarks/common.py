@@ -109,7 +109,7 @@ def compare_draws(
     ours: np.ndarray, our_seconds: float, theirs: np.ndarray, their_seconds: float
 ) -> dict[str, float]:
     """Effective draws a second of the worst quantity. Draws are (chain, draw, quantity)."""
-    from jaxfish._inference.diagnostics import autocorrelation_ess
+    from jaxfish.inference._diagnostics import autocorrelation_ess
 
     sizes = autocorrelation_ess(ours), autocorrelation_ess(theirs)
     require_agreement(

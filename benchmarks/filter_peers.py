@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfish._ssra.problem import Problem
+from jaxfish.models._ssra.problem import Problem
 
 TOLERANCE = 2e-5
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from benchmarks.common import timed
-from jaxfish._doctor import KERNELS, kernel_inputs
-from jaxfish._engine import Engine
+from jaxfish._checkup.devices import KERNELS, kernel_inputs
+from jaxfish._runtime.engine import Engine
 
 
 def run(quick: bool) -> dict[str, Any]:

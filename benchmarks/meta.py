@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import special
 
 from benchmarks.common import timed
-from jaxfish._engine import Engine
-from jaxfish._meta import fit
-from jaxfish._meta.api import LEVELS
-from jaxfish._meta.inputs import as_arrays
+from jaxfish._fits.meta import grid as fit
+from jaxfish._fits.meta.api import LEVELS
+from jaxfish._inputs.meta import as_arrays
+from jaxfish._runtime.engine import Engine
 
 TOLERANCE = 0.002  # relative, in each percentile, against a much finer grid
 R_MAX, SE = 0.1, 0.011

@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxfish
 from benchmarks.common import require_agreement, stock
-from jaxfish._summary import latest
+from jaxfish._io.summary import latest
 
 QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20

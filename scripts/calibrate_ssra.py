@@ -16,14 +16,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings
-from jaxfish._inference import smc_batch
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._ssra.model import Data, Model
-from jaxfish._ssra.problem import build_problem
-from jaxfish._ssra.replay import run_years
-from jaxfish._ssra.simulate import observations
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.models._ssra.problem import build_problem
+from jaxfish.models._ssra.replay import run_years
+from jaxfish.models._ssra.sequential import Data, Model
+from jaxfish.models._ssra.simulate import observations
 
 QUANTITIES = ("r0", "steepness", "sigma_r", "index_extra_sd", "last_ssb")
 LEVEL = 0.001  # for each quantity

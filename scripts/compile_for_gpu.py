@@ -19,7 +19,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"  # the CUDA plugin is loaded, but asked for 
 import jax
 from jax.experimental import topologies
 
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from scripts.gpu_programs import RUNS, programs
 
 MEMORY = 40 * 10**9

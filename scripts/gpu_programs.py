@@ -12,13 +12,13 @@ import pandas as pd
 
 import jaxfish
 from jaxfish._assessment import diagnostics, projection
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings
-from jaxfish._examples import shipped
-from jaxfish._inference import smc
-from jaxfish._ssra import smc_run
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._ssra.problem import build_problem
+from jaxfish._fits.ssra import smc_run
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._io.examples import shipped
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference import _smc as smc
+from jaxfish.models._ssra.problem import build_problem
 
 _STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
 _INDICES = shipped("examples") / "mackerel_indices" / "indices.csv"

@@ -18,13 +18,13 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings
-from jaxfish._inference.hmc import Effort
-from jaxfish._standardize import chains, index
-from jaxfish._standardize.inputs import read_inputs
-from jaxfish._standardize.layout import Layout, lay_out, prepare
-from jaxfish._standardize.settings import Settings
+from jaxfish._fits.standardize import chains, index
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference._hmc import Effort
+from jaxfish.models._standardize.layout import Layout, lay_out, prepare
 
 SIX = ("canary", "darkblotched", "dover", "pacific_ocean_perch", "sablefish", "widow")
 DECLINE = 0.2

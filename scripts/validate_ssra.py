@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxfish
 from benchmarks.ssra import QUANTITIES, across_seeds
-from jaxfish._summary import latest
+from jaxfish._io.summary import latest
 
 STOCKS = {
     "spanish_mackerel/ssra_as_published.toml": "expected_ssra_as_published.csv",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfish._inference.sequential import Score
+from jaxfish.inference._sequential import Score
 
 
 def small_life(first_age=1):

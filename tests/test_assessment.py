@@ -18,11 +18,11 @@ from scipy.optimize import brentq
 
 import jaxfish
 from jaxfish._assessment import diagnostics
-from jaxfish._checks import convergence_checks
-from jaxfish._engine import Engine
-from jaxfish._inference.runs import runs_test
-from jaxfish._ssra import checks
+from jaxfish._fits.ssra import checks
+from jaxfish._io.checklist import convergence_checks
+from jaxfish._runtime.engine import Engine
 from jaxfish._studies import design
+from jaxfish.inference._runs import runs_test
 from tests.conftest import unavailable
 from tests.helpers import blocks, check, row
 from tests.reference import Truth

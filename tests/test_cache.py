@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxfish
-from jaxfish import _cache
-from jaxfish._kernels.resampling import stratified, systematic
+from jaxfish._runtime import cache as _cache
+from jaxfish.inference._resampling import stratified, systematic
 
 CODE = """
 import jax, numpy as np, jaxfish

@@ -7,7 +7,7 @@ import pytest
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from tests.helpers import EXAMPLES
 
 FAULTS = [

@@ -7,12 +7,11 @@ import pytest
 from scipy import stats
 
 import jaxfish
-from jaxfish._combine import gibbs
-from jaxfish._combine.api import fit_arrays
-from jaxfish._combine.inputs import read_settings
-from jaxfish._errors import Findings
+from jaxfish._fits.combine.api import fit_arrays
+from jaxfish._inputs.combine import Design, Priors, read_settings
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
+from jaxfish._runtime.errors import Findings
 from tests.helpers import EXAMPLES, assert_agrees, assert_same_posterior, check, row
 
 MACKEREL = EXAMPLES / "mackerel_indices" / "indices.csv"
@@ -268,9 +267,9 @@ def test_padding_under_vmap_changes_nothing(x64):
     value, seen = np.ones((2, 3, 10)), np.zeros((2, 3, 10))
     value[0, :2, :8], seen[0, :2, :8] = table["value"].to_numpy().reshape(2, 8), 1
     seen[1] = 1
-    one = partial(fit_arrays, design=gibbs.Design(), chains=8, draws=1000)
+    one = partial(fit_arrays, design=Design(), chains=8, draws=1000)
     batch = jax.jit(jax.vmap(one, (None, 0, None, 0, None, None)))
-    priors = gibbs.Priors(process_sd_max=1.0)
+    priors = Priors(process_sd_max=1.0)
     draws = batch(jax.random.key(0), value, np.full((3, 10), 0.1), seen, np.arange(10.0), priors)
     grid = np.stack(np.meshgrid(*[np.arange(0.01, 1, 0.02)] * 2), -1).reshape(-1, 2)
     weights = [

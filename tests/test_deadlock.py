@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
 
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from tests.conftest import ROOT
 
 LIMIT = 240  # seconds; a hung process never ends, and a sound one takes under a tenth of this

@@ -5,8 +5,8 @@ import tomllib
 
 import pytest
 
+from jaxfish._inputs.ssra.config import Config, LifeHistoryParameters
 from jaxfish._io.config import SourceSetting
-from jaxfish._ssra.config import Config, LifeHistoryParameters
 from jaxfish._studies import design
 from tests.conftest import ROOT
 from tests.helpers import blocks

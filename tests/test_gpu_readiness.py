@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import jaxfish
-from jaxfish import _doctor
+from jaxfish._checkup import devices as _doctor
 from jaxfish._cli.main import main
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from scripts.gpu_programs import RUNS, programs
 from tests.helpers import EXAMPLES
 from tests.reference import small_config

@@ -15,8 +15,8 @@ import psutil
 import pytest
 
 import jaxfish
-from jaxfish._engine import Engine
 from jaxfish._io.folder import Contents, write_folder
+from jaxfish._runtime.engine import Engine
 from tests.helpers import files_in
 
 OLD, NEW = ["a.csv", "figures/old.png", "summary.csv"], ["a.csv", "new/b.csv", "summary.csv"]

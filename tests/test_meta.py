@@ -9,9 +9,10 @@ from numpyro.infer import MCMC, NUTS
 from scipy import signal, special, stats
 
 import jaxfish
-from jaxfish._meta import fit, moments
-from jaxfish._meta.api import LEVELS
-from jaxfish._meta.inputs import as_arrays
+from jaxfish._fits.meta import grid as fit
+from jaxfish._fits.meta.api import LEVELS
+from jaxfish._inputs.meta import as_arrays
+from jaxfish.observations import _moments as moments
 from tests.helpers import check, row
 
 

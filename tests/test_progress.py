@@ -3,7 +3,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
-from jaxfish import _progress
+from jaxfish._runtime import progress as _progress
 from tests.helpers import EXAMPLES
 
 

@@ -5,14 +5,14 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxfish
-from jaxfish._errors import Findings
-from jaxfish._inference.psis import loo
-from jaxfish._kernels import delta
-from jaxfish._standardize import model
-from jaxfish._standardize.inputs import read_inputs
-from jaxfish._standardize.layout import lay_out, prepare
-from jaxfish._standardize.settings import Settings
-from jaxfish._standardize.survey import Design
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.survey import Design
+from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference._psis import loo
+from jaxfish.models._standardize import posterior as model
+from jaxfish.models._standardize.layout import lay_out, prepare
+from jaxfish.observations import _delta as delta
 from tests.helpers import check, row
 
 STRATA = pd.DataFrame(

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import jaxfish
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from jaxfish._studies import checkpoints, index_truths, runner
 from tests.helpers import EXAMPLES
 

@@ -11,12 +11,13 @@ from pydantic import Field, model_validator
 
 from jaxfish._assessment import advice_checks, projection
 from jaxfish._assessment.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future, Rules
-from jaxfish._engine import Engine
+from jaxfish._fits.ssra import sensitivity
+from jaxfish._fits.ssra.stored import stored_problem, stored_values
+from jaxfish._inputs.ssra import fleet_mix
 from jaxfish._io.config import Fraction, NonNegative, Positive, Section, Whole, validate
-from jaxfish._result import Result, load
-from jaxfish._ssra import fleet_mix, sensitivity
-from jaxfish._ssra.problem import Problem
-from jaxfish._ssra.stored import stored_problem, stored_values
+from jaxfish._results.result import Result, load
+from jaxfish._runtime.engine import Engine
+from jaxfish.models._ssra.problem import Problem
 
 _DRAWS = 4096
 _PIECE = 1024

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxfish._assessment.projection import Targets
-from jaxfish._checks import Check, rounded, warn_if
+from jaxfish._io.checklist import Check, rounded, warn_if
 
 # Those that earlier advice may have left.
 NAMES = ("projected_catch", "spr_proxies", "carried_over")

@@ -15,17 +15,17 @@ from jaxfish._assessment.chain import Chain
 from jaxfish._assessment.config import Plan, read_plan
 from jaxfish._assessment.diagnostics import diagnose
 from jaxfish._assessment.remedies import in_keys
-from jaxfish._combine import api as combine
-from jaxfish._engine import Engine, wait_for
-from jaxfish._errors import Findings
+from jaxfish._fits.combine import api as combine
+from jaxfish._fits.ssra import api as ssra
+from jaxfish._fits.standardize import api as standardize
+from jaxfish._inputs.ssra.stock import Inputs
+from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.folder import check_writable
-from jaxfish._progress import say
-from jaxfish._result import Result, make_result
-from jaxfish._ssra import api as ssra
-from jaxfish._ssra.inputs import Inputs
-from jaxfish._ssra.problem import build_problem
-from jaxfish._standardize import api as standardize
-from jaxfish._standardize.settings import Settings as StandardizeSettings
+from jaxfish._results.result import Result, make_result
+from jaxfish._runtime.engine import Engine, wait_for
+from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.progress import say
+from jaxfish.models._ssra.problem import build_problem
 
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")

@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfish._code import code_version
-from jaxfish._engine import Engine
-from jaxfish._errors import InputError
 from jaxfish._io.folder import read_manifest, write_folder
-from jaxfish._progress import activity, say
-from jaxfish._result import Result, contents_of, load
+from jaxfish._results.result import Result, contents_of, load
+from jaxfish._runtime.code import code_version
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.progress import activity, say
 
 _ASIDE = ".unfinished"
 

@@ -9,18 +9,18 @@ import pandas as pd
 from jaxfish._assessment.advice import Settings as AdviceSettings
 from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
 from jaxfish._assessment.remedies import in_keys
-from jaxfish._combine import inputs as combine
-from jaxfish._combine.inputs import Settings as CombineSettings
-from jaxfish._errors import Findings, InputError
+from jaxfish._fits.ssra.api import Sampling
+from jaxfish._fits.ssra.sample import refuse_hopeless
+from jaxfish._inputs import combine
+from jaxfish._inputs.combine import Settings as CombineSettings
+from jaxfish._inputs.ssra import stock as ssra
+from jaxfish._inputs.ssra.config import Config as SSRAConfig
+from jaxfish._inputs.standardize import tows as standardize
+from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.config import Section, SourceSetting, read_toml, validate
 from jaxfish._io.indices import read_indices
-from jaxfish._ssra import inputs as ssra
-from jaxfish._ssra.api import Sampling
-from jaxfish._ssra.config import Config as SSRAConfig
-from jaxfish._ssra.problem import build_problem
-from jaxfish._ssra.sample import refuse_hopeless
-from jaxfish._standardize import inputs as standardize
-from jaxfish._standardize.settings import Settings as StandardizeSettings
+from jaxfish._runtime.errors import Findings, InputError
+from jaxfish.models._ssra.problem import build_problem
 
 
 class Standardize(StandardizeSettings):

@@ -10,18 +10,18 @@ from pydantic import Field
 from scipy.special import ndtr, ndtri
 
 from jaxfish._assessment import verdicts
-from jaxfish._checks import Check, untested
-from jaxfish._engine import Engine
-from jaxfish._inference import smc_batch
-from jaxfish._inference.diagnostics import many_chain_ess
+from jaxfish._fits.ssra.outputs import index_predictions, parameter_names
+from jaxfish._io.checklist import Check, untested
 from jaxfish._io.config import Section, Whole
-from jaxfish._kernels.baranov import total
-from jaxfish._result import Result
-from jaxfish._ssra.model import Data, Model
-from jaxfish._ssra.outputs import index_predictions, parameter_names
-from jaxfish._ssra.problem import Problem
-from jaxfish._ssra.replay import run_years
-from jaxfish._summary import describe
+from jaxfish._io.summary import describe
+from jaxfish._results.result import Result
+from jaxfish._runtime.engine import Engine
+from jaxfish.dynamics._baranov import total
+from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference._diagnostics import many_chain_ess
+from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.replay import run_years
+from jaxfish.models._ssra.sequential import Data, Model
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _PARTICLES = 384

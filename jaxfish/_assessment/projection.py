@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfish._kernels import equilibrium, population
-from jaxfish._kernels.baranov import Classes, Solution, catch_at, solve_f, total
-from jaxfish._kernels.noise import normal
-from jaxfish._ssra.model import Data, Model, State
-from jaxfish._ssra.replay import by_draw, current_selectivity, reference_shares, run_years
+from jaxfish._cpu.noise import normal
+from jaxfish.dynamics import _equilibrium as equilibrium
+from jaxfish.dynamics import _population as population
+from jaxfish.dynamics._baranov import Classes, Solution, catch_at, solve_f, total
+from jaxfish.models._ssra.replay import by_draw, current_selectivity, reference_shares, run_years
+from jaxfish.models._ssra.sequential import Data, Model, State
 
 CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE = range(3)
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
-from jaxfish._checks import Check, Status, untested, warn_if
+from jaxfish._io.checklist import Check, Status, untested, warn_if
 from jaxfish._io.suspects import listed
 
 LEAST_ESS = 200

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxfish
-from jaxfish._progress import activity
+from jaxfish._runtime.progress import activity
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,9 +11,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from jaxfish._doctor import examine
-    from jaxfish._engine import Engine
-    from jaxfish._result import versions
+    from jaxfish._checkup.devices import examine
+    from jaxfish._results.result import versions
+    from jaxfish._runtime.engine import Engine
 
     print(", ".join(f"{name} {version}" for name, version in versions().items()))
     print(f"compilation cache: {jaxfish.enable_cache() or 'off'}")

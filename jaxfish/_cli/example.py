@@ -4,7 +4,7 @@ import shlex
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from jaxfish._examples import EXAMPLES, copy_example, shipped
+from jaxfish._io.examples import EXAMPLES, copy_example, shipped
 
 
 def configure(parser: ArgumentParser) -> None:

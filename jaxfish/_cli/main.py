@@ -24,8 +24,8 @@ from jaxfish._cli import (
     standardize,
     study,
 )
-from jaxfish._errors import InputError
-from jaxfish._progress import signs_of_life
+from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.progress import signs_of_life
 
 _COMMANDS = (
     ssra,

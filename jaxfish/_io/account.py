@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxfish._errors import Findings
 from jaxfish._io import numerals
+from jaxfish._runtime.errors import Findings
 
 # Tables that hold more than any one fit needs.
 _DATABASES = ("tows", "hauls", "subareas", "strata")

@@ -11,10 +11,10 @@ from typing import Annotated, Any, Literal, TypeVar
 import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from jaxfish._errors import Findings, InputError, suggestion
-from jaxfish._inference.priors import Family, Prior
 from jaxfish._io.grid import decode
 from jaxfish._io.source import Source, is_path, read_bytes
+from jaxfish._runtime.errors import Findings, InputError, suggestion
+from jaxfish.inference._priors import Family, Prior
 
 _M = TypeVar("_M", bound=BaseModel)
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish._errors import InputError
 from jaxfish._io.table import Table
+from jaxfish._runtime.errors import InputError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR, _TIME = r"(?P<year>(?:1[6-9]|2[01])\d\d)", r"(?:[ t:,]+\d\d?:\d\d.*)?"

@@ -3,11 +3,11 @@
 import re
 from dataclasses import replace
 
-from jaxfish._errors import InputError
 from jaxfish._io.dates import date_as_year
 from jaxfish._io.reader import read_table
 from jaxfish._io.source import Source, companion
 from jaxfish._io.table import Table, column_key
+from jaxfish._runtime.errors import InputError
 
 _AFFIX = re.compile(r"^(se_log|log_?se|se|sd|cv)_?|_?(se_log|log_?se|se|sd|cv)$")
 _CV = re.compile(r"^cv_|_cv$")

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from jaxfish._errors import InputError, whole_number
 from jaxfish._io.stock_synthesis.indices import DATED
+from jaxfish._runtime.errors import InputError, whole_number
 
 
 def stock_synthesis_rows(index: pd.DataFrame, first_fleet: int, month: float) -> str:

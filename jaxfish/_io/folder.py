@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxfish._errors import InputError
 from jaxfish._io.swap import Writer, staged, swap_in
-from jaxfish._progress import say
+from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.progress import say
 
 MANIFEST = "run.json"
 _STAGES = ("standardize", "combine", "ssra", "diagnostics")

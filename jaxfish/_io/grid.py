@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxfish._errors import Findings, InputError
 from jaxfish._io.source import Source
 from jaxfish._io.stock_synthesis.data_file import DataFile, open_data_file
 from jaxfish._io.workbooks import is_workbook, read_sheets
+from jaxfish._runtime.errors import Findings, InputError
 
 Row = tuple[int, list[Any]]  # the number a user sees, and the cells
 

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish import _limits
-from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io import suspects
 from jaxfish._io.dates import date_as_year, read_years
 from jaxfish._io.error_table import read_errors
@@ -15,6 +13,8 @@ from jaxfish._io.reader import read_table
 from jaxfish._io.series import Span, refuse_outside, rows_with
 from jaxfish._io.source import Source, as_source
 from jaxfish._io.table import Table, column_key
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.errors import Findings, InputError, suggestion
 
 _LARGEST_CV = 5.0
 _UNIT_JUMP = 50  # between successive values; ordinary swings of the same index raise it

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish import _limits
-from jaxfish._errors import Findings, InputError, choose, suggestion
 from jaxfish._io import numerals
 from jaxfish._io.account import Account
 from jaxfish._io.grid import Grid, Row, grids
@@ -20,6 +18,8 @@ from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.indices import index_table
 from jaxfish._io.suspects import rows_of
 from jaxfish._io.table import Table, cell_text, column_key, text_only
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.errors import Findings, InputError, choose, suggestion
 
 _HEADER_SEARCH = 100
 _MOST_UNNAMED = 100

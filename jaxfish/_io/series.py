@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxfish._errors import Findings, InputError
 from jaxfish._io.reader import read_table
 from jaxfish._io.table import Table
+from jaxfish._runtime.errors import Findings, InputError
 
 _WIDEST_ERROR = 3.0  # times the estimate
 

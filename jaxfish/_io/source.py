@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from jaxfish import _limits
-from jaxfish._errors import Findings, InputError
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.errors import Findings, InputError
 
 
 @dataclass(frozen=True, eq=False)

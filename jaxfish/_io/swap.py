@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from jaxfish._errors import InputError
+from jaxfish._runtime.errors import InputError
 
 Writer = Callable[[Path], object]
 

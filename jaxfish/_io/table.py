@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxfish._errors import Findings, InputError, suggestion
 from jaxfish._io import numerals, suspects
 from jaxfish._io.account import Account
 from jaxfish._io.source import flag_hint
 from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.extract import About
+from jaxfish._runtime.errors import Findings, InputError, suggestion
 
 _REPORTED_ROWS = 8
 _WHOLE = re.compile(r"^(\d+)[.,]0+$")

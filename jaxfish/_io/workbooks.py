@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 from xml.etree import ElementTree
 
-from jaxfish._errors import Findings, InputError, suggestion
+from jaxfish._runtime.errors import Findings, InputError, suggestion
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _UNCALCULATED = "#UNCALCULATED!"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from jaxfish._io.record import Record
 from jaxfish._report.drawing import (
     BLUE,
     COLOURS,
@@ -24,7 +25,6 @@ from jaxfish._report.drawing import (
     rows_of,
     short,
 )
-from jaxfish._result import Result
 
 _MOST_ROWS = 60
 
@@ -160,7 +160,7 @@ def combined(tables: Mapping[str, pd.DataFrame]) -> Plates:
         yield Plate("sensitivity", "The combined index with each index left out in turn.", figure)
 
 
-def meta(result: Result) -> Plates:
+def meta(result: Record) -> Plates:
     bins = result.tables["unknown_stock"]
     bins = bins[bins["upper"] - bins["lower"] > 1e-3]
     figure, (left, right) = panels(2, height=3)

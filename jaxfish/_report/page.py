@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,9 +14,9 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxfish._io.record import Record
 from jaxfish._report import index_figures, stock_figures, wording
 from jaxfish._report.drawing import STYLE, Plates
-from jaxfish._result import Result, load
 
 _TITLES = {
     "ssra": "Stock status",
@@ -42,16 +41,12 @@ _MOST_ROWS = 300
 _MOST_COLUMNS = 12
 
 
-def figures(result: Result | str | os.PathLike[str]) -> dict[str, Figure]:
-    """The report's Matplotlib figures by name, from a result or its folder."""
+def figures_of(result: Record) -> dict[str, Figure]:
     with mpl.rc_context(STYLE):
-        return {
-            p.name: p.figure
-            for p in _plates(result if isinstance(result, Result) else load(result))
-        }
+        return {plate.name: plate.figure for plate in _plates(result)}
 
 
-def report_files(result: Result) -> dict[str, bytes]:
+def report_files(result: Record) -> dict[str, bytes]:
     files: dict[str, bytes] = {}
     shown = []
     # The draws of a failed fit may be impossible to plot. Its numbers must still be saved.
@@ -91,7 +86,7 @@ def _images(figure: Figure) -> dict[str, bytes]:
     return {"png": png.getvalue(), "svg": svg.getvalue()}
 
 
-def _plates(result: Result) -> Plates:
+def _plates(result: Record) -> Plates:
     command, unit = result.run["command"], result.run["settings"].get("catch_unit") or "catch units"
 
     def of_stage(stage: str) -> dict[str, pd.DataFrame]:
@@ -114,7 +109,7 @@ def _plates(result: Result) -> Plates:
         yield from index_figures.study(result.summary)
 
 
-def _tables(result: Result) -> Iterator[tuple[str, str, pd.DataFrame]]:
+def _tables(result: Record) -> Iterator[tuple[str, str, pd.DataFrame]]:
     summary = result.summary
     if result.run["command"] == "study":
         yield "Results", "results", summary

@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from jaxfish._io.record import Record
 from jaxfish._report.drawing import (
     BLUE,
     GREEN,
@@ -22,7 +23,6 @@ from jaxfish._report.drawing import (
     short,
 )
 from jaxfish._report.wording import number
-from jaxfish._result import Result
 
 _PARAMETERS = {"r0": "R0 (fish)", "steepness": "Steepness", "sigma_r": "Recruitment SD (log scale)"}
 _OBSERVATIONS = {
@@ -32,7 +32,7 @@ _OBSERVATIONS = {
 }
 
 
-def stock(result: Result, unit: str) -> Plates:
+def stock(result: Record, unit: str) -> Plates:
     life = result.tables["inputs/life_history"]
     is_biomass = np.allclose(
         life["spawning_output"], life["maturity"] * life["weight"] * (life["age"] > 0), atol=0
@@ -53,7 +53,7 @@ def stock(result: Result, unit: str) -> Plates:
         yield _retrospective(result, labels)
 
 
-def _status(result: Result, labels: dict[str, str], unit: str) -> Plate:
+def _status(result: Record, labels: dict[str, str], unit: str) -> Plate:
     quantities = {"ssb_over_ssb_msy": "SSB / SSBmsy", "f_over_f_msy": "F / Fmsy", **labels}
     quantities |= {"depletion": "SSB / unfished SSB", "recruits": "Recruits (fish)"}
     figure, all_axes = panels(7, height=2.1)
@@ -70,7 +70,7 @@ def _status(result: Result, labels: dict[str, str], unit: str) -> Plate:
     )
 
 
-def _kobe(result: Result) -> Plate:
+def _kobe(result: Record) -> Plate:
     ssb, f = (rows_of(result.summary, q) for q in ("ssb_over_ssb_msy", "f_over_f_msy"))
     x, y = (
         result.posterior[q].to_numpy()[..., -1].ravel()
@@ -122,7 +122,7 @@ def _kobe(result: Result) -> Plate:
     )
 
 
-def _projections(result: Result, unit: str) -> Plate:
+def _projections(result: Record, unit: str) -> Plate:
     groups = result.tables["projections"].groupby(["scenario", "level"], sort=False)
     past, (figure, all_axes) = (
         rows_of(result.summary, "ssb_over_ssb_msy").tail(15),
@@ -175,7 +175,7 @@ def _fits(fitted: pd.DataFrame) -> Plate:
     )
 
 
-def _priors(result: Result) -> Plate:
+def _priors(result: Record) -> Plate:
     priors = {name: p for name, p in result.run["priors"].items() if isinstance(p, dict)}
     filtered = result.tables.get("prior_posterior")
     figure, all_axes = panels(len(priors), 3, 2.2)
@@ -225,7 +225,7 @@ def _outline(
     axes.plot((edges[1:] + edges[:-1]) / 2, mass, color=colour, linestyle=style, label=label)
 
 
-def _retrospective(result: Result, labels: dict[str, str]) -> Plate:
+def _retrospective(result: Record, labels: dict[str, str]) -> Plate:
     table, rho = (
         result.tables["retrospective"],
         result.tables["mohns_rho"].set_index("quantity")["mohns_rho"],

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfish._result import Result
-from jaxfish._summary import latest
+from jaxfish._io.record import Record
+from jaxfish._io.summary import latest
 
 
 def number(value: Any) -> str:
@@ -29,7 +29,7 @@ def chance(probability: float) -> str:
     )
 
 
-def answer(result: Result) -> str:
+def answer(result: Record) -> str:
     summary, command = result.summary, result.run["command"]
     if command == "study":
         failed = summary["value"][summary["metric"] == "not_converged"].sum()
@@ -49,7 +49,7 @@ def answer(result: Result) -> str:
     return _stock_answer(result) if "inputs/catch" in result.tables else _index_answer(result)
 
 
-def _stock_answer(result: Result) -> str:
+def _stock_answer(result: Record) -> str:
     last = latest(result.summary)
     depletion, unit = last.loc["depletion"], result.run["settings"].get("catch_unit")
     overfished, threshold, advice = last["mean"]["p_overfished"], 1.0, ""
@@ -74,7 +74,7 @@ def _stock_answer(result: Result) -> str:
     )
 
 
-def _index_answer(result: Result) -> str:
+def _index_answer(result: Record) -> str:
     draws = result.posterior["index"]
     if (
         "species" not in draws.dims

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfish import _limits
-from jaxfish._checks import Check
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings, InputError, whole_number
-from jaxfish._examples import shipped
+from jaxfish._io.checklist import Check
 from jaxfish._io.config import read_config
+from jaxfish._io.examples import shipped
 from jaxfish._io.folder import MANIFEST, check_writable
 from jaxfish._io.source import is_path, read_bytes
-from jaxfish._progress import progress_bar, say
-from jaxfish._result import Result, make_result
+from jaxfish._results.result import Result, make_result
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings, InputError, whole_number
+from jaxfish._runtime.progress import progress_bar, say
 from jaxfish._studies import checkpoints, cluster, runner
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.design import Config, Custom, scenarios_of

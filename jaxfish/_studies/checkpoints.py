@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxfish._errors import InputError
 from jaxfish._io.swap import staged
+from jaxfish._runtime.errors import InputError
 
 FORMAT_VERSION = 1
 

@@ -8,11 +8,11 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from jaxfish._cache import enable_cache
-from jaxfish._code import code_version
-from jaxfish._engine import Engine
-from jaxfish._errors import InputError
-from jaxfish._progress import say
+from jaxfish._runtime.cache import enable_cache
+from jaxfish._runtime.code import code_version
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.progress import say
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.runner import Task, run_task
 
@@ -114,7 +114,7 @@ def _version_probe() -> Callable[[], str]:
         except ImportError:
             return "none"
         try:
-            from jaxfish._code import code_version
+            from jaxfish._runtime.code import code_version
         except ImportError:
             return f"an earlier {jaxfish.__version__}"
         return code_version()

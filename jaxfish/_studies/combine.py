@@ -9,14 +9,22 @@ import numpy as np
 from jax import Array
 from pydantic import Field
 
-from jaxfish._combine import gibbs
-from jaxfish._combine.inputs import PriorSettings, lay_out, linked_parts, read_settings
-from jaxfish._errors import Findings
+from jaxfish._fits.combine import gibbs
+from jaxfish._inputs.combine import (
+    Design,
+    Priors,
+    PriorSettings,
+    lay_out,
+    linked_parts,
+    read_settings,
+)
 from jaxfish._io.config import Section, Whole
-from jaxfish._result import Result
+from jaxfish._results.result import Result
+from jaxfish._runtime.errors import Findings
 from jaxfish._studies import index_truths
 from jaxfish._studies.experiment import Scores, average, covers, mixed, posterior_sample
 from jaxfish._studies.index_truths import Truth as Truth
+from jaxfish.models._combine import series as combine_series
 
 _CHAINS = 4
 _Z = 1.959964
@@ -49,12 +57,14 @@ class Simulation:
         years, present = seen.any(0), seen.any(1)
         truth = data.abundance / average(data.abundance, years)
         elapsed = jnp.arange(self.shape[1], dtype=truth.dtype)
-        series = gibbs.levels(data.value, data.se_log, seen.astype(truth.dtype), elapsed, priors)
+        series = combine_series.levels(
+            data.value, data.se_log, seen.astype(truth.dtype), elapsed, priors
+        )
         draws = gibbs.sample(
             fit_key,
             series,
             priors,
-            design=gibbs.Design(),
+            design=Design(),
             chains=_CHAINS,
             draws=self.draws // _CHAINS,
         )
@@ -83,7 +93,7 @@ class Simulation:
 
 @dataclass(frozen=True)
 class SelfTest:
-    design: gibbs.Design
+    design: Design
     draws: int
     cpu_lanes = 4
     cpu_batch = 24
@@ -99,7 +109,7 @@ class SelfTest:
             truth["process_sd"],
         )
         if self.design.gradient:
-            series = gibbs.gradients(value, se_log, seen, elapsed)
+            series = combine_series.gradients(value, se_log, seen, elapsed)
             error = noise[0, :, 1:] * jnp.sqrt(series.variance + sd[:, None] ** 2)
             series = series._replace(value=index[1:] / index[:-1] + error)
         else:
@@ -110,7 +120,7 @@ class SelfTest:
             value = index ** truth["informative"][:, None] * jnp.exp(
                 drift + noise[0] * jnp.hypot(se_log, sd[:, None])
             )
-            series = gibbs.levels(value, se_log, seen, elapsed, priors)
+            series = combine_series.levels(value, se_log, seen, elapsed, priors)
         draws = gibbs.sample(
             keys[2],
             series,
@@ -136,7 +146,7 @@ def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
     )
     return experiment, (
         truth.arrays(),
-        gibbs.Priors(**dict(estimator.priors)),
+        Priors(**dict(estimator.priors)),
         estimator.recruitment_indices,
     )
 

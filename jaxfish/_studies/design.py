@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from pydantic import Field, model_validator
 
-from jaxfish import _limits
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings, InputError
 from jaxfish._io.config import Section, Whole, validate
-from jaxfish._result import load
+from jaxfish._results.result import load
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._studies.experiment import Scenario, Scores
 
 _MOST_SCENARIOS = 10_000

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from jaxfish._result import Result
+from jaxfish._results.result import Result
 
 Scores = dict[str, dict[str, Array]]  # by estimator and metric. "converged" is a flag, not a metric
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
-from jaxfish._kernels import equilibrium, population
 from jaxfish._studies.experiment import between, whole_between
+from jaxfish.dynamics import _equilibrium as equilibrium
+from jaxfish.dynamics import _population as population
 
 _AGES = np.arange(1.0, 11.0)
 _M, _R0, _STEEPNESS = 0.2, 10_000.0, 0.75

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from pydantic import Field
 
-from jaxfish import _limits
-from jaxfish._inference.priors import Prior
+from jaxfish._cpu.noise import normal
+from jaxfish._fits.meta import grid as fit
+from jaxfish._fits.meta.api import LEVELS
+from jaxfish._inputs.meta import Settings, as_arrays
 from jaxfish._io.config import NonNegative, Number, Positive, Section, Whole, validate
-from jaxfish._kernels.noise import normal
-from jaxfish._meta import fit
-from jaxfish._meta.api import LEVELS
-from jaxfish._meta.inputs import Settings, as_arrays
-from jaxfish._result import Result
+from jaxfish._results.result import Result
+from jaxfish._runtime import limits as _limits
 from jaxfish._studies.experiment import Scores, posterior_sample
+from jaxfish.inference._priors import Prior
 
 Tau = Annotated[NonNegative, Field(le=2.5)]
 Rho = Annotated[Number, Field(gt=-1, lt=1)]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfish._engine import Engine
-from jaxfish._errors import InputError
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import InputError
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.experiment import Experiment, Scenario
 

@@ -13,22 +13,22 @@ import numpy as np
 from jax import Array, lax
 from pydantic import Field
 
-from jaxfish._errors import Findings, InputError
-from jaxfish._examples import shipped
-from jaxfish._inference import smc_batch
-from jaxfish._inference.bootstrap import bootstrap_filter
-from jaxfish._inference.diagnostics import spread_ess
-from jaxfish._inference.priors import Prior
+from jaxfish._fits.ssra.stored import stored_problem, stored_values
+from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
-from jaxfish._kernels.baranov import Solution, total
-from jaxfish._result import Result
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._ssra.model import Data, Model
-from jaxfish._ssra.problem import Problem, build_problem
-from jaxfish._ssra.replay import run_years
-from jaxfish._ssra.simulate import observations
-from jaxfish._ssra.stored import stored_problem, stored_values
+from jaxfish._io.examples import shipped
+from jaxfish._results.result import Result
+from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._studies.experiment import SELF_TEST_DRAWS, Scores, covers
+from jaxfish.dynamics._baranov import Solution, total
+from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference._bootstrap import bootstrap_filter
+from jaxfish.inference._diagnostics import spread_ess
+from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.problem import Problem, build_problem
+from jaxfish.models._ssra.replay import run_years
+from jaxfish.models._ssra.sequential import Data, Model
+from jaxfish.models._ssra.simulate import observations
 
 _DRAWS = 2048
 _BLOCK = 2000

@@ -10,25 +10,10 @@ import pandas as pd
 from jax import Array
 from pydantic import Field
 
-from jaxfish._engine import Engine
-from jaxfish._inference.hmc import Effort
-from jaxfish._io.config import Growing, NonNegative, Number, Positive, Section, Whole, validate
-from jaxfish._kernels import delta
-from jaxfish._kernels.delta import Sums, tow_sums
-from jaxfish._result import Result
-from jaxfish._standardize import chains, model
-from jaxfish._standardize.inputs import Inputs
-from jaxfish._standardize.layout import (
-    Layout,
-    coefficient_arrays,
-    count_cells,
-    counted_cells,
-    lay_out,
-    prepare,
-)
-from jaxfish._standardize.sampling import fit_species
-from jaxfish._standardize.settings import Settings
-from jaxfish._standardize.survey import (
+from jaxfish._fits.standardize import chains
+from jaxfish._fits.standardize.sampling import fit_species
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.survey import (
     Counts,
     Design,
     Dispersion,
@@ -37,7 +22,23 @@ from jaxfish._standardize.survey import (
     Interaction,
     Survey,
 )
+from jaxfish._inputs.standardize.tows import Inputs
+from jaxfish._io.config import Growing, NonNegative, Number, Positive, Section, Whole, validate
+from jaxfish._results.result import Result
+from jaxfish._runtime.engine import Engine
 from jaxfish._studies.experiment import Scores, average, covers, mixed
+from jaxfish.inference._hmc import Effort
+from jaxfish.models._standardize import posterior as model
+from jaxfish.models._standardize.layout import (
+    Layout,
+    coefficient_arrays,
+    count_cells,
+    counted_cells,
+    lay_out,
+    prepare,
+)
+from jaxfish.observations import _delta as delta
+from jaxfish.observations._delta import Sums, tow_sums
 
 Size = Annotated[Whole, Field(ge=2, le=100)]
 _CHAINS = 4

@@ -11,11 +11,11 @@ from scipy.optimize import fsolve
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._errors import Findings
-from jaxfish._ssra import fleet_mix
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._ssra.problem import build_problem
-from jaxfish._ssra.replay import run_years
+from jaxfish._inputs.ssra import fleet_mix
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._runtime.errors import Findings
+from jaxfish.models._ssra.problem import build_problem
+from jaxfish.models._ssra.replay import run_years
 from tests.helpers import ASSESSMENT, check, config_of, row
 from tests.reference import Truth
 

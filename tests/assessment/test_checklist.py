@@ -8,8 +8,8 @@ import pytest
 
 import jaxfish
 from jaxfish._assessment import advice_checks, verdicts
-from jaxfish._inference.runs import least_p_value, runs_test
-from jaxfish._ssra import checks
+from jaxfish._fits.ssra import checks
+from jaxfish.inference._runs import least_p_value, runs_test
 from tests.helpers import check, config_of
 
 ALL_YEARS = range(2002, 2021)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from jaxfish._inference import diagnostics
-from jaxfish._inference.bridge import bridge
+from jaxfish.inference import _diagnostics as diagnostics
+from jaxfish.inference._bridge import bridge
 
 
 def autoregression(chains, length, rho):

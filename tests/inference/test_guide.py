@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from jaxfish._inference import guide as guides
-from jaxfish._inference.guide_fit import fit
+from jaxfish.inference import _guide as guides
+from jaxfish.inference._guide_fit import fit
 from tests.reference import Autoregression
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxfish._inference.priors import Prior, from_score, log_density
+from jaxfish.inference._priors import Prior, from_score, log_density
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxfish._inference import smc, smc_batch
-from jaxfish._inference.bootstrap import bootstrap_filter
-from jaxfish._inference.diagnostics import family_ess, many_chain_ess
+from jaxfish.inference import _smc as smc
+from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference._bootstrap import bootstrap_filter
+from jaxfish.inference._diagnostics import family_ess, many_chain_ess
 from tests.reference import PHI, SD, Autoregression
 
 OBSERVED = np.random.default_rng(0).normal(1, 1, 8)

@@ -11,9 +11,9 @@ import xlwt
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._errors import Findings
+from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.indices import read_indices
-from jaxfish._ssra.inputs import read_inputs
+from jaxfish._runtime.errors import Findings
 from tests.helpers import EXAMPLES, config_of
 
 

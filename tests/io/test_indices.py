@@ -8,9 +8,9 @@ import pytest
 
 import jaxfish
 from jaxfish import InputError, Source
-from jaxfish._errors import Findings
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
+from jaxfish._runtime.errors import Findings
 from tests.helpers import SURVEYS
 from tests.reference import small_config
 

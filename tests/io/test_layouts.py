@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._errors import Findings
+from jaxfish._inputs.ssra.catch import read_catch
+from jaxfish._inputs.ssra.config import Fleet
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._inputs.standardize import tows as standardize
 from jaxfish._io import export
 from jaxfish._io.indices import read_indices
-from jaxfish._ssra.catch import read_catch
-from jaxfish._ssra.config import Fleet
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._standardize import inputs as standardize
+from jaxfish._runtime.errors import Findings
 from tests.reference import small_config
 
 SYNTHESIS = """#V3.30

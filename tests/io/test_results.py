@@ -9,10 +9,10 @@ import pytest
 import xarray as xr
 
 import jaxfish
-from jaxfish import _result
-from jaxfish._checks import Check
-from jaxfish._errors import Findings
-from jaxfish._summary import posterior_of
+from jaxfish._io.checklist import Check
+from jaxfish._io.summary import posterior_of
+from jaxfish._results import result as _result
+from jaxfish._runtime.errors import Findings
 
 NAMES = ["=1+1", "'=x", "NA", "-a,b", '@"q"', "", "0.10"]
 

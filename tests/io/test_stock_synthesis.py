@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._errors import Findings
+from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io import export
 from jaxfish._io.indices import read_indices
-from jaxfish._ssra.inputs import read_inputs
+from jaxfish._runtime.errors import Findings
 from tests.helpers import config_of, edit
 
 FISHERY, SURVEY = "1 -1 1 1 0 longline", "3 1 1 1 0 survey"

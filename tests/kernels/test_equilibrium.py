@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxfish._kernels import equilibrium
-from jaxfish._kernels.population import Biology, describe
+from jaxfish.dynamics import _equilibrium as equilibrium
+from jaxfish.dynamics._population import Biology, describe
 from tests.reference import Truth
 
 

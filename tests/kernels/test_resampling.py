@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from jaxfish._kernels.resampling import SCHEMES, effective_size, log_mean_weight
+from jaxfish.inference._resampling import SCHEMES, effective_size, log_mean_weight
 
 schemes = pytest.mark.parametrize("name", SCHEMES)
 

@@ -10,14 +10,14 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import jaxfish
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings
-from jaxfish._inference import smc
-from jaxfish._inference.bootstrap import bootstrap_filter
-from jaxfish._ssra import filter_run, smc_run
-from jaxfish._ssra.inputs import read_inputs
-from jaxfish._ssra.model import Model
-from jaxfish._ssra.problem import build_problem
+from jaxfish._fits.ssra import filter_run, smc_run
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference import _smc as smc
+from jaxfish.inference._bootstrap import bootstrap_filter
+from jaxfish.models._ssra.problem import build_problem
+from jaxfish.models._ssra.sequential import Model
 from tests.helpers import assert_same_posterior, check, row
 from tests.reference import small_config
 

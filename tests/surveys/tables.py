@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jaxfish._errors import Findings
-from jaxfish._standardize.inputs import read_inputs
-from jaxfish._standardize.settings import Settings
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._runtime.errors import Findings
 
 STRATA = pd.DataFrame({"stratum": list("ABC"), "area": [4e4, 2e4, 6e4]})
 SPECIES = ["cod", "ling"]

@@ -12,19 +12,23 @@ from numpyro import distributions as dist
 from scipy import special, stats
 
 import jaxfish
-from jaxfish._engine import Engine
-from jaxfish._errors import Findings
-from jaxfish._inference import blocks, hmc, laplace
-from jaxfish._kernels import counts, delta
-from jaxfish._kernels.softplus import softplus
-from jaxfish._standardize import index, model
-from jaxfish._standardize.criticism import pointwise_loo
-from jaxfish._standardize.dispersion import likelihood_weights
-from jaxfish._standardize.inputs import read_inputs
-from jaxfish._standardize.layout import lay_out, prepare
-from jaxfish._standardize.settings import Settings
-from jaxfish._standardize.survey import Design, Effects
-from jaxfish._standardize.terms import spline_columns
+from jaxfish._cpu import blocks
+from jaxfish._cpu.softplus import softplus
+from jaxfish._fits.standardize import index
+from jaxfish._fits.standardize.criticism import pointwise_loo
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.survey import Design, Effects
+from jaxfish._inputs.standardize.terms import spline_columns
+from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference import _hmc as hmc
+from jaxfish.inference import _laplace as laplace
+from jaxfish.models._standardize import posterior as model
+from jaxfish.models._standardize.dispersion import likelihood_weights
+from jaxfish.models._standardize.layout import lay_out, prepare
+from jaxfish.observations import _counts as counts
+from jaxfish.observations import _delta as delta
 from scripts import resample_trawl
 from tests.helpers import check, row
 from tests.surveys.tables import STRATA, wide

@@ -4,7 +4,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from jaxfish._errors import Findings, InputError
 from jaxfish._io.stock_synthesis.data_file import (
     BYCATCH,
     FISHERY,
@@ -22,6 +21,7 @@ from jaxfish._io.stock_synthesis.extract import (
     where,
 )
 from jaxfish._io.suspects import listed
+from jaxfish._runtime.errors import Findings, InputError
 
 _EQUILIBRIUM = -999
 _EXACT = 0.1  # the largest SE of a log catch that passes for none

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish import _limits
-from jaxfish._errors import InputError
+from jaxfish._runtime import limits as _limits
+from jaxfish._runtime.errors import InputError
 
 FISHERY, BYCATCH, SURVEY, PREDATOR = 1, 2, 3, 4
 _END = -9999

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxfish._errors import Findings, InputError
 from jaxfish._io.stock_synthesis.data_file import DataFile, Fleet, Record
 from jaxfish._io.suspects import rows_of
+from jaxfish._runtime.errors import Findings, InputError
 
 
 class About(NamedTuple):

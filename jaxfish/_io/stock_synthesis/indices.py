@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfish._errors import Findings
 from jaxfish._io.stock_synthesis.data_file import DataFile, Fleet, Record, Scale
 from jaxfish._io.stock_synthesis.extract import (
     About,
@@ -16,6 +15,7 @@ from jaxfish._io.stock_synthesis.extract import (
     switched_on,
     where,
 )
+from jaxfish._runtime.errors import Findings
 
 _UNITS: dict[float, dict[str, Any]] = {
     0: {"units": "numbers"},

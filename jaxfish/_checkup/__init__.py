@@ -1,0 +1,1 @@
+"""Checks that fit nothing: of the inputs, and of the devices."""

@@ -1,0 +1,1 @@
+"""What XLA needs in order to be fast on a CPU. Nothing here changes a result."""

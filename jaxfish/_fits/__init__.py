@@ -1,0 +1,1 @@
+"""For each method: a sampler, its checks and its result."""

@@ -1,0 +1,1 @@
+"""The hierarchical models of several indices."""

@@ -1,0 +1,1 @@
+"""Stochastic stock reduction analysis."""

@@ -1,0 +1,132 @@
+"""The checklist of one SSRA fit."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from jaxfish._fits.ssra.outputs import parameter_names
+from jaxfish._fits.ssra.sample import Sample, status_draws
+from jaxfish._fits.ssra.smc_run import R_HAT_LIMIT
+from jaxfish._io.checklist import Check, convergence_checks, untested, warn_if
+from jaxfish.inference._diagnostics import varies
+from jaxfish.inference._priors import Prior
+from jaxfish.inference._runs import least_p_value, runs_test
+from jaxfish.models._ssra.problem import Problem
+
+_LEAST_FILTER_ESS = 100  # below this, a mean is not known to a tenth of the posterior SD
+_LEVEL = 0.05
+_EDGE, _PILED = 0.05, 0.2  # a warning if this share of the prior holds that share of the posterior
+
+
+def filter_checks(problem: Problem, sample: Sample, summary: pd.DataFrame) -> list[Check]:
+    remedy = (
+        "The filter has collapsed: its draws descend from "
+        f"{sample.details['distinct_parameter_sets']:,} "
+        "initial particles. Use --method smc, or many more --particles."
+    )
+    checks = convergence_checks(
+        _watched(problem, sample, summary), _LEAST_FILTER_ESS, np.inf, remedy
+    )
+    # With one ancestor nothing may vary, and then there is no effective size to check.
+    return checks or [Check("ess", "fail", remedy, True)]
+
+
+def smc_checks(
+    problem: Problem, sample: Sample, summary: pd.DataFrame, ess: int, max_moves: int
+) -> list[Check]:
+    remedy = f"The budget of {max_moves:,} moves is spent. Raise --max-moves or --particles."
+    checks = convergence_checks(_watched(problem, sample, summary), ess, R_HAT_LIMIT, remedy)
+    if not sample.details["reached_posterior"]:
+        message = "Warm-up did not reach the posterior. Loosen very small SEs, or widen the priors."
+        checks.append(Check("warm_up", "fail", message, True))
+    if not varies(sample.values).all():  # which leaves no effective size to check
+        checks.append(Check("stuck", "fail", f"The particles have not moved. {remedy}", True))
+    share = sample.details["prior_share_feasible"]
+    text = f"About {share:.2g} of prior draws can supply the catch within the bounds."
+    advice = " The result rests on the prior's far tail: check the units, priors and F bounds."
+    return [*checks, warn_if("prior_feasibility", share < 1e-7, text + advice, text)]
+
+
+def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
+    """A posterior piled on a bound was cut off by it. Zero, a natural limit, does not count."""
+    piles = []
+    for k, (name, label) in enumerate(parameter_names(problem, problem.model.free).items()):
+        prior, levels = problem.priors[name], ndtr(sample.values[..., k])
+        assert isinstance(prior, Prior)
+        shares = np.mean(levels < _EDGE), np.mean(levels > 1 - _EDGE)
+        for bound, level, share in zip(prior.support, (_EDGE, 1 - _EDGE), shares, strict=True):
+            if share > _PILED and bound != 0:
+                edge, middle = prior.at_score(ndtri([level, 0.5]))
+                near = abs(bound - edge) < abs(edge - middle) / 2
+                where = f"against its bound of {bound:g}" if near else "in its prior's far tail"
+                piles.append(
+                    f"{label} is piled {where} ({share:.0%} of draws in the outer {_EDGE:.0%} of "
+                    "the prior)"
+                )
+    capped = np.mean(sample.history.f_msy >= problem.data.max_f * (1 - 1e-6))
+    text = f"In {capped:.0%} of draws the yield still rises at max_f, so Fmsy is that limit."
+    piled = f"{'; '.join(piles)}. The prior shapes the result: try a wider one."
+    checks = [warn_if("prior_bounds", piles, piled, "No posterior is piled on a prior's bound.")]
+    return checks * bool(problem.model.free) + [Check("f_msy_bound", "warn", text)] * bool(
+        capped > _EDGE
+    )
+
+
+def scale_check(summary: pd.DataFrame) -> Check:
+    """A catch in too large a unit is easily supplied, and the stock then looks safe."""
+    peak = summary["median"][summary["quantity"] == "f_over_f_msy"].max()
+    if not np.isfinite(peak):
+        return untested("catch_scale", "F/Fmsy is undefined.")
+    text = f"At its peak, the median F is {peak:.2g} times Fmsy."
+    advice = " The catch hardly touches this stock: check its unit, and the R0 prior."
+    return warn_if("catch_scale", peak < 0.05, text + advice, text)
+
+
+def runs_table(fitted: pd.DataFrame) -> pd.DataFrame:
+    groups = fitted.groupby(["data", "label"], sort=False)["residual"]
+    rows = [(*keys, len(x), *runs_test(x.to_numpy()), np.sqrt(np.mean(x**2))) for keys, x in groups]
+    return pd.DataFrame(
+        rows, columns=["data", "label", "observations", "runs", "p_value", "rms_residual"]
+    )
+
+
+def residual_checks(runs: pd.DataFrame) -> list[Check]:
+    runs = runs.assign(label=runs["label"].where(runs["label"] != "", runs["data"]))
+    return [_runs_check(runs), _size_check(runs)]
+
+
+def _runs_check(runs: pd.DataFrame) -> Check:
+    streaky = ", ".join(runs["label"][runs["p_value"] < _LEVEL])
+    short = runs["label"][runs["observations"].map(least_p_value) >= _LEVEL]
+    too_few = f"Too few observations to show runs: {', '.join(short)}."
+    if len(short) == len(runs) and not streaky:
+        return untested("residual_runs", too_few)
+    return warn_if(
+        "residual_runs",
+        streaky,
+        f"The residuals of {streaky} come in runs (p < {_LEVEL:g}): the model misses a trend.",
+        "No residuals come in runs." + f" {too_few}" * (len(short) > 0),
+    )
+
+
+def _size_check(runs: pd.DataFrame) -> Check:
+    is_index = runs["data"] == "index"
+    if (is_index & (runs["observations"] == 1)).all():
+        return untested("residual_size", "Catchability fits an index of one year exactly.")
+    wide = runs["rms_residual"] > 2
+    remedy = "Estimate an extra SD, or raise" if (wide & is_index).any() else "Raise"
+    return warn_if(
+        "residual_size",
+        wide.any(),
+        f"The residuals of {', '.join(runs['label'][wide])} are over twice their SEs, so the "
+        f"intervals are too narrow. {remedy} the SEs.",
+        f"Residuals are in line with their SEs{', with any extra SD' * bool(is_index.any())}.",
+    )
+
+
+def _watched(problem: Problem, sample: Sample, summary: pd.DataFrame) -> pd.DataFrame:
+    """The parameters, and the status in the last year."""
+    watched = summary["quantity"].isin(
+        [*status_draws(sample.history), *problem.priors, "index_extra_sd"]
+    )
+    return summary[watched & (summary["year"].fillna(problem.years[-1]) == problem.years[-1])]

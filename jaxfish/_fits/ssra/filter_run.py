@@ -1,0 +1,116 @@
+"""``--method bootstrap``: independent filters, pooled by their evidence."""
+
+import math
+import threading
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from jaxfish._fits.ssra.sample import Sample, impossible
+from jaxfish._runtime.engine import Engine
+from jaxfish.inference._bootstrap import FilterRun, bootstrap_filter
+from jaxfish.inference._diagnostics import family_ess
+from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.replay import replay
+
+_DRAWS = 8192
+_CPU_BLOCK = 2000  # particles whose working arrays fit in a core's own cache
+_CPU_ISLAND = 2**18
+_LANES = 16  # blocks are a multiple of this, so that vector loads are aligned
+
+
+def default_particles(engine: Engine) -> int:
+    return 200_000 if engine.on_cpu else 4_000_000 * len(engine.devices)
+
+
+def island_bytes(problem: Problem, itemsize: int) -> int:
+    """An upper bound on a filter's memory for each particle."""
+    model = problem.model
+    state = len(problem.data.biology.weight) + model.structure.lag + 2 * model.feature_count
+    return 8 * len(problem.years) + 8 * itemsize * (state + model.parameters) + 128
+
+
+def plan_islands(engine: Engine, problem: Problem, particles: int) -> tuple[int, dict[str, Any]]:
+    """How many filters share the particles, and the static arguments of each."""
+    largest = min(engine.memory() // island_bytes(problem, engine.dtype.itemsize), 2**24)
+    largest = min(largest, _CPU_ISLAND) if engine.on_cpu else largest
+    islands = 2 * math.ceil(particles / largest / 2)
+    islands = islands if engine.on_cpu else max(islands, len(engine.devices))
+    size = math.ceil(particles / islands)
+    blocks = math.ceil(size / _CPU_BLOCK) if engine.on_cpu else 1
+    block_size = _LANES * math.ceil(size / blocks / _LANES)
+    shape = {"blocks": blocks, "block_size": block_size, "draws": min(size, _DRAWS)}
+    return islands, shape | {"model": problem.model}
+
+
+def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str) -> Sample:
+    model, data = problem.model, engine.cast(problem.data)
+    islands, shape = plan_islands(engine, problem, particles)
+    shape["resampling"] = resampling
+    rows = model.parameters + len(problem.years) - model.lead_in
+    draws, pieces = shape["draws"], math.ceil(shape["draws"] / 1024)
+    draws -= draws % pieces
+    piece: Any = np.zeros((rows, draws // pieces), engine.dtype)
+    engine.prepare(
+        partial(bootstrap_filter, engine.key(0), data, **shape),
+        partial(replay, data, piece, model=model),
+    )
+    pool = _Pool(engine, draws)
+    engine.map(
+        lambda i: pool.add(i, engine.call(bootstrap_filter, engine.key(i), data, **shape)),
+        range(islands),
+        "Filtering",
+    )
+    by_step = logsumexp([pool.evidence[i] for i in range(islands)], axis=0) - math.log(islands)
+    if not np.isfinite(by_step[-1]):
+        hint = " The default method, smc, can find a rare solution that this filter misses."
+        step = int(np.argmin(np.isfinite(by_step))) - 1
+        raise impossible(problem, step, f"every particle died: none of {particles:,}", hint)
+    values, families = pool.values, pool.families
+    histories = engine.map(
+        lambda piece: engine.call(replay, data, piece, model=model),
+        np.split(values, pieces, axis=1),
+    )
+    history = jax.tree.map(lambda *x: np.moveaxis(np.concatenate(x, -1), -1, 0)[None], *histories)
+    shares = np.unique(families, return_counts=True)[1]
+    # Each family's share of the final weight estimates the evidence's variance (Chan and Lai 2013).
+    variance = np.sum(shares * (shares - 1)) / (draws * (draws - 1))
+    used = islands * shape["blocks"] * shape["block_size"]
+    return Sample(
+        values=values.T[None],
+        history=history,
+        ess=partial(family_ess, families=families),
+        r_hat=lambda x: np.full(x.shape[2:], np.nan),
+        log_evidence=float(by_step[-1]),
+        log_evidence_error=math.sqrt(max(variance, 1 / used)),
+        details={"particles": used, "filters": islands, "distinct_parameter_sets": len(shares)},
+    )
+
+
+class _Pool:
+    """Fills each slot with a draw from one filter, chosen in proportion to its evidence.
+
+    A slot goes to the largest log evidence plus Gumbel noise. That needs no store of every filter's
+    draws, and gives the same result in whatever order the filters finish.
+    """
+
+    def __init__(self, engine: Engine, draws: int) -> None:
+        self.seed, self.lock = engine.seed, threading.Lock()
+        self.best, self.families = np.full(draws, -np.inf), np.zeros(draws, np.int64)
+        self.values: Any = 0
+        self.evidence: dict[int, np.ndarray] = {}
+
+    def add(self, island: int, run: FilterRun) -> None:
+        rng, draws = np.random.default_rng([self.seed, island]), len(self.best)
+        bids = float(run.log_evidence[-1]) + rng.gumbel(size=draws)
+        order = rng.permutation(len(run.founders))[:draws]
+        values = np.vstack([run.parameters, run.innovations])[:, order]
+        founders = island * 2**32 + np.asarray(run.founders, np.int64)[order]
+        with self.lock:
+            self.evidence[island] = np.asarray(run.log_evidence, float)
+            wins, self.best = bids > self.best, np.maximum(bids, self.best)
+            self.values = np.where(wins, values, self.values)
+            self.families = np.where(wins, founders, self.families)

@@ -1,0 +1,148 @@
+"""From an SSRA sample to named draws, the summary, and the fit to each observation."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from jaxfish._fits.ssra.sample import Sample
+from jaxfish._inputs.ssra.stock import fleets_of
+from jaxfish._io.summary import describe, posterior_of, probability_rows, summarize, tidy
+from jaxfish._runtime.engine import Engine
+from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.sequential import extra_sd_name
+
+_NOT_SUMMARIZED = ("score", "innovation")
+
+
+def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
+    history, names = sample.history, problem.inputs.index_names
+    extra = [extra_sd_name(i) for i in range(len(names))]
+    f, ssb = history.fleet_f.sum(-1), history.ssb
+    shown = [name for name in problem.priors if name not in extra]
+    if problem.priors["m_multiplier"] == 1:
+        shown.remove("m_multiplier")
+    variables: dict[str, tuple] = {name: (history.parameters[name],) for name in shown}
+    if names:
+        variables["index_extra_sd"] = np.stack([history.parameters[n] for n in extra], -1), "index"
+    variables |= {name: (getattr(history, name),) for name in ("ssb0", "msy", "f_msy", "ssb_msy")}
+    variables["p_overfished"] = ((ssb[..., -1] < history.ssb_msy).astype(np.int8),)
+    variables["p_overfishing"] = ((f[..., -1] > history.f_msy).astype(np.int8),)
+    yearly = {
+        "ssb": ssb,
+        "f": f,
+        "recruits": history.recruits,
+        "depletion": ssb / history.ssb0[..., None],
+        "ssb_over_ssb_msy": ssb / history.ssb_msy[..., None],
+        "f_over_f_msy": f / history.f_msy[..., None],
+        "recruitment_deviation": history.deviations,
+    }
+    variables |= {name: (draws, "year") for name, draws in yearly.items()}
+    if history.fleet_f.shape[-1] > 1:
+        variables["fleet_f"] = np.swapaxes(history.fleet_f, -1, -2), "fleet", "year"
+    # These two determine a draw, so that it can be projected or simulated from later.
+    if free := problem.model.parameters:
+        variables["score"] = sample.values[..., :free], "parameter"
+    variables["innovation"] = sample.values[..., free:], "innovation_year"
+    return posterior_of(
+        variables,
+        year=problem.recorded_years,
+        innovation_year=problem.recorded_years[1:],
+        index=names,
+        fleet=list(fleets_of(problem.inputs.config)),
+        parameter=problem.model.free,
+    )
+
+
+def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
+    names = [str(name) for name in posterior.data_vars if name not in _NOT_SUMMARIZED]
+    rows = engine.map(lambda name: summarize(posterior, [name], sample.ess, sample.r_hat), names)
+    evidence = {
+        "quantity": "log_evidence",
+        "mean": sample.log_evidence,
+        "sd": sample.log_evidence_error,
+    }
+    return probability_rows(
+        tidy([*rows, pd.DataFrame([evidence])]), "p_overfished", "p_overfishing"
+    )
+
+
+def index_predictions(
+    problem: Problem, views: np.ndarray, parameters: dict[str, Any], seen: np.ndarray
+) -> np.ndarray:
+    """By chain, draw, year and index, log(q * abundance), with q fitted where ``seen``."""
+    years, first = problem.data.years, problem.model.lead_in - 1
+    log_view = np.log(views[..., list(problem.model.index_views)])
+    extra = np.stack(
+        np.broadcast_arrays(*(parameters[extra_sd_name(i)] for i in range(seen.shape[1]))), -1
+    )
+    weight = seen / (years.index_variance[first:] + extra[..., None, :] ** 2)
+    residual = np.where(seen, years.log_index[first:] - log_view, 0)
+    with np.errstate(invalid="ignore"):
+        return log_view + ((weight * residual).sum(-2) / weight.sum(-2))[..., None, :]
+
+
+def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
+    """Every observation beside the posterior of what the model predicts for it."""
+    tables, history, first = problem.inputs.tables, sample.history, problem.recorded_years[0]
+    frames = []
+
+    def add(kind: str, table: pd.DataFrame, column: str, se: object, draws: np.ndarray) -> None:
+        fit = describe(draws)
+        scale = np.log if kind == "index" else np.asarray
+        frame = {"data": kind, "label": table.get("index", ""), "year": table["year"]}
+        frame |= {"observed": table[column], "se": se, "fitted": fit["median"]}
+        frame |= {"lower": fit["lower"], "upper": fit["upper"]}
+        residual = (scale(table[column]) - scale(fit["median"])) / se
+        frames.append(pd.DataFrame(frame | {"residual": residual}))
+
+    if (table := tables.get("indices")) is not None:
+        seen = np.asarray(problem.data.years.index_seen[problem.model.lead_in - 1 :]) > 0
+        which = pd.Index(problem.inputs.index_names).get_indexer(table["index"])
+        extra = np.array(
+            [np.median(history.parameters[extra_sd_name(i)]) for i in range(seen.shape[1])]
+        )
+        draws = np.exp(
+            index_predictions(problem, history.views, history.parameters, seen)[
+                ..., table["year"] - first, which
+            ]
+        )
+        add("index", table, "value", np.hypot(table["se_log"], extra[which]), draws)
+    if (table := tables.get("gradients")) is not None:
+        biomass, rows = history.views[..., 0], table["year"].to_numpy() - first
+        se = np.maximum(table["se"], problem.inputs.config.model.gradient_se_floor)
+        add("gradient", table, "lambda", se, biomass[..., rows + 1] / biomass[..., rows])
+    if (table := tables.get("mortality")) is not None:
+        z = history.fleet_f.sum(-1)[..., table["year"] - first] + problem.data.reference_m
+        add("mortality", table, "z", table["se"], z)
+    return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
+
+
+def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:
+    """The names that users see."""
+    own = {
+        extra_sd_name(i): f"index_extra_sd[{n}]" for i, n in enumerate(problem.inputs.index_names)
+    }
+    return {name: own.get(name, name) for name in names}
+
+
+def prior_record(problem: Problem) -> dict[str, object]:
+    """Each prior as it was understood, for ``run.json``."""
+
+    def record(prior: Prior) -> dict[str, object]:
+        lower, median, upper = prior.at_score(ndtri([0.025, 0.5, 0.975]))
+        percentiles = prior.at_score(ndtri(np.linspace(0, 1, 101).clip(1e-3, 1 - 1e-3)))
+        return {
+            "family": prior.family,
+            "lower": lower,
+            "median": median,
+            "upper": upper,
+            "percentiles": percentiles,
+        }
+
+    names = parameter_names(problem, problem.priors)
+    return {names[k]: record(p) if isinstance(p, Prior) else p for k, p in problem.priors.items()}

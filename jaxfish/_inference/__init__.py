@@ -1,1 +1,0 @@
-"""Samplers and convergence checks. Nothing here knows about fish."""

@@ -1,0 +1,1 @@
+"""Each method's settings, and its tables once they are checked."""

@@ -1,0 +1,1 @@
+"""An SSRA's config and tables."""

@@ -1,0 +1,48 @@
+"""Each SSRA parameter's range, and its prior or fixed value."""
+
+import math
+from collections.abc import Sequence
+
+from jaxfish._inputs.ssra.config import Config
+from jaxfish._runtime.errors import Findings, InputError
+from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.sequential import extra_sd_name
+
+
+def parameter_priors(
+    config: Config, name: str, index_names: Sequence[str]
+) -> dict[str, Prior | float]:
+    """Every parameter of the model, in the order in which it is reported."""
+    ricker = config.model.recruitment == "ricker"
+    ranges = {
+        "r0": (0.0, math.inf, "(]"),
+        "steepness": (0.2, math.inf if ricker else 1.0, "(]"),
+        "sigma_r": (0.0, 5.0, "[]"),
+        "m_multiplier": (0.0, math.inf, "(]"),
+        "autocorrelation": (-1.0, 1.0, "()"),
+        "initial_depletion": (0.0, 1.0, "(]"),
+    }
+    settings = {key: (f"priors.{key}", getattr(config.priors, key), ranges[key]) for key in ranges}
+    for i, index in enumerate(index_names):
+        own = config.indices[index].extra_sd if index in config.indices else None
+        key = f"indices.{index}.extra_sd" if own else "model.index_extra_sd"
+        settings[extra_sd_name(i)] = key, own or config.model.index_extra_sd, (0.0, math.inf, "[]")
+    findings, priors = Findings(), {}
+    for parameter, (key, setting, limits) in settings.items():
+        with findings.carrying_on():
+            if setting is not None:
+                priors[parameter] = setting.resolve(f"{name}, key '{key}'", *limits)
+    findings.stop_if_any()
+    return priors
+
+
+def depletion_priors(config: Config, name: str) -> list[tuple[int, Prior]]:
+    """The priors on depletion, with their years."""
+    priors = []
+    for k, setting in enumerate(config.priors.depletion, 1):
+        where = f"{name}, key 'priors.depletion[{k}]'"
+        prior = setting.resolve(where, 0.0, 5.0)
+        if not isinstance(prior, Prior):
+            raise InputError(f"{where}: depletion cannot be fixed. Give a narrow prior instead.")
+        priors.append((setting.year, prior))
+    return priors

@@ -1,0 +1,1 @@
+"""Tows, hauls and strata."""

@@ -1,0 +1,29 @@
+"""What a command computed, as the report and the readers of a result need it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxfish._io.checklist import Check
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """``jaxfish.Result`` describes the fields, and adds the means to save them."""
+
+    tables: dict[str, pd.DataFrame]
+    posterior: xr.Dataset = field(default_factory=xr.Dataset)
+    checks: list[Check] = field(default_factory=list)
+    run: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The table in ``summary.csv``, or for a study the one in ``results.csv``."""
+        return self.tables["results" if self.run["command"] == "study" else "summary"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every convergence check passed. If not, do not use the numbers."""
+        return not any(check.convergence and check.status == "fail" for check in self.checks)

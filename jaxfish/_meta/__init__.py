@@ -1,1 +1,0 @@
-"""Many stocks' rates of increase to a prior for an unknown stock (Punt)."""

@@ -1,0 +1,1 @@
+"""The object that every method returns, and its folder on disk."""

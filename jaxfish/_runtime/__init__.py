@@ -1,0 +1,1 @@
+"""Devices, precision, compilation, the cache, progress, limits and errors."""

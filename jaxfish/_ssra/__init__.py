@@ -1,1 +1,0 @@
-"""Age-structured stochastic stock reduction analysis (Conn 2008)."""

@@ -1,1 +1,0 @@
-"""Survey tows to an index, by the delta-GLMM of Thorson and Ward (2013)."""

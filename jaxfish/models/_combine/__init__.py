@@ -1,0 +1,1 @@
+"""The level and gradient models of several indices."""

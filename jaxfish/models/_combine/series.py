@@ -1,0 +1,61 @@
+"""What the two models see of the indices, and the shapes that their drifts may take."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfish._inputs.combine import Design, Priors
+
+_KNOT_YEARS = 5  # between the knots of the drift, which is linear in between
+
+
+class Series(NamedTuple):
+    """Arrays by index and year. In the gradient model, year t stands for the step to the next."""
+
+    value: Array
+    variance: Array
+    seen: Array  # 1 or 0
+    elapsed: Array  # by year alone: calendar years since the first
+
+
+def levels(value: Any, se_log: Any, seen: Any, elapsed: Any, priors: Priors) -> Series:
+    """Log indices, each scaled to mean 1, about the level that the priors expect."""
+    xp = value.__array_namespace__()
+    value = xp.where(seen > 0, value, 1)
+    mean = (value * seen).sum(1, keepdims=True) / xp.maximum(seen.sum(1, keepdims=True), 1)
+    centered = xp.log(value / mean) - priors.nu_mean - priors.chi_mean
+    return Series(xp.where(seen > 0, centered, 0), xp.where(seen > 0, se_log**2, 1), seen, elapsed)
+
+
+def gradients(value: Any, se_log: Any, seen: Any, elapsed: Any) -> Series:
+    """Ratios between successive years, with their variance by the delta method."""
+    xp = value.__array_namespace__()
+    both, cv_squared = seen[:, 1:] * seen[:, :-1], xp.expm1(se_log**2)
+    ratio = xp.where(both > 0, value[:, 1:] / value[:, :-1], 1)
+    variance = xp.where(both > 0, ratio**2 * (cv_squared[:, 1:] + cv_squared[:, :-1]), 1)
+    return Series(ratio, variance, both, elapsed[:-1])
+
+
+def observed(design: Design, priors: Priors, arrays: tuple[Any, Any, Any, Any]) -> Series:
+    """What the model sees of the ``arrays`` that ``levels`` takes, be they NumPy's or JAX's."""
+    return gradients(*arrays) if design.gradient else levels(*arrays, priors)
+
+
+def since_first(series: Series, index: int) -> Array:
+    """Calendar years since an index began, and zero before then."""
+    return jnp.maximum(series.elapsed - series.elapsed[jnp.argmax(series.seen[index])], 0)
+
+
+def drift_design(series: Series, priors: Priors, design: Design) -> Array:
+    """By year and standard normal step, the drift in the signal's prior mean. It averages zero."""
+    years = len(series.elapsed)
+    if design.gradient or priors.nu_drift_variance is None:
+        return jnp.zeros((years, 0), series.value.dtype)
+    steps, elapsed = -(-(years - 1) // _KNOT_YEARS), series.elapsed - series.elapsed[0]
+    # Knots go by years that have data, so a long gap takes no more of them than a short one.
+    knots = elapsed[np.linspace(0, years - 1, steps + 1).round().astype(int)]
+    lengths = jnp.diff(knots)
+    ramps = jnp.clip((elapsed[:, None] - knots[:-1]) / lengths, 0, 1)
+    return (ramps - ramps.mean(0)) * jnp.sqrt(priors.nu_drift_variance * lengths)

@@ -1,0 +1,1 @@
+"""The delta-GLMM: its definition, and a form that suits HMC."""
