@@ -100,16 +100,16 @@ def numba_year() -> Callable[..., Any]:
 
 def peer_filter(problem: Problem, particles: int, seed: int, year: Callable[..., Any]) -> Answer:
     """Run the filter with one of the two year functions."""
-    rng, data, structure = np.random.default_rng(seed), problem.data, problem.model.structure
-    assert structure.lag <= 1 and problem.model.free == ("r0", "steepness", "sigma_r")
-    life = np.reshape([*data.biology[:3], data.biology.selectivity[0]], (4, structure.ages, -1))
+    rng, data, lag = np.random.default_rng(seed), problem.data, problem.model.first_age
+    assert lag <= 1 and problem.model.free == ("r0", "steepness", "sigma_r")
+    life = np.array([*data.biology[:3], data.biology.selectivity[0]])
     draws = [
         problem.priors[name].at_score(rng.standard_normal(particles)) for name in problem.model.free
     ]
-    unfished = np.exp(life[0] - life[0].cumsum(0)) / structure.sexes
+    unfished = np.exp(life[0] - life[0].cumsum(0)) / life.shape[2]
     unfished[-1] /= 1 - np.exp(-life[0, -1])
     numbers, per_recruit = draws[0][:, None, None] * unfished, np.sum(unfished * life[2])
-    indices = len(problem.model.index_views)
+    indices = len(problem.model.index_abundances)
     extra = np.array([data.fixed[f"extra_sd_{i}"] for i in range(indices)])
     log_q, precision = [np.zeros(particles) for _ in range(indices)], np.zeros(indices)
     parents, before, log_evidence = np.arange(particles), np.ones(particles), 0.0
@@ -133,11 +133,11 @@ def peer_filter(problem: Problem, particles: int, seed: int, year: Callable[...,
                 log_weight += _normal(error, 1 / (1 / own + 1 / precision[i]))
             precision[i] += own
             log_q[i] += own / precision[i] * error
-        if structure.lag == 0:
+        if lag == 0:
             ssb = numbers.reshape(particles, -1) @ life[2].ravel()
         deviation = sigma * rng.standard_normal(particles) - data.bias_correction * sigma**2 / 2
         curve = 4 * h * r0 * ssb / (r0 * per_recruit * (1 - h) + (5 * h - 1) * ssb)
-        numbers[:, 0] = (curve * np.exp(deviation) / structure.sexes)[:, None]
+        numbers[:, 0] = (curve * np.exp(deviation) / life.shape[2])[:, None]
         top = np.nanmax(log_weight)
         edges = np.cumsum(np.nan_to_num(np.exp(log_weight - top)))
         log_evidence += top + np.log(edges[-1] / particles)

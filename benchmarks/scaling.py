@@ -13,7 +13,7 @@ from benchmarks.filter import PARTICLES, problem_of, time_filter
 from jaxfish._fits.ssra.filter_run import plan_islands
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._bootstrap import bootstrap_filter
-from jaxfish.inference._sequential import Score
+from jaxfish.inference._sequential import Likelihood
 from jaxfish.models._ssra.problem import Problem
 
 
@@ -31,9 +31,9 @@ class Idle:
     def start(self, data: jax.Array, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.repeat(parameters, self.rows, 0), jnp.zeros_like(parameters[0])
 
-    def step(self, data: Any, state: jax.Array, noise: jax.Array, _: Any) -> tuple[Any, Score]:
+    def step(self, data: Any, state: jax.Array, noise: jax.Array, _: Any) -> tuple[Any, Likelihood]:
         state = state + noise
-        return state, Score(0.1 * state[0], jnp.zeros_like(noise))
+        return state, Likelihood(0.1 * state[0], jnp.zeros_like(noise))
 
 
 def bookkeeping(problem: Problem, rows: int) -> float:
@@ -75,7 +75,7 @@ def run(quick: bool) -> dict[str, Any]:
         for size in sizes
     }
     # Each year the least that a filter can do is read and write every particle's state once.
-    rows = len(problem.data.biology.weight) + problem.model.parameters + 2
+    rows = problem.data.biology.weight.size + problem.model.parameters + 2
     floor = 1e9 * 2 * 8 * rows / (bandwidth := copy_bandwidth())
     found = {
         "ns_per_particle_year": curve,

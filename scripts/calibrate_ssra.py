@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxfish.models._ssra.simulate import observations
 from scipy import stats
 
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference import _smc_driver as smc_driver
+from jaxfish.models._ssra.design import Data
 from jaxfish.models._ssra.problem import build_problem
 from jaxfish.models._ssra.replay import run_years
-from jaxfish.models._ssra.sequential import Data, Model
-from jaxfish.models._ssra.simulate import observations
+from jaxfish.models._ssra.sequential import Model
 
 QUANTITIES = ("r0", "steepness", "sigma_r", "index_extra_sd", "last_ssb")
 LEVEL = 0.001  # for each quantity
@@ -57,7 +58,7 @@ def replicate(key: jax.Array, data: Data, *, model: Model) -> Any:
     truth = candidates[:, jnp.argmax(run_years(model, data, candidates)[2][-1])]
     state, years, possible = run_years(model, data, truth[:, None])
     simulated = observations(noise_key, data, model, state.free, years)
-    chains = smc_batch.sample(fit_key, simulated, model=model, particles=128, stages=2)
+    chains = smc_driver.sample(fit_key, simulated, model=model, particles=128, stages=2)
     values = jnp.column_stack([truth, *chains.values])
     last_ssb = run_years(model, data, values)[1].ssb[-1]
     quantities = jnp.vstack([values[: model.parameters], last_ssb])

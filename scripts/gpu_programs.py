@@ -48,15 +48,15 @@ def _after_a_fit(precision: int) -> None:
     """The SSRA's programs that only a fit's results lead to, with blanks for those results."""
     engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
     model, data = problem.model, engine.cast(problem.data)
-    cloud, _ = smc.blank(model, data, smc_run.default_particles(engine) // 2)
+    island, _ = smc.blank(model, data, smc_run.default_particles(engine) // 2)
     values, pair, rules = engine.cast(
-        (cloud.scores[:, :1024], np.ones(2), projection.Rules(np.zeros(10, int), np.ones(10)))
+        (island.scores[:, :1024], np.ones(2), projection.Rules(np.zeros(10, int), np.ones(10)))
     )
     start = partial(projection.start, engine.key(), data, values, pair, model=model, years=10)
     with engine.settings():
         first = jax.eval_shape(partial(start.func, **start.keywords), *start.args)
     engine.prepare(
-        partial(smc.under, cloud.guide, cloud),
+        partial(smc.under, island.guide, island),
         start,
         partial(projection.project, data, first, rules, pair, model=model),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxfish.inference._sequential import Score
+from jaxfish.inference._sequential import Likelihood
 
 
 def small_life(first_age=1):
@@ -133,7 +133,9 @@ class Autoregression:
 
     def step(self, data, state, innovation, observed):
         state = PHI * state + innovation
-        return state, Score(jax.scipy.stats.norm.logpdf(observed, state, SD), jnp.zeros_like(state))
+        return state, Likelihood(
+            jax.scipy.stats.norm.logpdf(observed, state, SD), jnp.zeros_like(state)
+        )
 
     def features(self, data, state):
         return (state.astype(jnp.float32),)

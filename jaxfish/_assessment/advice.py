@@ -105,7 +105,7 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     scenarios += [("constant_f", CONSTANT_F, m) for m in sorted(set(settings.f_multipliers))]
     names, kinds, levels = zip(*scenarios, ("control_rule", CONTROL_RULE, abc / ofl), strict=True)
     rules = engine.cast(
-        (Rules(np.array(kinds), np.array(levels, float)), np.array(settings.control_rule))
+        (Rules._make([np.array(kinds), np.array(levels, float)]), np.array(settings.control_rule))
     )
     future = _joined(
         engine.map(

@@ -10,18 +10,19 @@ from pydantic import Field
 from scipy.special import ndtr, ndtri
 
 from jaxfish._assessment import verdicts
+from jaxfish._cpu.rows import total
 from jaxfish._fits.ssra.outputs import index_predictions, parameter_names
 from jaxfish._io.checklist import Check, untested
 from jaxfish._io.config import Section, Whole
 from jaxfish._io.summary import describe
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
-from jaxfish.dynamics._baranov import total
-from jaxfish.inference import _smc_batch as smc_batch
-from jaxfish.inference._diagnostics import many_chain_ess
+from jaxfish.inference import _smc_driver as smc_driver
+from jaxfish.inference._diagnostics import island_ess
+from jaxfish.models._ssra.design import Data
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import run_years
-from jaxfish.models._ssra.sequential import Data, Model
+from jaxfish.models._ssra.sequential import Model
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _PARTICLES = 384
@@ -47,20 +48,20 @@ def refit_batch(
 
     def one(inputs: Any) -> Any:
         key, years = inputs
-        chains = smc_batch.sample(
+        chains = smc_driver.sample(
             key, data._replace(years=years), model=model, particles=particles, stages=stages
         )
 
         def history(values: Array) -> dict[str, Any]:
-            state, run, _ = run_years(model, data, values)
+            state, run = run_years(model, data, values)
             found = {
                 "ssb": run.ssb,
-                "f": total(run.f),
+                "f": total(run.fleet_f.swapaxes(0, 1)),
                 "depletion": run.ssb / state.ssb0,
                 "recruits": run.recruits,
             }
             return found | {
-                "views": jax.numpy.stack(run.views, 1),
+                "abundances": run.abundances,
                 "free": state.free,
                 "score": values[: model.parameters],
             }
@@ -85,7 +86,7 @@ def diagnose(
     )
     tables = {"prior_posterior": _prior_posterior(problem, fit, prior)}
     sizes = [
-        np.nanmin(many_chain_ess(r["ssb"][..., years <= end]), initial=np.inf)
+        np.nanmin(island_ess(r["ssb"][..., years <= end], 2), initial=np.inf)
         if r["finished"]
         else 0
         for r, end in zip([prior, *peels], [years[-1], *ends], strict=True)
@@ -210,7 +211,7 @@ def _hindcast(problem: Problem, peels: dict[int, Any]) -> pd.DataFrame:
         seen = (observed.index_seen > 0) & (problem.recorded_years <= end)[:, None]
         for i in np.flatnonzero(observed.index_seen[t] * seen.any(0)):
             predicted = index_predictions(
-                problem, draws["views"], problem.data.fixed | draws["free"], seen
+                problem, draws["abundances"], problem.data.fixed | draws["free"], seen
             )[..., t, i]
             logs = (
                 observed.log_index[t, i],
@@ -219,7 +220,7 @@ def _hindcast(problem: Problem, peels: dict[int, Any]) -> pd.DataFrame:
             )
             rows.append((problem.inputs.index_names[i], end + 1, *np.exp(logs)))
         if observed.gradient_precision[t]:
-            ratio = np.median(draws["views"][..., t, 0] / draws["views"][..., t - 1, 0])
+            ratio = np.median(draws["abundances"][..., t, 0] / draws["abundances"][..., t - 1, 0])
             rows.append(("gradients", end + 1, observed.gradient[t], ratio, 1.0))
     table = pd.DataFrame(rows, columns=["label", "year", "observed", "predicted", "naive"])
     types = {"year": int} | dict.fromkeys(table.columns[2:], float)

@@ -9,43 +9,34 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxfish import dynamics
+from jaxfish._cpu.newton import Classes, solve_f
 from jaxfish._runtime.engine import Engine
-from jaxfish.dynamics import _equilibrium as equilibrium
-from jaxfish.dynamics import _population as population
-from jaxfish.dynamics._baranov import Classes, solve_f
 from jaxfish.inference import _resampling as resampling
 from jaxfish.observations import _delta as delta
 
 _SIZE = 4096
 _TOLERANCE = {64: 1e-8, 32: 2e-4}
 _LIFE: Any = np.array([[0.5, 0.3, 0.2], [0.5, 1.5, 3.0], [0.0, 1.0, 3.0], [0.2, 1.0, 0.7]])
-_STRUCTURE = population.describe(
-    population.Biology._make([*_LIFE[:3], _LIFE[3:]]), sexes=1, first_age=1
-)
 
 
 def _baranov(u: jax.Array, life: jax.Array) -> jax.Array:
-    return solve_f((1 + 4 * u[0],), Classes(5 + 10 * u, life[3:], life[0]), 3 + 0 * u[0, 0]).f[0]
-
-
-def _stock(life: jax.Array, steepness: jax.Array) -> tuple[population.Biology, population.Stock]:
-    biology, one = population.Biology._make([*life[:3], life[3:]]), jnp.ones((), life.dtype)
-    return biology, equilibrium.unfished(_STRUCTURE, biology, 100 * one, steepness, one)
+    classes = Classes(5 + 10 * u, life[3:, :, None], life[0, :, None])
+    return solve_f((1 + 4 * u[0],), classes, 3 + 0 * u[0, 0]).f[0]
 
 
 def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
-    biology, stock = _stock(life, 0.3 + 0.6 * u[0])
-    state = population.Population(100 * (1 + u), (100 + 50 * u[1],))
-    recruits = population.expected_recruits(_STRUCTURE, biology, stock, state)
-    season = population.Season(population.with_recruits(_STRUCTURE, state, recruits), (u[2],))
-    return population.end_year(_STRUCTURE, biology, stock, state, season, u[0]).survivors
+    by_age = life[:, :, None, None]
+    biology = dynamics.Biology._make([*by_age[:3], by_age[3:]])
+    stock = dynamics.Stock(biology, 100 + 0 * u[0], 0.3 + 0.6 * u[0], 200 + 0 * u[0])
+    state = dynamics.Population(100 * (1 + u[:, None]), (100 + 50 * u[1],))
+    return dynamics.step(stock, state, f=u[2:])[0].survivors
 
 
 def _msy(u: jax.Array, life: jax.Array) -> jax.Array:
     def one(steepness: jax.Array) -> jax.Array:
-        return equilibrium.maximum_sustainable_yield(
-            _STRUCTURE, *_stock(life, steepness), life[3], 3 + 0 * steepness
-        ).catch
+        stock = dynamics.unfished_stock(dynamics.Biology(*life), 100.0, steepness)
+        return dynamics.maximum_sustainable_yield(stock).catch
 
     return jax.vmap(one)(0.3 + 0.6 * u[0])
 

@@ -111,7 +111,8 @@ def _scenario(
     name: str, experiment: Any, arrays: Any, stream: int, identity: Any, engine: Engine
 ) -> Scenario:
     arrays = engine.cast(arrays)
-    fingerprint = _digest(identity, jax.tree.leaves(arrays), stream, engine.seed, engine.precision)
+    filed = experiment.filed_under(arrays) if hasattr(experiment, "filed_under") else arrays
+    fingerprint = _digest(identity, jax.tree.leaves(filed), stream, engine.seed, engine.precision)
     return Scenario(name, experiment, arrays, stream, fingerprint[:20])
 
 

@@ -10,8 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
 from jaxfish._studies.experiment import between, whole_between
-from jaxfish.dynamics import _equilibrium as equilibrium
-from jaxfish.dynamics import _population as population
+from jaxfish.dynamics import Biology, equilibrium, project, unfished_stock
 
 _AGES = np.arange(1.0, 11.0)
 _M, _R0, _STEEPNESS = 0.2, 10_000.0, 0.75
@@ -141,26 +140,13 @@ def _age_structured(
     """Total biomass, the biomass that each gear selects, and which gears take only recruits."""
     (gears, years), dtype, lead_in = shape, truth["years"].dtype, len(_AGES) + 1
     maturity, flat = 1 / (1 + np.exp(3 - _AGES)), np.ones(len(_AGES))
-    life: Any = [x.astype(dtype) for x in (_M * flat, 5 * maturity, 5 * maturity**2, flat[None])]
-    structure = population.describe(population.Biology(*life), sexes=1, first_age=1)
-    biology = population.Biology(*map(jnp.asarray, life))
-    r0, steepness, one, m = jnp.array([_R0, _STEEPNESS, 1, _M], dtype)
-    stock = equilibrium.unfished(structure, biology, r0, steepness, one)
-    context = structure, biology, stock
-
-    def one_year(state: population.Population, inputs: tuple[Array, Array]) -> tuple[Any, Array]:
-        recruits = population.expected_recruits(*context, state) * jnp.exp(inputs[0])
-        season = population.Season(population.with_recruits(structure, state, recruits), inputs[1:])
-        ssb = population.spawning_biomass(*context, season)
-        return population.end_year(*context, state, season, ssb), season.numbers * biology.weight
-
-    keys = jax.random.split(key)
+    life = jnp.array([_M * flat, 5 * maturity, 5 * maturity**2, flat], dtype)
+    stock, keys = unfished_stock(Biology(*life), _R0, _STEEPNESS), jax.random.split(key)
     progress = jnp.maximum(jnp.arange(-lead_in, years, dtype=dtype), 0) / (length - 1)
     deviations = truth["sigma_r"] * jax.random.normal(keys[0], progress.shape, dtype)
-    first = equilibrium.settled_population(*context, biology.selectivity[0], m)
-    _, biomass = lax.scan(
-        one_year, first, (deviations, m * (1 + (truth["last_f_over_m"] - 1) * progress))
-    )
+    f = _M * (1 + (truth["last_f_over_m"] - 1) * progress[:, None])
+    _, run = project(stock, equilibrium(stock, _M).population, deviations, f=f)
+    biomass, one = (run.numbers * stock.biology.weight)[..., 0], jnp.ones((), dtype)
     u, ages = jax.random.uniform(keys[1], (4, gears, 1), dtype), _AGES.astype(dtype)
     form, slope, rises = (4 * u[0]).astype(int), 1 + 2 * u[1], 1 + 3 * u[2]
     logistic = jax.nn.sigmoid(slope * (ages - rises))

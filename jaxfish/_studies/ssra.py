@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -10,9 +10,10 @@ from typing import Annotated, Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from pydantic import Field
 
+from jaxfish._cpu.rows import total
 from jaxfish._fits.ssra.stored import stored_problem, stored_values
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.config import NonNegative, Positive, Section, Whole
@@ -20,15 +21,16 @@ from jaxfish._io.examples import shipped
 from jaxfish._results.result import Result
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._studies.experiment import SELF_TEST_DRAWS, Scores, covers
-from jaxfish.dynamics._baranov import Solution, total
-from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._diagnostics import spread_ess
-from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.problem import Problem, build_problem
+from jaxfish.inference._priors import Prior, from_score
+from jaxfish.models._ssra import trajectory
+from jaxfish.models._ssra.design import Data, Parameters
+from jaxfish.models._ssra.problem import build_problem
 from jaxfish.models._ssra.replay import run_years
-from jaxfish.models._ssra.sequential import Data, Model
-from jaxfish.models._ssra.simulate import observations
+from jaxfish.models._ssra.sequential import Model
+from jaxfish.models._ssra.trajectory import Trajectory
 
 _DRAWS = 2048
 _BLOCK = 2000
@@ -66,19 +68,23 @@ class Simulation:
     def __call__(self, key: Array, arrays: Any) -> Scores:
         data, source, noisy, least_ess = arrays
         keys = jax.random.split(key, 3)
-        data, state, years = (self._draw if self.from_posterior else self._fish)(
-            keys[0], data, source
-        )
-        truth = _quantities(source if not self.from_posterior else {}, state, years)
-        data = observations(keys[1], data, self.model, data.fixed | truth, years, noisy)
+        parameters, run = (self._draw if self.from_posterior else self._fish)(keys[0], data, source)
+        if not self.from_posterior:
+            data = data._replace(years=data.years._replace(catch=run.years.catch))
+        data = trajectory.observe(keys[1], data, parameters, run, noisy)
+        truth = parameters | {
+            "depletion": run.years.ssb[-1] / run.stock.ssb0,
+            "f": run.years.f[-1].sum(),
+        }
         values, ess_of, finished = self._fit(keys[2], data)
-        state, years, _ = run_years(self.model, data, values)
+        state, past = run_years(self.model, data, values)
+        fitted = state.free | {"depletion": past.ssb[-1] / state.ssb0, "f": total(past.fleet_f[-1])}
         scores: dict[str, Array] = {}
         sizes = []
-        for name, draws in _quantities({}, state, years).items():
-            error = draws.mean() / truth[name][0] - 1
+        for name, draws in fitted.items():
+            error = draws.mean() / truth[name] - 1
             scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
-            scores[f"{name}_coverage"] = covers(draws[None], truth[name][0])
+            scores[f"{name}_coverage"] = covers(draws[None], truth[name])
             sizes.append(ess_of(draws - draws.mean()))
         ess = jnp.nanmin(jnp.stack(sizes))
         scores = {
@@ -86,26 +92,29 @@ class Simulation:
         }
         return {self.method: scores | {"converged": finished & (ess >= least_ess)}}
 
-    def _draw(self, key: Array, data: Data, sample: Array) -> tuple[Data, Any, Any]:
-        values = sample[:, jax.random.randint(key, (1,), 0, sample.shape[1])]
-        return data, *run_years(self.model, data, values)[:2]
+    def filed_under(self, arrays: Any) -> Any:
+        """The arrays in the form under which released checkpoints are filed."""
+        data, *rest = arrays
+        first = np.tensordot(data.first_shares, data.biology.selectivity, 1)
+        return data._replace(first_shares=first, reference_years=None), *rest
 
-    def _fish(self, key: Array, data: Data, truth: dict[str, Array]) -> tuple[Data, Any, Any]:
-        model, known = (
-            replace(self.model, free=()),
-            data._replace(fixed=data.fixed | truth, tables=data.tables[:0]),
+    def _draw(self, key: Array, data: Data, sample: Array) -> tuple[Parameters, Trajectory]:
+        model, values = self.model, sample[:, jax.random.randint(key, (1,), 0, sample.shape[1])[0]]
+        parameters = data.fixed | dict(
+            zip(model.free, map(from_score, data.tables, values), strict=True)
         )
-        state, _ = model.start(known, jnp.zeros((0, 1), data.max_f.dtype))
-        noise = jax.random.normal(key, (len(data.years.z), 1), data.max_f.dtype)
-        constant = Solution((truth["f"][None],), jnp.ones(1, bool))
-        step = partial(model.advance, known, fishing=lambda *_: constant)
-        state, years = lax.scan(lambda state, x: step(state, *x), state, (noise, data.years))
-        return data._replace(years=data.years._replace(catch=years.catch[0])), state, years
+        innovations = jnp.pad(values[model.parameters :], (model.lead_in, 0))
+        return parameters, trajectory.run(model, data, parameters, innovations)
+
+    def _fish(self, key: Array, data: Data, truth: Parameters) -> tuple[Parameters, Trajectory]:
+        noise = jax.random.normal(key, data.years.z.shape, data.max_f.dtype)
+        f = jnp.full_like(data.years.catch, truth["f"])
+        return data.fixed | truth, trajectory.run(self.model, data, data.fixed | truth, noise, f)
 
     def _fit(self, key: Array, data: Data) -> tuple[Array, Callable[[Array], Array], Array]:
         """Draws, the effective size of a centered quantity, and whether the sampler finished."""
         if self.method == "smc":
-            values, finished = smc_batch.sample(
+            values, finished = smc_driver.sample(
                 key, data, model=self.model, particles=self.particles, stages=self.stages
             )
             joined = jnp.concatenate(values, 1)
@@ -143,7 +152,7 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
         else shipped("examples") / "simulated_stock" / "ssra.toml"
     )
     problem = build_problem(read_inputs(path, Findings()))
-    model, data = problem.model, _fitted_data(problem)
+    model, data = problem.model, problem.data
     if model.lead_in > 1 or len(data.biology.selectivity) > 1 or model.depletion_families:
         raise InputError(
             f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion "
@@ -164,14 +173,4 @@ def self_test(result: Result) -> tuple[Simulation, Any]:
     problem, values = stored_problem(result), stored_values(result)
     sample = values[:, np.linspace(0, values.shape[1] - 1, SELF_TEST_DRAWS).astype(int)]
     experiment = Simulation(problem.model, "smc", 256, 32, from_posterior=True)
-    return experiment, (_fitted_data(problem), sample, 1.0, Estimator().least_ess)
-
-
-def _fitted_data(problem: Problem) -> Data:
-    """Without what only reference points need, since checkpoints are filed under these arrays."""
-    return problem.data._replace(reference_years=None)
-
-
-def _quantities(known: dict[str, Array], state: Any, years: Any) -> dict[str, Array]:
-    parameters = {name: x[None] for name, x in known.items()} | state.free
-    return parameters | {"depletion": years.ssb[-1] / state.ssb0, "f": total(years.f)[-1]}
+    return experiment, (problem.data, sample, 1.0, Estimator().least_ess)

@@ -1,1 +1,43 @@
-"""x"""
+"""The age-structured stock: arrays in, arrays out, under ``jit``, ``vmap`` and ``grad``.
+
+Arrays run over age and then sex. The last age is a plus group. Results are in the precision of the
+arguments, so enable JAX's 64-bit mode for a fit.
+"""
+
+from jaxfish.dynamics._baranov import Solution, solve_f
+from jaxfish.dynamics._equilibrium import (
+    Equilibrium,
+    equilibrium,
+    equilibrium_at_spr,
+    maximum_sustainable_yield,
+    unfished_stock,
+)
+from jaxfish.dynamics._population import (
+    Biology,
+    Population,
+    Stock,
+    Year,
+    abundance,
+    project,
+    step,
+)
+from jaxfish.dynamics._selectivity import dome, logistic
+
+__all__ = [
+    "Biology",
+    "Equilibrium",
+    "Population",
+    "Solution",
+    "Stock",
+    "Year",
+    "abundance",
+    "dome",
+    "equilibrium",
+    "equilibrium_at_spr",
+    "logistic",
+    "maximum_sustainable_yield",
+    "project",
+    "solve_f",
+    "step",
+    "unfished_stock",
+]

@@ -1,209 +1,60 @@
-"""Baranov's catch equation, and its solution for the fishing mortality of each fleet.
+"""Baranov's catch equation, solved for the fishing mortality of each fleet."""
 
-Arrays have the age class on their first axis and particles on the rest. Sums over classes are
-unrolled, so XLA compiles a Newton step to one elementwise loop over particles, with no reduction.
-"""
+from typing import NamedTuple
 
-import math
-from collections.abc import Iterable
-from functools import partial, reduce
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-Vector = tuple[Array, ...]
-
-MOST_UNROLLED = 40  # classes. Beyond that, sums are array reductions, or compiling takes minutes
-
-# Newton converges quadratically, so the error left after a step is about the step squared.
-_LAST_STEP = {"float32": 3e-3, "float64": 2e-5}
-_BOLD_STEPS = 6
-_MAX_STEPS = 60
-# Iterates may pass max_f a little: one that comes to rest there has no root at or below max_f.
-_OVERSHOOT = 1.01
-_TAYLOR_DEGREE = {"float32": 3, "float64": 6}
-_HALVINGS = 5
-_LARGEST_Z = 80.0
-
-
-class Classes(NamedTuple):
-    """The fish that a catch is taken from."""
-
-    biomass: Array  # class, *particles: at the start of the year
-    selectivity: Array  # fleet, class
-    mortality: Array  # class, optionally *particles: above zero
+from jaxfish._cpu import newton
 
 
 class Solution(NamedTuple):
-    """Where ``solved`` is false the catch cannot be taken, and ``f`` sums to ``max_f``."""
+    """Fishing mortalities, and whether they take the catch.
 
-    f: Vector  # by fleet
-    solved: Array
-
-
-def total(terms: Iterable[Array]) -> Array:
-    """Add up arrays elementwise."""
-    return reduce(jnp.add, terms)
-
-
-def catch_at(f: Vector, classes: Classes) -> Vector:
-    """The catch of each fleet at fishing mortalities ``f``."""
-    mean_biomass, _ = _mean_biomass(f, classes)
-    return tuple(a * b for a, b in zip(f, mean_biomass, strict=True))
-
-
-@jax.custom_jvp
-def solve_f(catch: Vector, classes: Classes, max_f: Array) -> Solution:
-    """Find the fishing mortalities, at most ``max_f`` in all, that take each fleet's catch.
-
-    The derivative is implicit, and zero where there is no solution.
+    Attributes:
+        f: By fleet. Where the catch cannot be taken, they add up to ``max_f``.
+        solved: False where it cannot.
     """
-    dtype = classes.biomass.dtype
-    problem = catch, classes, max_f * _OVERSHOOT
-    # Most steps only have to get close, and float32 takes them several times faster.
-    rough = _cast(problem, jnp.float32)
-    if len(classes.biomass) <= MOST_UNROLLED:  # by row, or XLA would build the stacked array
-        rows = jnp.stack(_cast(list(classes.biomass), jnp.float32))
-        rough = rough[0], rough[1]._replace(biomass=rows), rough[2]
-    f, settled = _newton(_pope(*rough), *rough)
-    if dtype != jnp.float32:
-        f, settled = _newton(_cast(f, dtype), *_cast(problem, dtype))
-    overall = total(f)
-    solved = settled & (overall <= max_f * (1 + float(jnp.finfo(dtype).eps) ** 0.6))
-    if len(f) == 1:
-        return Solution((jnp.where(solved, jnp.minimum(overall, max_f), max_f),), solved)
-    return Solution(tuple(jnp.where(solved, x, x * max_f / overall) for x in f), solved)
+
+    f: Float[Array, "fleet *draws"]
+    solved: Bool[Array, "*draws"]
 
 
-@solve_f.defjvp
-def _solve_f_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    _, classes, _ = primals
-    catch_dot, classes_dot, _ = tangents
-    f, solved = solution = solve_f(*primals)
-    _, moved = jax.jvp(lambda c: catch_at(f, c), (classes,), (classes_dot,))
-    mean_biomass, slopes = _mean_biomass(f, classes)
-    f_dot = _eliminate(
-        _jacobian(f, mean_biomass, slopes), [c - m for c, m in zip(catch_dot, moved, strict=True)]
-    )
-    no_tangent = jnp.zeros(solved.shape, jax.dtypes.float0)
-    return solution, Solution(tuple(jnp.where(solved, x, 0) for x in f_dot), no_tangent)
+def solve_f(
+    catch: Float[ArrayLike, " fleet"],
+    numbers: Float[ArrayLike, " age"],
+    natural_mortality: Float[ArrayLike, " age"],
+    selectivity: Float[ArrayLike, "fleet age"],
+    weight: Float[ArrayLike, "*fleet age"],
+    max_f: ArrayLike = 3.0,
+) -> Solution:
+    """Find each fleet's F such that ``catch = sum(N w (F s / Z) (1 - exp(-Z)))``.
 
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), tree)
-
-
-def decay(z: Array) -> tuple[Array, Array]:
-    """``(1 - exp(-z)) / z`` and ``exp(-z)``: the share present on average, and at the year's end.
-
-    A Taylor series at z / 32 is doubled five times. That takes no exponential and no division, has
-    no cancellation at small z, and is good to 1e-11 in float64. XLA fuses it into its neighbours.
+    Z is natural mortality, which must be above zero, plus F times selectivity of every fleet.
+    ``weight`` is by age, or by fleet and age. The Fs add up to at most ``max_f``. Their derivative
+    is implicit, and zero where there is no solution.
     """
-    x = jnp.minimum(z, _LARGEST_Z) * -(0.5**_HALVINGS)
-    degree = _TAYLOR_DEGREE[z.dtype.name]
-    present = x / math.factorial(degree + 1) + 1 / math.factorial(degree)
-    for k in range(degree - 1, 0, -1):
-        present = present * x + 1 / math.factorial(k)
-    alive = 1 + x * present
-    for _ in range(_HALVINGS):
-        present, alive = present + present * alive, alive * alive
-    return present * 0.5**_HALVINGS, alive
-
-
-@jax.jit
-def _class_terms(
-    f: Vector, biomass: Array, selectivity: Array, mortality: Array
-) -> tuple[Any, Any]:
-    """One class's part of ``_mean_biomass``. It is jitted so that all classes share one trace."""
-    shares = list(selectivity)
-    z = mortality + total(a * s for a, s in zip(f, shares, strict=True))
-    present, alive = decay(z)
-    slope = biomass * (alive - present) / z
-    return [biomass * s * present for s in shares], [
-        [slope * s * t for t in shares] for s in shares
+    given = [
+        jnp.asarray(x) for x in (catch, numbers, natural_mortality, selectivity, weight, max_f)
     ]
+    dtype = jnp.result_type(float, *given)
+    c, n, m, s, w, limit = (x.astype(dtype) for x in given)
+    if (
+        n.ndim != 1
+        or c.ndim != 1
+        or s.shape != c.shape + n.shape
+        or w.shape not in (n.shape, s.shape)
+    ):
+        raise ValueError(
+            f"catch, numbers, selectivity and weight have shapes {c.shape}, {n.shape}, {s.shape} "
+            f"and {w.shape}. Give (fleet,), (age,), (fleet, age), and (age,) or (fleet, age). Use "
+            "jax.vmap for a batch."
+        )
+    return solve_for(c, newton.Classes(n, s, jnp.broadcast_to(m, n.shape), s * w), limit)
 
 
-def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[Array]]]:
-    """Each fleet's vulnerable biomass averaged over the year, and its slope in each fleet's F."""
-    by_class = classes.biomass, classes.selectivity.T, classes.mortality
-    if len(classes.biomass) > MOST_UNROLLED:
-        return jax.tree.map(lambda x: x.sum(0), jax.vmap(partial(_class_terms, f))(*by_class))
-    rows = zip(*by_class, strict=True)
-    return jax.tree.map(lambda *terms: total(terms), *(_class_terms(f, *row) for row in rows))
-
-
-def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
-    """Pope's approximation, in which the whole catch is taken at mid-year."""
-
-    def exposed(biomass: Array, share: Array, survive: Array) -> Array:
-        return biomass * (share * survive)
-
-    survival = jnp.exp(-0.5 * classes.mortality)
-    start = []
-    for taken, selectivity in zip(catch, classes.selectivity, strict=True):
-        rows = classes.biomass, selectivity, survival
-        if len(selectivity) > MOST_UNROLLED:
-            vulnerable = jax.vmap(exposed)(*rows).sum(0)
-        else:
-            vulnerable = total(map(exposed, *rows))
-        rate = taken / jnp.maximum(vulnerable - 0.5 * taken, taken / cap)
-        start.append(jnp.where(taken > 0, rate, 0))
-    return tuple(start)
-
-
-def _jacobian(
-    f: Iterable[Array], mean_biomass: list[Array], slopes: list[list[Array]]
-) -> list[list[Array]]:
-    """d(catch) / dF."""
-    return [
-        [x * slope + mean_biomass[k] if j == k else x * slope for j, slope in enumerate(slopes[k])]
-        for k, x in enumerate(f)
-    ]
-
-
-def _eliminate(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
-    """Solve a small system elementwise. The Jacobian is an M-matrix, so it needs no pivoting."""
-    (pivot, *top), *rows = matrix
-    if not rows:
-        return [right[0] / pivot]
-    rest = _eliminate(
-        [[x - row[0] / pivot * y for x, y in zip(row[1:], top, strict=True)] for row in rows],
-        [x - row[0] / pivot * right[0] for x, row in zip(right[1:], rows, strict=True)],
-    )
-    return [(right[0] - total(x * y for x, y in zip(top, rest, strict=True))) / pivot, *rest]
-
-
-def _newton(start: Vector, catch: Vector, classes: Classes, cap: Array) -> tuple[Vector, Array]:
-    """Iterate until no element moves. Returns the iterate, and which elements came to rest.
-
-    With D the mean biomass, plain steps solve F D(F) = catch. That curve is concave, so they rise
-    to the root from any start. With one fleet the first steps are bolder: they solve
-    F = catch / D(F), which is nearly linear in F, and are at most four times a plain step.
-    """
-    tolerance = _LAST_STEP[start[0].dtype.name]
-
-    def step(carry: tuple[Array, Vector, Array, Array]) -> tuple[Array, Vector, Array, Array]:
-        count, f, _, _ = carry
-        mean_biomass, slopes = _mean_biomass(f, classes)
-        short = [c - x * d for c, x, d in zip(catch, f, mean_biomass, strict=True)]
-        jacobian = _jacobian(f, mean_biomass, slopes)
-        if len(f) == 1:
-            plain, boldness = jacobian[0][0], (count < _BOLD_STEPS).astype(f[0].dtype)
-            bold = plain + boldness * short[0] * slopes[0][0] / mean_biomass[0]
-            jacobian = [[jnp.maximum(bold, 0.25 * plain)]]
-        new = tuple(map(safeguard, f, _eliminate(jacobian, short), catch))
-        moved = (jnp.abs(b - a) > tolerance * b for a, b in zip(f, new, strict=True))
-        moving = reduce(jnp.logical_or, moved).astype(jnp.float32)
-        # A dot product is vectorized on the CPU, where ``any`` is not.
-        return count + 1, new, moving, (count < _MAX_STEPS) & (jnp.vdot(moving, moving) > 0)
-
-    def safeguard(f: Array, change: Array, taken: Array) -> Array:
-        proposed = jnp.maximum(f + change, 0.25 * f)
-        return jnp.where(taken > 0, jnp.where(proposed < cap, proposed, cap), 0)  # NaN goes to cap
-
-    first = jnp.int32(0), start, jnp.ones(start[0].shape, jnp.float32), jnp.bool_(True)
-    _, f, moving, _ = lax.while_loop(lambda carry: carry[3], step, first)
-    return f, moving == 0
+def solve_for(
+    catch: Float[Array, "fleet *#draws"], classes: newton.Classes, max_f: Array
+) -> Solution:
+    f, solved = newton.solve_f(tuple(catch), classes, max_f)
+    return Solution(jnp.stack(f), solved)

@@ -1,164 +1,177 @@
-"""Deterministic equilibria and reference points of one draw. Batch them with ``vmap``."""
+"""Deterministic equilibria and reference points of one stock. Batch them with ``vmap``."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxfish.dynamics._baranov import decay
-from jaxfish.dynamics._population import Biology, Population, Stock, Structure
+from jaxfish._cpu.newton import decay
+from jaxfish._cpu.rows import total
+from jaxfish.dynamics._population import Biology, Population, Recruitment, Stock
+from jaxfish.dynamics._roots import highest_peak, lowest_root
 
-_GRID = 16
-_BISECTIONS = 18
-_NEWTON_STEPS = 50
 _SHARING_STEPS = 12
 
-
-class PerRecruit(NamedTuple):
-    survivors: Array  # by class, at the end of the year
-    ssb: Array
-    catch: Array
+Scalar = Float[Array, ""]
+ByFleet = Float[Array, " fleet"]
+_Sums = tuple[list[Array], Array, Array]
 
 
 class Equilibrium(NamedTuple):
-    """``recruits`` and what follows from it are negative where F would wipe the stock out."""
+    """Where a stock settles under constant F.
 
-    f: Array
-    recruits: Array
-    ssb: Array
-    catch: Array
+    Attributes:
+        f: By fleet.
+        spr: Spawning output per recruit, as a share of the unfished.
+        recruits: Like ``ssb`` and ``catch``, at most zero if that F would wipe the stock out.
+        ssb: Spawning output.
+        catch: Of all fleets, in weight.
+        population: The state from which to project this stock.
+    """
 
-
-def per_recruit(
-    structure: Structure, biology: Biology, m_multiplier: Array, selectivity: Array, f: Array
-) -> PerRecruit:
-    """Numbers, spawning output and catch per recruit under constant F."""
-    shape, time = (structure.ages, structure.sexes), structure.spawning_time
-    plus_group = np.arange(structure.ages) == structure.ages - 1
-    rates = biology.mortality, selectivity, biology.weight, biology.spawning_output
-
-    # A loop over ages keeps a batch of draws on the fast axis. Sums over an age axis would not.
-    def one_age(carry: Any, age: Any) -> tuple[Any, Array]:
-        arrivals, ssb, catch = carry
-        is_last, by_sex = age
-        survivors = []
-        for arriving, m, s, weight, output in zip(arrivals, *by_sex, strict=True):
-            z = m_multiplier * m + f * s
-            present, alive = decay(z)
-            numbers = arriving / jnp.where(is_last, z * present, 1)
-            ssb += numbers * output * (decay(time * z)[1] if time else 1)
-            catch += numbers * weight * f * s * present
-            survivors.append(numbers * alive)
-        return (survivors, ssb, catch), jnp.stack(survivors)
-
-    zero = jnp.zeros((), biology.weight.dtype)
-    first = [zero + 1 / structure.sexes] * structure.sexes, zero, zero
-    by_age = plus_group, [x.reshape(shape) for x in rates]
-    (_, ssb, catch), survivors = lax.scan(one_age, first, by_age)
-    return PerRecruit(survivors.ravel(), ssb, catch)
+    f: ByFleet
+    spr: Scalar
+    recruits: Scalar
+    ssb: Scalar
+    catch: Scalar
+    population: Population
 
 
-def selectivity_for_shares(
-    structure: Structure, biology: Biology, m_multiplier: Array, catch_shares: Array, f: Array
-) -> Array:
-    """The fleets' joint selectivity when they divide a constant F so as to take these shares."""
-
-    def improved(_: int, selectivity: Array) -> Array:
-        survivors = per_recruit(structure, biology, m_multiplier, selectivity, f).survivors
-        present, alive = decay(m_multiplier * biology.mortality + f * selectivity)
-        vulnerable = biology.selectivity @ (survivors * present / alive * biology.weight)
-        f_shares = catch_shares / vulnerable
-        return f_shares / f_shares.sum() @ biology.selectivity
-
-    return lax.fori_loop(0, _SHARING_STEPS, improved, catch_shares @ biology.selectivity)
-
-
-def unfished(
-    structure: Structure, biology: Biology, r0: Array, steepness: Array, m_multiplier: Array
+def unfished_stock(
+    biology: Biology,
+    r0: ArrayLike,
+    steepness: ArrayLike,
+    *,
+    first_age: int = 1,
+    spawning_time: float = 0.0,
+    recruitment: Recruitment = "beverton_holt",
 ) -> Stock:
-    """A draw's parameters, with its unfished spawning output."""
-    no_fishing = jnp.zeros((), biology.weight.dtype)
-    ssb = per_recruit(structure, biology, m_multiplier, biology.selectivity[0], no_fishing).ssb
-    return Stock(r0, steepness, m_multiplier, r0 * ssb)
+    """A stock with this biology, whose unfished equilibrium has ``r0`` recruits of ``first_age``.
+
+    For one sex, the arrays of ``biology`` may be by age alone, and selectivity by fleet and age.
+    ``spawning_time`` is a fraction of the year. ``recruitment`` may also be "ricker".
+    """
+    if recruitment not in get_args(Recruitment):
+        raise ValueError(f"recruitment is {recruitment!r}. Choose from {get_args(Recruitment)}.")
+    *life, selectivity = map(jnp.asarray, biology)
+    if max(x.ndim for x in life) == 1:
+        life, selectivity = [x[..., None] for x in life], jnp.atleast_2d(selectivity)[..., None]
+    life = jnp.broadcast_arrays(*life)
+    if life[0].ndim != 2 or len(life[0]) < 2 or selectivity.shape[1:] != life[0].shape:
+        raise ValueError(
+            f"The biology has shapes {[np.shape(x) for x in biology]}. Give at least two ages: by "
+            "(age, sex), with selectivity by (fleet, age, sex)."
+        )
+    given = *life, selectivity, jnp.asarray(r0), jnp.asarray(steepness)
+    *arrays, r0, steepness = (x.astype(jnp.result_type(float, *given)) for x in given)
+    stock = Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
+    return replace(stock, ssb0=r0 * _per_recruit(stock, jnp.zeros(len(selectivity), r0.dtype))[1])
 
 
-def equilibrium(
-    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, f: Array
-) -> Equilibrium:
-    """Where the stock settles under constant F."""
-    each = per_recruit(structure, biology, stock.m_multiplier, selectivity, f)
-    spr, h = each.ssb * stock.r0 / stock.ssb0, stock.steepness
-    if structure.ricker:
+def equilibrium(stock: Stock, f: Float[ArrayLike, "*fleet"] = 0.0) -> Equilibrium:
+    """Where the stock settles under each fleet's constant ``f``. By default it is unfished."""
+    f = jnp.broadcast_to(jnp.asarray(f, stock.r0.dtype), len(stock.biology.selectivity))
+    survivors, ssb, catch = _per_recruit(stock, f)
+    spr, h = ssb * stock.r0 / stock.ssb0, stock.steepness
+    if stock.recruitment == "ricker":
         depletion = 1 + jnp.log(spr) / (1.25 * jnp.log(5 * h))
     else:
         depletion = (4 * h * spr - (1 - h)) / (5 * h - 1)
     recruits = stock.r0 * depletion / spr
-    return Equilibrium(f, recruits, recruits * each.ssb, recruits * each.catch)
-
-
-def settled_population(
-    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, f: Array
-) -> Population:
-    """The end-of-year state of the equilibrium under constant F."""
-    state = equilibrium(structure, biology, stock, selectivity, f)
-    each = per_recruit(structure, biology, stock.m_multiplier, selectivity, f)
-    return Population(state.recruits * each.survivors, (state.ssb,) * structure.lag)
+    # Fish spawned after a year has begun cannot be counted at its start.
+    lag = max(stock.first_age, int(stock.spawning_time > 0))
+    population = Population(recruits * survivors, (recruits * ssb,) * lag)
+    return Equilibrium(f, spr, recruits, recruits * ssb, recruits * catch, population)
 
 
 def maximum_sustainable_yield(
-    structure: Structure, biology: Biology, stock: Stock, selectivity: Array, max_f: Array
+    stock: Stock, shares: Float[ArrayLike, " fleet"] | None = None, max_f: ArrayLike = 3.0
 ) -> Equilibrium:
-    """The equilibrium with the largest catch, for F up to ``max_f``.
+    """The equilibrium with the largest catch, among those whose Fs add up to at most ``max_f``.
 
-    A grid finds the highest peak, since dome selectivity can give the yield curve more than one.
+    Several fleets need their ``shares`` of F.
     """
-
-    def catch(f: Array) -> Array:
-        return equilibrium(structure, biology, stock, selectivity, f).catch
-
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = 0.5 * (low + high)
-        level, slope = jax.jvp(catch, (middle,), (jnp.ones_like(middle),))
-        rising = (slope > 0) & (level > 0)
-        return jnp.where(rising, middle, low), jnp.where(rising, high, middle)
-
-    grid = max_f * jnp.linspace(0, 1, _GRID + 1, dtype=max_f.dtype) ** 2
-    best = jnp.argmax(jnp.nan_to_num(lax.map(catch, grid), nan=-jnp.inf))
-    bracket = grid[jnp.maximum(best - 1, 0)], grid[jnp.minimum(best + 1, _GRID)]
-    low, high = lax.fori_loop(0, _BISECTIONS, bisect, bracket)
-    f = jnp.where(high == max_f, high, 0.5 * (low + high))
-    return equilibrium(structure, biology, stock, selectivity, f)
+    shares = _as_shares(stock, shares)
+    f = highest_peak(
+        lambda f: equilibrium(stock, f * shares).catch, jnp.asarray(max_f, shares.dtype)
+    )
+    return equilibrium(stock, f * shares)
 
 
-def lowest_root(gap: Callable[[Array], Array], max_f: Array) -> tuple[Array, Array]:
-    """The smallest F in [0, max_f] at which ``gap``, positive and convex from F = 0, reaches zero.
+def equilibrium_at_spr(
+    stock: Stock,
+    spr: ArrayLike,
+    shares: Float[ArrayLike, " fleet"] | None = None,
+    max_f: ArrayLike = 3.0,
+) -> Equilibrium:
+    """The equilibrium with this spawning potential ratio, such as 0.4.
 
-    Returns F and the gap left there, which is zero at a root. Without a root, F is where the gap
-    is least. ``gap`` must be relative (of order one). The derivative is implicit.
+    If that needs more than ``max_f``, it is the one at that limit, whose ``spr`` is higher.
     """
-    tolerance = float(jnp.finfo(max_f.dtype).eps) ** 0.7
+    shares = _as_shares(stock, shares)
+    return settle(stock, lambda f: f * shares, lambda found: found.spr - spr, max_f)[0]
 
-    def solve(function: Callable[[Array], Array], start: Array) -> Array:
-        def step(carry: Any) -> Any:
-            count, low, high, f, _ = carry
-            value, slope = jax.jvp(function, (f,), (jnp.ones_like(f),))
-            short = (value > 0) & (slope < 0)
-            low, high = jnp.where(short, f, low), jnp.where(short, high, f)
-            newton = f - value / slope
-            safe = (slope < 0) & (newton >= low) & (newton <= high)
-            return count + 1, low, high, jnp.where(safe, newton, 0.5 * (low + high)), f
 
-        def unfinished(carry: tuple[Array, ...]) -> Array:
-            count, _, _, f, before = carry
-            return (count < _NEWTON_STEPS) & (jnp.abs(f - before) > tolerance)
+def settle(
+    stock: Stock,
+    by_fleet: Callable[[Scalar], ByFleet],
+    gap: Callable[[Equilibrium], Scalar],
+    max_f: ArrayLike,
+) -> tuple[Equilibrium, Scalar]:
+    """The least fished equilibrium that closes a relative ``gap``, and any of it that is left."""
+    limit = jnp.asarray(max_f, stock.r0.dtype)
+    f, left = lowest_root(lambda f: gap(equilibrium(stock, by_fleet(f))), limit)
+    return equilibrium(stock, by_fleet(f)), left
 
-        return lax.while_loop(unfinished, step, (jnp.int32(0), start, max_f, start, max_f))[3]
 
-    start = jnp.zeros_like(max_f)
-    f = lax.custom_root(gap, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
-    left = jnp.abs(gap(f))
-    return f, jnp.where(left < 100 * tolerance, 0, left)
+def divided_by_catch(stock: Stock, catch_shares: ByFleet, f: Scalar) -> ByFleet:
+    """The parts of a constant ``f`` with which the fleets take these shares of the catch."""
+    biology = stock.biology
+
+    def improved(_: int, by_fleet: ByFleet) -> ByFleet:
+        z = biology.natural_mortality + jnp.tensordot(by_fleet, biology.selectivity, 1)
+        present, alive = decay(z)
+        mean_biomass = _per_recruit(stock, by_fleet)[0] / alive * present * biology.weight
+        parts = catch_shares / jnp.tensordot(biology.selectivity, mean_biomass, 2)
+        return f * parts / parts.sum()
+
+    return lax.fori_loop(0, _SHARING_STEPS, improved, f * catch_shares)
+
+
+def _as_shares(stock: Stock, shares: ArrayLike | None) -> ByFleet:
+    fleets = len(stock.biology.selectivity)
+    parts = jnp.asarray([1] if shares is None else shares, stock.r0.dtype)
+    if parts.shape != (fleets,):
+        raise ValueError(f"Give shares: each of the {fleets} fleets' share of F.")
+    return parts / total(parts)
+
+
+def _per_recruit(stock: Stock, f: ByFleet) -> tuple[Float[Array, "age sex"], Scalar, Scalar]:
+    """Follow one recruit through its life: its survivors, spawning output and catch."""
+    biology, time, by_fleet = stock.biology, stock.spawning_time, list(f)
+    ages, sexes = biology.weight.shape
+
+    def one_age(carry: _Sums, inputs: tuple[Array, Biology]) -> tuple[_Sums, Array]:
+        (arrivals, ssb, catch), (is_plus_group, now) = carry, inputs
+        survivors = []
+        for sex, arriving in enumerate(arrivals):
+            fishing = total(map(jnp.multiply, by_fleet, now.selectivity[:, sex]))
+            z = now.natural_mortality[sex] + fishing
+            present, alive = decay(z)
+            numbers = arriving / jnp.where(is_plus_group, z * present, 1)
+            ssb += numbers * now.spawning_output[sex] * (decay(time * z)[1] if time else 1)
+            catch += numbers * now.weight[sex] * fishing * present
+            survivors.append(numbers * alive)
+        return (survivors, ssb, catch), jnp.stack(survivors)
+
+    zero = jnp.zeros((), biology.weight.dtype)
+    by_age = (
+        np.arange(ages) == ages - 1,
+        biology._replace(selectivity=biology.selectivity.swapaxes(0, 1)),
+    )
+    (_, ssb, catch), survivors = lax.scan(one_age, ([zero + 1 / sexes] * sexes, zero, zero), by_age)
+    return survivors, ssb, catch

@@ -1,200 +1,219 @@
-"""One year of an age- and sex-structured stock, for one particle or an array of them.
+"""One year of an age- and sex-structured stock, and a run of years.
 
-A class is one age of one sex, numbered ``age * sexes + sex``. It is the first axis of every array
-that has one, and sums over it are unrolled, for the reason given in ``baranov``.
+The fits call these same functions with a last axis of particles on every array, which is ``draws``
+in the shapes.
 """
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfish.dynamics._baranov import MOST_UNROLLED, Classes, Vector, decay, total
+from jaxfish._cpu.newton import Classes, decay
+from jaxfish._cpu.rows import ByClass, ByGroup, Grouping, computed_once, total
+from jaxfish.dynamics._baranov import solve_for
+
+Recruitment = Literal["beverton_holt", "ricker"]
+Scalar = Float[Array, "*#draws"]
+ByFleet = Float[Array, "fleet *#draws"]
 
 
 class Biology(NamedTuple):
-    """Life history by class."""
+    """Life history, and how each fleet selects the fish.
 
-    mortality: Array
-    weight: Array
-    spawning_output: Array
-    selectivity: Array  # fleet, class
+    Attributes:
+        natural_mortality: A yearly rate above zero, by age and sex.
+        weight: Of one fish, in the unit of the catch.
+        spawning_output: Of one fish, such as maturity times weight. It must be zero at age 0.
+        selectivity: By fleet, age and sex.
+    """
+
+    natural_mortality: ByClass
+    weight: ByClass
+    spawning_output: ByClass
+    selectivity: Float[Array, "fleet age sex *#draws"]
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Structure:
-    """What a compiled projection is specialized on."""
+class Stock:
+    """A stock's biology and its recruitment curve. Make one with ``unfished_stock``.
 
-    sexes: int
-    ages: int
-    lag: int  # years from spawning to recruitment
-    spawning_time: float
-    ricker: bool
-    groups: tuple[tuple[int, ...], ...]  # classes with equal selectivity and natural mortality
-    spawners: tuple[int, ...]
+    Attributes:
+        biology: What holds in every year, unless ``project`` is given it by year.
+        r0: Unfished recruits of both sexes, at the first age.
+        steepness: The share of those that a fifth of the unfished spawners produce.
+        ssb0: Unfished spawning output.
+    """
 
-
-class Stock(NamedTuple):
-    """The parameters of one draw."""
-
-    r0: Array
-    steepness: Array
-    m_multiplier: Array
-    ssb0: Array
+    biology: Biology
+    r0: Scalar
+    steepness: Scalar
+    ssb0: Scalar
+    first_age: int = field(default=1, metadata={"static": True})
+    spawning_time: float = field(default=0.0, metadata={"static": True})
+    recruitment: Recruitment = field(default="beverton_holt", metadata={"static": True})
+    _classes: Grouping = field(default=Grouping(), metadata={"static": True})
 
 
 class Population(NamedTuple):
-    """The stock at the end of a year, before it ages."""
+    """The stock between two years. ``equilibrium`` gives one to start from.
 
-    survivors: Array  # class, *particles
-    past_ssb: Vector  # the last ``lag`` years, oldest first
+    Attributes:
+        survivors: Numbers by age and sex at the end of a year, before they age.
+        past_ssb: The spawning output of each year whose young are yet to recruit, oldest first.
+    """
 
-
-class Season(NamedTuple):
-    """A year's numbers at its start, and the fishing they then undergo."""
-
-    numbers: Array  # class, *particles
-    f: Vector  # by fleet
+    survivors: ByClass
+    past_ssb: tuple[Scalar, ...]
 
 
-def describe(
-    biology: Biology, sexes: int, first_age: int, spawning_time: float = 0.0, ricker: bool = False
-) -> Structure:
-    """Find the structure of a life history. Runs on the host, outside ``jit``."""
-    groups: dict[tuple[float, ...], list[int]] = {}
-    for c, rates in enumerate(np.vstack([biology.selectivity, biology.mortality]).T):
-        groups.setdefault(tuple(rates), []).append(c)
-    merged = list(groups.values())
-    if len(merged) > MOST_UNROLLED:
-        merged = [[c] for c in range(len(biology.mortality))]
-    return Structure(
-        sexes=sexes,
-        ages=len(biology.mortality) // sexes,
-        # Fish spawned after a year has begun cannot be counted at its start.
-        lag=max(first_age, int(spawning_time > 0)),
-        spawning_time=spawning_time,
-        ricker=ricker,
-        groups=tuple(map(tuple, merged)),
-        spawners=tuple(np.flatnonzero(biology.spawning_output).tolist()),
+class Year(NamedTuple):
+    """What happened in a year. From ``project``, each has a first axis of years.
+
+    Attributes:
+        numbers: By age and sex, at the start of the year.
+        f: Each fleet's fishing mortality, at a selectivity of 1.
+        z: Total mortality by age and sex.
+        catch_at_age: In numbers, by fleet, age and sex.
+        catch: In weight, by fleet.
+        recruits: Of both sexes.
+        ssb: Spawning output, at the time of spawning.
+        solved: False if the catch that was asked for could not be taken.
+    """
+
+    numbers: ByClass
+    f: ByFleet
+    z: ByClass
+    catch_at_age: Float[Array, "fleet age sex *draws"]
+    catch: ByFleet
+    recruits: Scalar
+    ssb: Scalar
+    solved: Bool[Array, "*draws"]
+
+
+def step(
+    stock: Stock,
+    population: Population,
+    deviation: ArrayLike = 0.0,
+    *,
+    catch: Float[ArrayLike, "fleet *#draws"] | None = None,
+    f: Float[ArrayLike, "fleet *#draws"] | None = None,
+    max_f: ArrayLike = 3.0,
+) -> tuple[Population, Year]:
+    """Recruit, fish and survive one year. Give either each fleet's ``catch`` or its ``f``.
+
+    ``deviation`` is the log of the recruits over those of the curve. A catch that would need an F
+    above ``max_f`` is fished at that limit.
+    """
+    if (catch is None) == (f is None):
+        raise ValueError("Give either catch or f, with a value for each fleet.")
+    biology, classes = stock.biology, stock._classes
+    recruits = expected_recruits(stock, population) * jnp.exp(deviation)
+    numbers = _a_year_older(population.survivors, recruits)
+    by_fleet = jnp.asarray(f if catch is None else catch, numbers.dtype)
+    if by_fleet.shape[:1] != biology.selectivity.shape[:1]:
+        raise ValueError(f"Give catch or f for each of {len(biology.selectivity)} fleets.")
+    fishing, solved = by_fleet, jnp.ones(numbers.shape[2:], bool)
+    if catch is not None:
+        exposed = Classes(
+            classes.merged(numbers, biology.weight),
+            jax.vmap(classes.distinct)(biology.selectivity),
+            classes.distinct(biology.natural_mortality),
+        )
+        fishing, solved = solve_for(by_fleet, exposed, jnp.asarray(max_f, numbers.dtype))
+    f_at_age = fishing[:, None, None] * biology.selectivity
+    z = biology.natural_mortality + total(f_at_age)
+    catch_at_age = f_at_age * numbers * decay(z)[0]
+    landed = jnp.sum(catch_at_age * biology.weight, (1, 2))
+    ssb = _abundance(stock, numbers, fishing, biology.spawning_output, stock.spawning_time)
+    half = classes.spread(_survival(stock, fishing, 0.5), numbers)  # as for a mid-year index
+    return (
+        Population(numbers * half * half, (*population.past_ssb, ssb)[1:]),
+        Year(numbers, fishing, z, catch_at_age, landed, recruits, ssb, solved),
     )
 
 
-def weighted_sum(numbers: Array, weights: Array, classes: Iterable[int] | None = None) -> Array:
-    """The sum of ``numbers * weights`` over some classes, or all of them."""
-    chosen = list(range(len(numbers)) if classes is None else classes)
-    if len(chosen) > MOST_UNROLLED:
-        return jnp.tensordot(weights * np.isin(np.arange(len(numbers)), chosen), numbers, 1)
-    return total(_row(numbers, c) * _row(weights, c) for c in chosen)
+def project(
+    stock: Stock,
+    population: Population,
+    deviations: Float[ArrayLike, " year"],
+    *,
+    catch: Float[ArrayLike, "year fleet"] | None = None,
+    f: Float[ArrayLike, "year fleet"] | None = None,
+    max_f: Float[ArrayLike, "*year"] = 3.0,
+    biology: Biology | None = None,
+) -> tuple[Population, Year]:
+    """``step`` through some years. Returns the last population, and every year.
+
+    ``biology`` changes the life history or selectivity over time: each of its arrays may have a
+    first axis of years. The recruitment curve stays that of ``stock``.
+    """
+    deviations = jnp.asarray(deviations, population.survivors.dtype)
+    changing = {
+        name: jnp.broadcast_to(jnp.asarray(given, usual.dtype), deviations.shape[:1] + usual.shape)
+        for name, given, usual in zip(Biology._fields, biology or (), stock.biology, strict=False)
+    }
+    fishing = {name: jnp.asarray(x) for name, x in (("catch", catch), ("f", f)) if x is not None}
+    fishing["max_f"] = jnp.broadcast_to(jnp.asarray(max_f), len(deviations))
+
+    def one_year(
+        population: Population, inputs: tuple[Array, dict[str, Array], dict[str, Array]]
+    ) -> tuple[Population, Year]:
+        deviation, changes, fishing = inputs
+        now = replace(stock, biology=stock.biology._replace(**changes))
+        return step(now, population, deviation, **fishing)
+
+    return lax.scan(one_year, population, (deviations, changing, fishing))
 
 
-def stock_recruit(structure: Structure, stock: Stock, ssb: Array) -> Array:
-    """Expected recruits of both sexes, by Beverton-Holt or Ricker in terms of steepness."""
+def abundance(
+    year: Year, weights: Float[ArrayLike, "#age #sex"], time: ArrayLike = 0.5
+) -> Float[Array, "*year"]:
+    """The sum of numbers times ``weights`` at a fraction ``time`` of a year, or of each year.
+
+    For vulnerable biomass, the weights are selectivity times weight.
+    """
+    weights = jnp.asarray(weights)
+    weights = weights[:, None] if weights.ndim == 1 else weights
+    return jnp.sum(year.numbers * jnp.exp(-year.z * time) * weights, (-2, -1))
+
+
+def abundance_of_draws(stock: Stock, year: Year, weights: ByClass, time: float) -> Scalar:
+    """``abundance`` in one year, for a last axis of particles."""
+    return _abundance(stock, year.numbers, year.f, weights, time)
+
+
+def expected_recruits(stock: Stock, population: Population) -> Scalar:
+    """The coming year's recruits before any deviation, by Beverton-Holt or Ricker."""
+    if population.past_ssb:
+        ssb = population.past_ssb[0]
+    else:  # recruits of age 0 are spawned at the start of their own year
+        parents = _a_year_older(population.survivors, jnp.zeros_like(stock.ssb0))
+        ssb = stock._classes.sum(parents, stock.biology.spawning_output)
     h = stock.steepness
-    if structure.ricker:
+    if stock.recruitment == "ricker":
         depletion = ssb / stock.ssb0
         return stock.r0 * depletion * jnp.exp(1.25 * jnp.log(5 * h) * (1 - depletion))
     return stock.r0 * (4 * h * ssb / (stock.ssb0 * (1 - h) + (5 * h - 1) * ssb))
 
 
-def a_year_older(structure: Structure, by_class: Array) -> Array:
-    """For each class, the entry of the class that its survivors move into."""
-    return jnp.concatenate([by_class[structure.sexes :], by_class[-structure.sexes :]])
+def _a_year_older(survivors: ByClass, recruits: Scalar) -> ByClass:
+    """The sexes share the recruits, and the plus group accumulates."""
+    youngest = jnp.broadcast_to(recruits / survivors.shape[1], survivors[:1].shape)
+    return jnp.concatenate([youngest, survivors[:-2], survivors[-2:-1] + survivors[-1:]])
 
 
-def expected_recruits(
-    structure: Structure, biology: Biology, stock: Stock, population: Population
-) -> Array:
-    """The coming year's recruits before any deviation."""
-    if structure.lag:
-        return stock_recruit(structure, stock, population.past_ssb[0])
-    sexes, last = structure.sexes, structure.sexes * (structure.ages - 1)
-    parents = {c - sexes for c in structure.spawners} | {c for c in structure.spawners if c >= last}
-    output = a_year_older(structure, biology.spawning_output)
-    return stock_recruit(
-        structure, stock, weighted_sum(population.survivors, output, sorted(parents))
-    )
+def _survival(stock: Stock, f: ByFleet, time: float) -> ByGroup:
+    """The share that is alive at a fraction ``time`` of the year."""
+    distinct, biology = stock._classes.distinct, stock.biology
+    fishing = (time * distinct(s) * x for s, x in zip(biology.selectivity, f, strict=True))
+    z = total([time * distinct(biology.natural_mortality), *fishing])
+    return computed_once(decay(z)[1], z)
 
 
-def with_recruits(structure: Structure, population: Population, recruits: Array) -> Array:
-    """Numbers at the start of a year: survivors have aged, and the sexes share the recruits."""
-    sexes, survivors = structure.sexes, population.survivors
-    youngest = jnp.broadcast_to(recruits / sexes, survivors[:sexes].shape)
-    plus_group = survivors[-2 * sexes : -sexes] + survivors[-sexes:]
-    return jnp.concatenate([youngest, survivors[: -2 * sexes], plus_group])
-
-
-def fishable(structure: Structure, biology: Biology, stock: Stock, numbers: Array) -> Classes:
-    """The stock as the catch equation takes it, with the classes of each group merged."""
-    firsts = np.array([group[0] for group in structure.groups])
-    if len(firsts) == len(numbers):
-        biomass = numbers * _by_class(biology.weight, numbers[0])
-    else:
-        biomass = jnp.stack([weighted_sum(numbers, biology.weight, g) for g in structure.groups])
-    mortality = _by_class(biology.mortality[firsts], stock.m_multiplier) * stock.m_multiplier
-    return Classes(biomass, biology.selectivity[:, firsts], mortality)
-
-
-def survival(structure: Structure, biology: Biology, stock: Stock, f: Vector, time: float) -> Array:
-    """By group, the share that is alive at a fraction ``time`` of the year."""
-    firsts = np.array([group[0] for group in structure.groups])
-    rates, levels = [biology.mortality, *biology.selectivity], [stock.m_multiplier, *f]
-    z = total(_by_class(time * r[firsts], f[0]) * x for r, x in zip(rates, levels, strict=True))
-    # XLA would repeat plain arithmetic in each kernel that uses the result, but never a division.
-    return decay(z)[1] / jnp.where(z < 0, z, 1)
-
-
-def abundance(
-    structure: Structure,
-    biology: Biology,
-    stock: Stock,
-    season: Season,
-    weights: Array,
-    time: float,
-    classes: Collection[int] | None = None,
-) -> Array:
-    """The sum of numbers times ``weights`` at a fraction ``time`` of the year."""
-    if time == 0:
-        return weighted_sum(season.numbers, weights, classes)
-    alive = survival(structure, biology, stock, season.f, time)
-    if len(structure.groups) > MOST_UNROLLED:
-        return weighted_sum(season.numbers * alive, weights, classes)
-    groups = [[c for c in group if classes is None or c in classes] for group in structure.groups]
-    return total(
-        weighted_sum(season.numbers, weights, group) * _row(alive, g)
-        for g, group in enumerate(groups)
-        if group
-    )
-
-
-def spawning_biomass(structure: Structure, biology: Biology, stock: Stock, season: Season) -> Array:
-    """Spawning output at the time of spawning."""
-    output, time = biology.spawning_output, structure.spawning_time
-    return abundance(structure, biology, stock, season, output, time, structure.spawners)
-
-
-def end_year(
-    structure: Structure,
-    biology: Biology,
-    stock: Stock,
-    population: Population,
-    season: Season,
-    ssb: Array,
-) -> Population:
-    """Those that survive the year's natural mortality and fishing."""
-    half = survival(structure, biology, stock, season.f, 0.5)  # which mid-year abundance needs too
-    if len(half) < len(season.numbers):
-        group_of = {c: g for g, group in enumerate(structure.groups) for c in group}
-        half = half[np.array([group_of[c] for c in range(len(group_of))])]
-    return Population(season.numbers * half * half, (*population.past_ssb, ssb)[1:])
-
-
-def _row(values: Array, c: int) -> Array:
-    return lax.index_in_dim(values, c, keepdims=False)
-
-
-def _by_class(values: Array, particles: Array) -> Array:
-    """``values`` by class, shaped to broadcast against arrays like ``particles``."""
-    return values.reshape(-1, *(1,) * jnp.ndim(particles))
+def _abundance(stock: Stock, numbers: ByClass, f: ByFleet, weights: ByClass, time: float) -> Scalar:
+    return stock._classes.sum(numbers, weights, _survival(stock, f, time) if time else None)

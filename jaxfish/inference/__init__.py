@@ -1,1 +1,17 @@
-"""x"""
+"""Resampling, particle methods, HMC and modes, for any model. Nothing here knows of fish."""
+
+from jaxfish.inference._densities import Chains, Mode, find_mode, hmc
+from jaxfish.inference._resampling import resample
+from jaxfish.inference._state_space import Paths, StateSpaceModel, particle_filter, smc
+
+__all__ = [
+    "Chains",
+    "Mode",
+    "Paths",
+    "StateSpaceModel",
+    "find_mode",
+    "hmc",
+    "particle_filter",
+    "resample",
+    "smc",
+]

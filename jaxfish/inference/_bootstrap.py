@@ -72,8 +72,10 @@ def bootstrap_filter(
             parents = block_of(ancestors, first) + old.origin
             parents = jnp.where(parents < 2 * size, parents, parents - 2 * size)
             state = layout.read(ring, old.shared, parents)
-            state, score = model.step(data, state, block_of(noise, first).astype(dtype), observed)
-            return state, jnp.where(score.violation == 0, score.log_likelihood, -jnp.inf)
+            state, likelihood = model.step(
+                data, state, block_of(noise, first).astype(dtype), observed
+            )
+            return state, jnp.where(likelihood.violation == 0, likelihood.log_likelihood, -jnp.inf)
 
         # Ancestors are sorted, so the new generation may overwrite the old from just far enough
         # behind it to spare every parent that is still needed. That memory is already in the cache.
@@ -135,6 +137,6 @@ class _Layout:
         for start, leaf in zip(self.starts, leaves, strict=False):
             if leaf.ndim:
                 table = lax.dynamic_update_slice(
-                    table, jnp.atleast_2d(leaf), (jnp.int32(start), first)
+                    table, leaf.reshape(-1, leaf.shape[-1]), (jnp.int32(start), first)
                 )
         return table, {k: leaves[k] for k in self.no_shared}

@@ -7,7 +7,9 @@ It is NaN for a quantity that does not vary.
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
+
+_FALSE_ALARM = 0.002
 
 
 def varies(draws: np.ndarray) -> np.ndarray:
@@ -41,6 +43,16 @@ def many_chain_ess(draws: np.ndarray) -> np.ndarray:
         return np.where(varies(draws), spread_ess(_centered(draws)), np.nan)
 
 
+def island_ess(draws: np.ndarray, islands: int) -> np.ndarray:
+    """``many_chain_ess``, less for whatever disagreement between islands chance cannot explain."""
+    size, x = many_chain_ess(draws), _centered(draws)
+    means = x.reshape(islands, -1, *x.shape[2:]).mean(1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        apart = means.var(0, ddof=1) / islands / x.var((0, 1))
+        by_chance = chdtri(islands - 1, _FALSE_ALARM) / (islands - 1) / size
+        return 1 / (1 / size + np.maximum(apart - by_chance, 0))
+
+
 def spread_ess(draws: Any) -> Any:
     """The formula of ``many_chain_ess``, for NumPy's arrays or JAX's."""
     chains, length = draws.shape[:2]
@@ -64,21 +76,33 @@ def family_ess(draws: np.ndarray, families: np.ndarray) -> np.ndarray:
 
 
 def r_hat(draws: np.ndarray, groups: int | None = None) -> np.ndarray:
-    """Rank-normalized split R-hat. With ``groups``, each run of chains is pooled into one."""
+    """Rank-normalized split R-hat: the larger of those of the draws and of their folded form.
+
+    With ``groups``, each run of chains is pooled into one.
+    """
     x: np.ndarray = _split(draws).astype(np.float64)
     if groups is not None:
         x = x.reshape(2 * groups, -1, *x.shape[2:])
     flat = np.ascontiguousarray(x.reshape(x.shape[0] * x.shape[1], -1).T)
-    scores, count = np.empty_like(flat), flat.shape[1]
+    scores, count = np.empty((2, *flat.shape)), flat.shape[1]
     table = ndtri((np.arange(2 * count + 1) / 2 + 0.125) / (count + 0.25))
-    for row, out in zip(flat, scores, strict=True):
+
+    def ranked(ascending: np.ndarray) -> np.ndarray:
+        if (distinct := ascending[1:] != ascending[:-1]).all():
+            return table[1::2]
+        edges = np.flatnonzero(np.r_[True, distinct, True])
+        return np.repeat(table[edges[:-1] + edges[1:]], np.diff(edges))  # ties share a rank
+
+    for row, bulk, tail in zip(flat, *scores, strict=True):
         order = np.argsort(row)
-        edges = np.flatnonzero(np.r_[True, np.diff(row[order]) != 0, True])
-        out[order] = np.repeat(table[edges[:-1] + edges[1:]], np.diff(edges))  # ties share a rank
-    z = scores.T.reshape(x.shape)
+        ascending = row[order]
+        folded = np.abs(ascending - (ascending[count // 2] + ascending[(count - 1) // 2]) / 2)
+        merged = np.argsort(folded, kind="stable")  # which has only two runs to merge
+        bulk[order], tail[order[merged]] = ranked(ascending), ranked(folded[merged])
+    z = scores.reshape(2, -1, *x.shape[:2])
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = z.mean(1).var(0, ddof=1) / z.var(1, ddof=1).mean(0)
-    return np.where(varies(draws), np.sqrt(1 - 1 / x.shape[1] + ratio), np.nan)
+        ratio = np.fmax(*(z.mean(-1).var(-1, ddof=1) / z.var(-1, ddof=1).mean(-1)))
+    return np.where(varies(draws), np.sqrt(1 - 1 / x.shape[1] + ratio.reshape(x.shape[2:])), np.nan)
 
 
 def _centered(draws: np.ndarray) -> np.ndarray:

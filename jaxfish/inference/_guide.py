@@ -12,41 +12,41 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
-from jaxfish.dynamics._baranov import total
-from jaxfish.inference._sequential import Score, SequentialModel
+from jaxfish._cpu.rows import total
+from jaxfish.inference._sequential import Likelihood, SequentialModel
+from jaxfish.inference._settings import SETTINGS
 
-_REACH = 3.0  # regressors that could run away are held within this many standard deviations
-_FARTHEST = 4.0
 _SCALE_TERMS = 3  # how many of ``terms`` the log scale depends on
 
 
 class Rows(NamedTuple):
     """Coefficients, with a row for each parameter and then one for each innovation."""
 
-    center: Array  # row, regressor: the parameters, then the state's features
-    gain: Array  # row, regressor: gives the linear prediction, in its own standard deviations
-    per_driver: Array  # one over the standard deviation of the first feature
-    shift: Array  # row, term
-    log_scale: Array  # row, term
-    middle: Array  # of the value, which ``skewed`` takes from here in units of ``width``
-    width: Array
-    skew: Array
+    center: Float[Array, "row regressor"]  # the parameters, then the state's features
+    gain: Float[Array, "row regressor"]  # gives the linear prediction, in its own SDs
+    per_driver: Float[Array, " row"]  # one over the standard deviation of the first feature
+    shift: Float[Array, "row term"]
+    log_scale: Float[Array, "row scale_term"]
+    middle: Float[Array, " row"]  # of the value, which ``skewed`` takes from here in ``width``s
+    width: Float[Array, " row"]
+    skew: Float[Array, " row"]
 
 
 class Guide(NamedTuple):
     rows: Rows
-    tails: Array  # parameter, side: a score z becomes z (1 + tail |z|)
+    tails: Float[Array, "parameter 2"]  # by side: a score z becomes z (1 + tail |z|)
 
 
 class Path(NamedTuple):
     """A run of the model, and what fitting a guide needs from it."""
 
-    values: Array  # row, particle: the parameters, then the innovations
-    features: Array  # row, feature, particle
-    score: Score
-    log_ratio: Array  # the prior's density over the guide's
+    values: Float[Array, "row particle"]  # the parameters, then the innovations
+    features: Float[Array, "row feature particle"]
+    likelihood: Likelihood
+    log_ratio: Float[Array, " particle"]  # the prior's density over the guide's
 
 
 def identity(model: SequentialModel, data: Any) -> Guide:
@@ -54,9 +54,13 @@ def identity(model: SequentialModel, data: Any) -> Guide:
     d = model.parameters
     count = d + len(jax.tree.leaves(model.observations(data))[0]) - model.lead_in
     shapes = *[(d + model.feature_count,)] * 2, (), (5,), (_SCALE_TERMS,), (), (), ()
-    rows: Any = Rows._make(np.zeros((count, *shape), np.float32) for shape in shapes)
-    tails: Any = np.zeros((d, 2), np.float32)
-    return Guide(rows._replace(width=rows.width + 1), tails)
+    rows = Rows._make(np.empty((count, *shape)) for shape in shapes)
+    return identity_like(Guide._make([rows, np.empty((d, 2))]))
+
+
+def identity_like(guide: Guide) -> Guide:
+    zero: Guide = jax.tree.map(lambda x: np.zeros(x.shape, np.float32), guide)
+    return zero._replace(rows=zero.rows._replace(width=zero.rows.width + 1))
 
 
 def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Path:
@@ -86,11 +90,11 @@ def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Pa
         own, now = _pick(guide.rows, row), jnp.stack(model.features(data, state))
         prediction = predict(own.center, own.gain, [*parameters, *now])
         innovation, more = _place(own, prediction, _driver(own, now[0], d), scores[row])
-        state, score = model.step(data, state, innovation.astype(by_step.dtype), observed)
-        violation = jnp.maximum(so_far.violation, _ranked(score.violation, steps - 1 - number))
+        state, likelihood = model.step(data, state, innovation.astype(by_step.dtype), observed)
+        violation = jnp.maximum(so_far.violation, _ranked(likelihood.violation, steps - 1 - number))
         return (
             state,
-            Score(so_far.log_likelihood + score.log_likelihood, violation),
+            Likelihood(so_far.log_likelihood + likelihood.log_likelihood, violation),
             log_slope + jnp.where(number < model.lead_in, 0, more),
             _put(values, innovation, row),
             _put(features, now, row),
@@ -98,15 +102,15 @@ def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Pa
 
     first = (
         state,
-        Score(jnp.zeros_like(violation), _ranked(violation, steps)),
+        Likelihood(jnp.zeros_like(violation), _ranked(violation, steps)),
         log_slope,
         scores.at[:d].set(parameters),
         jnp.zeros((len(scores), model.feature_count, len(zero)), jnp.float32),
     )
-    (_, score, log_slope, values, features), _ = lax.scan(
+    (_, likelihood, log_slope, values, features), _ = lax.scan(
         step, first, (jnp.arange(steps), observations)
     )
-    return Path(values, features, score, _log_ratio(guide, scores, values, log_slope))
+    return Path(values, features, likelihood, _log_ratio(guide, scores, values, log_slope))
 
 
 def invert(guide: Guide, path: Path) -> tuple[Array, Array]:
@@ -130,17 +134,17 @@ def invert(guide: Guide, path: Path) -> tuple[Array, Array]:
 def predict(center: Array, gain: Array, regressors: Any) -> Array:
     """The linear prediction. It is bounded, or a crashed stock would get absurdly many recruits."""
     prediction = total((x - c) * g for x, c, g in zip(regressors, center, gain, strict=True))
-    return jnp.clip(prediction, -_FARTHEST, _FARTHEST)
+    return jnp.clip(prediction, -SETTINGS.farthest, SETTINGS.farthest)
 
 
 def terms(prediction: Array, driver: Array) -> list[Array]:
     """What a row's shift is linear in. Tight data pin a value to a curved function of the state."""
-    near, driver = (jnp.clip(x, -_REACH, _REACH) for x in (prediction, driver))
+    near, driver = (jnp.clip(x, -SETTINGS.reach, SETTINGS.reach) for x in (prediction, driver))
     return [jnp.ones_like(near), driver, prediction, near * near, prediction * driver]
 
 
 def scale_terms(prediction: Array, driver: Array) -> list[Array]:
-    return terms(jnp.clip(prediction, -_REACH, _REACH), driver)[:_SCALE_TERMS]
+    return terms(jnp.clip(prediction, -SETTINGS.reach, SETTINGS.reach), driver)[:_SCALE_TERMS]
 
 
 def skewed(x: Array, skew: Array) -> tuple[Array, Array]:

@@ -14,25 +14,16 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import gamma
 
-from jaxfish.dynamics._baranov import total
+from jaxfish._cpu.rows import total
 from jaxfish.inference import _guide as guides
 from jaxfish.inference._guide import Guide, Rows
+from jaxfish.inference._settings import SETTINGS
 
 _T = TypeVar("_T")
 _Denoise = Callable[[Array], Array]
 
 _FLOOR = 1e-5  # features are float32 logarithms: variation below this is rounding
-_NEIGHBOURS = 5  # on either side
-_DOUBT = 1.2  # a coefficient is dropped unless its square is this many times its noise
-_WIDTH = 2.0  # of a row's skew, in standard deviations
-_SKEWS = np.linspace(-0.8, 0.8, 33)
-_SKEW_ERROR = 1.6  # the standard error of a skew, over that of a mean
-# On every term but the constant and the prediction. A driver that nearly repeats the prediction
-# would get a huge opposite coefficient, which walls off the tails, where the two are clipped apart.
-_RIDGE = np.diag([0, 0.1, 0, 0.1, 0.1, 0, 0])
-_STEEPEST = 0.4  # slope of a log scale
-_WIDER = 1.1  # the parameters' scale is widened, since too narrow a guide traps a chain
-_EXTRA_TAIL = 0.05  # keeps their tails heavier than the posterior's
+_RIDGED = np.diag([0, 1, 0, 1, 1, 0, 0])  # every term but the constant and the prediction
 _TAILS = np.linspace(0, 1, 21)
 
 
@@ -52,7 +43,7 @@ def fit(values: Array, features: Array, weights: Array, parameters: int) -> Guid
     gain = _solve(upper[:, :-1, :-1], effects) * lax.rsqrt(explained + 1e-12)[:, None]
     trusted = jnp.minimum(explained / (jnp.abs(jnp.sum(effects * raw, 1)) + 1e-30), 1)
     center, middle, gain, width, per_driver = _single(
-        (center[:, :-1], center[:, -1], gain, _WIDTH * spread[:, -1], 1 / spread[:, d])
+        (center[:, :-1], center[:, -1], gain, SETTINGS.skew_width * spread[:, -1], 1 / spread[:, d])
     )
     prediction = jax.vmap(lambda c, g, state: guides.predict(c, g, [*values[:d], *state]))(
         center, gain, features
@@ -88,6 +79,7 @@ def _fit_shift(
     prediction: Array, driver: Array, x: Array, weights: Array, trusted: Array, denoise: _Denoise
 ) -> tuple[Array, Array]:
     """The skew of highest likelihood, and the regression of the skewed value on ``terms``."""
+    skews = np.linspace(-SETTINGS.most_skew, SETTINGS.most_skew, 33)
     orders = np.arange(1, 7)  # of a series for the log of the skew's slope
 
     def one(row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -97,11 +89,13 @@ def _fit_shift(
         return _products([*guides.terms(prediction, driver), x, radius], weights), leans
 
     products, leans = lax.map(one, (prediction, driver, x))
-    upper = _triangular(products + _RIDGE)
-    variance = jnp.sum((upper[:, -2:, -2:] @ np.stack([np.ones_like(_SKEWS), _SKEWS])) ** 2, 1)
-    cost = 0.5 * jnp.log(variance) + leans @ (-_SKEWS) ** orders[:, None]
-    skew = _SKEW_ERROR * denoise(jnp.asarray(_SKEWS / _SKEW_ERROR)[jnp.argmin(cost, 1), None])
-    skew = jnp.clip(skew, _SKEWS[0], _SKEWS[-1])
+    upper = _triangular(products + SETTINGS.ridge * _RIDGED)
+    variance = jnp.sum((upper[:, -2:, -2:] @ np.stack([np.ones_like(skews), skews])) ** 2, 1)
+    cost = 0.5 * jnp.log(variance) + leans @ (-skews) ** orders[:, None]
+    skew = SETTINGS.skew_error * denoise(
+        jnp.asarray(skews / SETTINGS.skew_error)[jnp.argmin(cost, 1), None]
+    )
+    skew = jnp.clip(skew, skews[0], skews[-1])
     raw = upper[..., -2] + skew * upper[..., -1]
     error = jnp.linalg.norm(raw[:, -2:], axis=1, keepdims=True)
     # The mean is not in doubt, and the prediction has been shrunk once: refitting would undo that.
@@ -120,7 +114,7 @@ def _fit_scale(
     """
     change = jnp.abs(residual) / (jnp.abs(residual) @ weights + _FLOOR)[:, None] - 1
     slopes = jnp.column_stack([(change * term) @ weights for term in terms])
-    slopes = _single(jnp.clip(denoise(slopes), -_STEEPEST, _STEEPEST))
+    slopes = _single(jnp.clip(denoise(slopes), -SETTINGS.steepest, SETTINGS.steepest))
     residual *= jnp.exp(-_weighted(slopes, terms))
     scale = jnp.sqrt(residual**2 @ weights) + _FLOOR
     widening, tails = _tails(residual[:d] / scale[:d, None], weights)
@@ -167,8 +161,8 @@ def _solve(upper: Array, effects: Array) -> Array:
 
 def _window(rows: int, parameters: int) -> np.ndarray:
     """Weights that average a row with its neighbours. A parameter has none."""
-    position = np.arange(rows) + _NEIGHBOURS * np.minimum(np.arange(rows), parameters)
-    near = np.maximum(_NEIGHBOURS + 1 - np.abs(position - position[:, None]), 0)
+    position = np.arange(rows) + SETTINGS.neighbours * np.minimum(np.arange(rows), parameters)
+    near = np.maximum(SETTINGS.neighbours + 1 - np.abs(position - position[:, None]), 0)
     return near / near.sum(1, keepdims=True)
 
 
@@ -191,7 +185,9 @@ def _denoise(window: np.ndarray, noise: Array, effects: Array) -> Array:
     parts = jnp.stack([smooth, effects - smooth])
     share = np.sum(window**2, 1, keepdims=True)
     variance = noise * np.stack([share, 1 - share])
-    return jnp.sum(parts * jnp.maximum(1 - _DOUBT * variance / (window @ parts**2 + 1e-30), 0), 0)
+    return jnp.sum(
+        parts * jnp.maximum(1 - SETTINGS.doubt * variance / (window @ parts**2 + 1e-30), 0), 0
+    )
 
 
 def _half_moment(order: int, tail: np.ndarray) -> np.ndarray:
@@ -208,5 +204,5 @@ def _tails(residual: Array, weights: Array) -> tuple[Array, Array]:
     sides = jnp.stack([jnp.minimum(residual, 0), jnp.maximum(residual, 0)], 1)
     reach = (2 * sides**4 @ weights) ** 0.25 / size[:, None]
     reaches = _half_moment(4, _TAILS) ** 0.25 / _half_moment(1, _TAILS)
-    tails = _TAILS[1] * jnp.sum(reach[..., None] > reaches[1:], -1) + _EXTRA_TAIL
-    return _single((_WIDER * size / (np.sqrt(2 / np.pi) + tails.mean(1)), tails))
+    tails = _TAILS[1] * jnp.sum(reach[..., None] > reaches[1:], -1) + SETTINGS.extra_tail
+    return _single((SETTINGS.wider * size / (np.sqrt(2 / np.pi) + tails.mean(1)), tails))

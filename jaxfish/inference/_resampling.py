@@ -12,7 +12,10 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxfish._runtime.errors import choose
 
 Resampler = Callable[[Array, Array], Array]
 _P = ParamSpec("_P")
@@ -91,6 +94,25 @@ SCHEMES: dict[str, Resampler] = {
     "multinomial": multinomial,
     "residual": residual,
 }
+
+
+def resample(
+    key: PRNGKeyArray, log_weights: Float[ArrayLike, " particle"], scheme: str = "systematic"
+) -> Int[Array, " particle"]:
+    """As many indices as weights, in ascending order. Each comes up in proportion to its weight.
+
+    ``scheme`` may also be "stratified", "multinomial" or "residual". The weights need not add up to
+    one. A log weight of minus infinity or NaN is never picked, unless all are.
+    """
+    log_weights = jnp.asarray(log_weights)
+    if log_weights.ndim != 1 or not log_weights.size:
+        raise ValueError(f"log_weights has shape {log_weights.shape}. Give a vector, or use vmap.")
+    return scheme_named(scheme)(key, log_weights.astype(jnp.result_type(float, log_weights)))
+
+
+def scheme_named(name: str) -> Resampler:
+    choose("scheme", name, SCHEMES)
+    return SCHEMES[name]
 
 
 def _relative(log_weights: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 
-class Score(NamedTuple):
+class Likelihood(NamedTuple):
     """How well particles fit. A particle has zero weight unless its violation is zero."""
 
     log_likelihood: Array
@@ -37,8 +37,10 @@ class SequentialModel(Protocol):
     def start(self, data: Any, parameters: Array) -> tuple[Any, Array]:
         """The first state and its violation, from parameters of shape (parameter, particle)."""
 
-    def step(self, data: Any, state: Any, innovation: Array, observed: Any) -> tuple[Any, Score]:
-        """Advance every particle by one step, and score that step."""
+    def step(
+        self, data: Any, state: Any, innovation: Array, observed: Any
+    ) -> tuple[Any, Likelihood]:
+        """Advance every particle by one step, and give that step's likelihood."""
 
     def features(self, data: Any, state: Any) -> tuple[Array, ...]:
         """Float32 summaries that help to predict the next innovation under the posterior.

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from jaxfish.inference import _smc as smc
-from jaxfish.inference import _smc_batch as smc_batch
+from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._diagnostics import family_ess, many_chain_ess
 from tests.reference import PHI, SD, Autoregression
@@ -52,7 +52,7 @@ def test_filter_matches_kalman_and_reports_its_own_error(resampling, x64):
 
 
 def test_smc_matches_kalman_and_reports_its_own_error(x64):
-    run = partial(smc_batch.sample, model=Autoregression(), particles=128, stages=8)
+    run = partial(smc_driver.sample, model=Autoregression(), particles=128, stages=8)
     keys = jax.random.split(jax.random.key(2), 180)  # which knows a variance to 11%
     runs = jax.device_get(jax.lax.map(lambda k: run(k, OBSERVED), keys))
     _, mean, variance = kalman()

@@ -97,7 +97,7 @@ def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings
     return make_result(
         "ssra",
         tables,
-        posterior,
+        outputs.in_chains(posterior, sample.chains),
         verdicts,
         findings,
         settings=vars(sampling)

@@ -6,11 +6,11 @@ from scipy.special import ndtr, ndtri
 
 from jaxfish._fits.ssra.outputs import parameter_names
 from jaxfish._fits.ssra.sample import Sample, status_draws
-from jaxfish._fits.ssra.smc_run import R_HAT_LIMIT
 from jaxfish._io.checklist import Check, convergence_checks, untested, warn_if
 from jaxfish.inference._diagnostics import varies
 from jaxfish.inference._priors import Prior
 from jaxfish.inference._runs import least_p_value, runs_test
+from jaxfish.inference._settings import SETTINGS
 from jaxfish.models._ssra.problem import Problem
 
 _LEAST_FILTER_ESS = 100  # below this, a mean is not known to a tenth of the posterior SD
@@ -35,7 +35,9 @@ def smc_checks(
     problem: Problem, sample: Sample, summary: pd.DataFrame, ess: int, max_moves: int
 ) -> list[Check]:
     remedy = f"The budget of {max_moves:,} moves is spent. Raise --max-moves or --particles."
-    checks = convergence_checks(_watched(problem, sample, summary), ess, R_HAT_LIMIT, remedy)
+    checks = convergence_checks(
+        _watched(problem, sample, summary), ess, SETTINGS.most_r_hat, remedy
+    )
     if not sample.details["reached_posterior"]:
         message = "Warm-up did not reach the posterior. Loosen very small SEs, or widen the priors."
         checks.append(Check("warm_up", "fail", message, True))

@@ -14,9 +14,11 @@ from jax import Array, lax
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._results.result import Result
 from jaxfish._runtime.errors import Findings, InputError
+from jaxfish.dynamics._population import expected_recruits
 from jaxfish.inference._priors import from_score
+from jaxfish.models._ssra.design import Data, Years
 from jaxfish.models._ssra.problem import build_problem
-from jaxfish.models._ssra.sequential import Data, Model, State, Years
+from jaxfish.models._ssra.sequential import Model, State
 
 
 class SSRADensity:
@@ -72,11 +74,15 @@ def _log_density(data: Data, position: Array, model: Model) -> Array:
 
     def step(state: State, inputs: tuple[Array, Years]) -> tuple[State, Any]:
         wanted, observed = inputs
-        curve, mean, sd = model.recruitment(data, state, observed)
+        curve = expected_recruits(model.stock(data, state), state.population)
+        mean, sd = model.deviation_moments(data, data.fixed | state.free, state.deviation, observed)
         sd = jnp.where(observed.deviates > 0, sd, 1)
         innovation = observed.deviates * (wanted - jnp.log(curve) - mean) / sd
-        state, score = model.step(data, state, innovation, observed)
-        return state, (score.log_likelihood - 0.5 * innovation**2 - jnp.log(sd), score.violation)
+        state, likelihood = model.step(data, state, innovation, observed)
+        return state, (
+            likelihood.log_likelihood - 0.5 * innovation**2 - jnp.log(sd),
+            likelihood.violation,
+        )
 
     padded = jnp.pad(log_recruits, ((model.lead_in, 0), (0, 0)))
     _, (terms, violations) = lax.scan(step, state, (padded, data.years))

@@ -29,7 +29,7 @@ def default_particles(engine: Engine) -> int:
 def island_bytes(problem: Problem, itemsize: int) -> int:
     """An upper bound on a filter's memory for each particle."""
     model = problem.model
-    state = len(problem.data.biology.weight) + model.structure.lag + 2 * model.feature_count
+    state = problem.data.biology.weight.size + model.first_age + 1 + 2 * model.feature_count
     return 8 * len(problem.years) + 8 * itemsize * (state + model.parameters) + 128
 
 
@@ -69,7 +69,8 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
         hint = " The default method, smc, can find a rare solution that this filter misses."
         step = int(np.argmin(np.isfinite(by_step))) - 1
         raise impossible(problem, step, f"every particle died: none of {particles:,}", hint)
-    values, families = pool.values, pool.families
+    order = np.argsort(pool.families, kind="stable")  # relatives side by side, as in a chain
+    values, families = pool.values[:, order], pool.families[order]
     histories = engine.map(
         lambda piece: engine.call(replay, data, piece, model=model),
         np.split(values, pieces, axis=1),
@@ -82,6 +83,7 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
     return Sample(
         values=values.T[None],
         history=history,
+        chains=1,
         ess=partial(family_ess, families=families),
         r_hat=lambda x: np.full(x.shape[2:], np.nan),
         log_evidence=float(by_step[-1]),

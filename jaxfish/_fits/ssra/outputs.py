@@ -9,12 +9,13 @@ import xarray as xr
 from scipy.special import ndtri
 
 from jaxfish._fits.ssra.sample import Sample
+from jaxfish._inputs.ssra.parameters import extra_sd_name
 from jaxfish._inputs.ssra.stock import fleets_of
 from jaxfish._io.summary import describe, posterior_of, probability_rows, summarize, tidy
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.problem import Problem
-from jaxfish.models._ssra.sequential import extra_sd_name
+from jaxfish.observations._index import fitted_log_q
 
 _NOT_SUMMARIZED = ("score", "innovation")
 
@@ -22,7 +23,7 @@ _NOT_SUMMARIZED = ("score", "innovation")
 def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
     history, names = sample.history, problem.inputs.index_names
     extra = [extra_sd_name(i) for i in range(len(names))]
-    f, ssb = history.fleet_f.sum(-1), history.ssb
+    f, ssb = history.past.fleet_f.sum(-1), history.past.ssb
     shown = [name for name in problem.priors if name not in extra]
     if problem.priors["m_multiplier"] == 1:
         shown.remove("m_multiplier")
@@ -35,15 +36,18 @@ def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
     yearly = {
         "ssb": ssb,
         "f": f,
-        "recruits": history.recruits,
+        "recruits": history.past.recruits,
         "depletion": ssb / history.ssb0[..., None],
         "ssb_over_ssb_msy": ssb / history.ssb_msy[..., None],
         "f_over_f_msy": f / history.f_msy[..., None],
-        "recruitment_deviation": history.deviations,
+        "recruitment_deviation": history.past.deviations,
     }
+    selectivity = problem.data.biology.selectivity
+    if len(selectivity) > 1 or selectivity.max() != 1:  # else it is f itself
+        yearly["apical_f"] = history.past.apical_f
     variables |= {name: (draws, "year") for name, draws in yearly.items()}
-    if history.fleet_f.shape[-1] > 1:
-        variables["fleet_f"] = np.swapaxes(history.fleet_f, -1, -2), "fleet", "year"
+    if history.past.fleet_f.shape[-1] > 1:
+        variables["fleet_f"] = np.swapaxes(history.past.fleet_f, -1, -2), "fleet", "year"
     # These two determine a draw, so that it can be projected or simulated from later.
     if free := problem.model.parameters:
         variables["score"] = sample.values[..., :free], "parameter"
@@ -56,6 +60,21 @@ def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
         fleet=list(fleets_of(problem.inputs.config)),
         parameter=problem.model.free,
     )
+
+
+def in_chains(posterior: xr.Dataset, chains: int) -> xr.Dataset:
+    """With a chain for each island, along which each particle's draws follow one another.
+
+    Other programs take chains to be independent, and particles with one ancestor are not.
+    """
+    variables = {
+        str(name): (x.to_numpy().reshape(chains, -1, *x.shape[2:]), *x.dims[2:])
+        for name, x in posterior.data_vars.items()
+    }
+    labels = {
+        str(k): x.to_numpy() for k, x in posterior.coords.items() if k not in ("chain", "draw")
+    }
+    return posterior_of(variables, **labels)
 
 
 def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
@@ -72,18 +91,18 @@ def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.Data
 
 
 def index_predictions(
-    problem: Problem, views: np.ndarray, parameters: dict[str, Any], seen: np.ndarray
+    problem: Problem, abundances: np.ndarray, parameters: dict[str, Any], seen: np.ndarray
 ) -> np.ndarray:
     """By chain, draw, year and index, log(q * abundance), with q fitted where ``seen``."""
     years, first = problem.data.years, problem.model.lead_in - 1
-    log_view = np.log(views[..., list(problem.model.index_views)])
+    log_abundance = np.log(abundances[..., list(problem.model.index_abundances)])
     extra = np.stack(
         np.broadcast_arrays(*(parameters[extra_sd_name(i)] for i in range(seen.shape[1]))), -1
     )
     weight = seen / (years.index_variance[first:] + extra[..., None, :] ** 2)
-    residual = np.where(seen, years.log_index[first:] - log_view, 0)
+    residual = np.where(seen, years.log_index[first:] - log_abundance, 0)
     with np.errstate(invalid="ignore"):
-        return log_view + ((weight * residual).sum(-2) / weight.sum(-2))[..., None, :]
+        return log_abundance + fitted_log_q(residual, weight, -2)[..., None, :]
 
 
 def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
@@ -107,17 +126,17 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
             [np.median(history.parameters[extra_sd_name(i)]) for i in range(seen.shape[1])]
         )
         draws = np.exp(
-            index_predictions(problem, history.views, history.parameters, seen)[
+            index_predictions(problem, history.past.abundances, history.parameters, seen)[
                 ..., table["year"] - first, which
             ]
         )
         add("index", table, "value", np.hypot(table["se_log"], extra[which]), draws)
     if (table := tables.get("gradients")) is not None:
-        biomass, rows = history.views[..., 0], table["year"].to_numpy() - first
+        biomass, rows = history.past.abundances[..., 0], table["year"].to_numpy() - first
         se = np.maximum(table["se"], problem.inputs.config.model.gradient_se_floor)
         add("gradient", table, "lambda", se, biomass[..., rows + 1] / biomass[..., rows])
     if (table := tables.get("mortality")) is not None:
-        z = history.fleet_f.sum(-1)[..., table["year"] - first] + problem.data.reference_m
+        z = history.past.mortality[..., table["year"] - first]
         add("mortality", table, "z", table["se"], z)
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 

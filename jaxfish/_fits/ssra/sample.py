@@ -19,6 +19,7 @@ class Sample:
 
     values: np.ndarray  # the parameters' scores, then the innovations
     history: Any  # a History
+    chains: int  # how many independent groups the first axis falls into
     ess: Callable[[np.ndarray], np.ndarray]
     r_hat: Callable[[np.ndarray], np.ndarray]
     log_evidence: float
@@ -35,7 +36,7 @@ def as_chains(pieces: list[list[Any]]) -> Any:
 def status_draws(history: Any) -> dict[str, np.ndarray]:
     """The quantities whose precision decides whether a run has converged."""
     draws = {name: history.parameters[name] for name in ("r0", "steepness", "sigma_r")}
-    f, ssb = history.fleet_f[:, :, -1].sum(-1), history.ssb[:, :, -1]
+    f, ssb = history.past.fleet_f[:, :, -1].sum(-1), history.past.ssb[:, :, -1]
     return draws | {
         "depletion": ssb / history.ssb0,
         "ssb_over_ssb_msy": ssb / history.ssb_msy,
@@ -46,11 +47,13 @@ def status_draws(history: Any) -> dict[str, np.ndarray]:
 
 def _largest_stock(problem: Problem) -> np.ndarray:
     """Unfished biomass by age and sex, from the top of the R0 prior."""
-    biology, sexes = problem.data.biology, problem.model.structure.sexes
-    mortality = np.reshape(biology.mortality, (-1, sexes)) * _quantile(problem, "m_multiplier", -3)
-    numbers = _quantile(problem, "r0", 4) * np.exp(mortality - mortality.cumsum(0)) / sexes
+    biology = problem.data.biology
+    mortality = np.asarray(biology.natural_mortality) * _quantile(problem, "m_multiplier", -3)
+    numbers = (
+        _quantile(problem, "r0", 4) * np.exp(mortality - mortality.cumsum(0)) / mortality.shape[1]
+    )
     numbers[-1] /= -np.expm1(-mortality[-1])
-    return numbers * np.reshape(biology.weight, numbers.shape)
+    return numbers * np.asarray(biology.weight)
 
 
 def refuse_hopeless(problem: Problem) -> None:
@@ -60,7 +63,9 @@ def refuse_hopeless(problem: Problem) -> None:
     its heaviest. Both are taken to be far luckier than any posterior would make them.
     """
     biomass, sigma = _largest_stock(problem), _quantile(problem, "sigma_r", 3)
-    headroom = 3 * (5 * _quantile(problem, "steepness", 3) if problem.model.structure.ricker else 1)
+    headroom = 3 * (
+        5 * _quantile(problem, "steepness", 3) if problem.model.recruitment == "ricker" else 1
+    )
     taken = np.r_[0, np.cumsum(problem.data.years.catch.sum(1))]
     span = np.maximum(np.subtract.outer(*[np.arange(len(taken))] * 2), 1)
     luck = np.exp(sigma**2 / 2 + 3 * sigma / (1 if problem.model.autocorrelated else np.sqrt(span)))

@@ -55,6 +55,7 @@ class ModelSettings(Section):
     index_extra_sd: PriorSetting = Field(default={"normal": (0.0, 0.3)}, validate_default=True)  # type: ignore[assignment]
     gradient_se_floor: NonNegative = 0.0
     reference_m: NonNegative | None = None
+    mortality_ages: tuple[Whole, Whole] | None = None
     ramp_from: Whole | None = None
     max_f: Annotated[Positive, Field(le=20)] = 3.0
     f_bounds: list[FBounds] = []
@@ -140,8 +141,11 @@ class Config(Section):
     def _consistent(self) -> "Config":
         if (self.data.life_history is None) == (self.life_history is None):
             raise ValueError("give either data.life_history or a [life_history] section")
-        if self.data.mortality and self.model.reference_m is None:
-            raise ValueError("data.mortality needs model.reference_m, the M in Z = F + M")
+        if self.data.mortality and self.model.reference_m is None and not self.model.mortality_ages:
+            raise ValueError(
+                "data.mortality needs model.mortality_ages, the first and last age that Z is "
+                "estimated from, or else model.reference_m, the M in Z = F + M"
+            )
         if len(starts := self.starts()) > 1:
             raise ValueError(
                 f"{' and '.join(starts)} each say how the stock was fished before the first year. "

@@ -1,18 +1,17 @@
 """Life history by sex and age, from a table or from growth and ogive parameters."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from jaxfish._inputs.ssra.config import LifeHistoryParameters, Logistic
 from jaxfish._io.reader import read_table
 from jaxfish._io.table import Table
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError, suggestion
+from jaxfish.dynamics import dome, logistic
 
 _COLUMNS = ("age", "natural_mortality", "weight", "maturity")
 
@@ -89,12 +88,9 @@ def build_life_history(
 
 def _ogive(shape: Logistic, age: np.ndarray, length: np.ndarray) -> np.ndarray:
     x = age if shape.by == "age" else length
-    curve = expit(math.log(19) * (x - shape.at_50) / (shape.at_95 - shape.at_50))
-    if shape.falls_at_50 is not None and shape.falls_at_95 is not None:
-        curve *= expit(
-            -math.log(19) * (x - shape.falls_at_50) / (shape.falls_at_95 - shape.falls_at_50)
-        )
-    return curve
+    if shape.falls_at_50 is None or shape.falls_at_95 is None:
+        return np.asarray(logistic(x, shape.at_50, shape.at_95))
+    return np.asarray(dome(x, shape.at_50, shape.at_95, shape.falls_at_50, shape.falls_at_95))
 
 
 def _check_ages(table: Table, sex: np.ndarray, age: np.ndarray) -> None:

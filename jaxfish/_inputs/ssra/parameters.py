@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from jaxfish._inputs.ssra.config import Config
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.sequential import extra_sd_name
+
+
+def extra_sd_name(index: int) -> str:
+    return f"extra_sd_{index}"
 
 
 def parameter_priors(

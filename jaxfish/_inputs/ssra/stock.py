@@ -114,6 +114,16 @@ def _read_tables(
     if not later:
         _note_idle_settings(config, name, "indices" in sources, findings)
     life = tables.get("life_history")
+    ages = config.model.mortality_ages
+    if (
+        ages
+        and life is not None
+        and not life["age"].min() <= ages[0] <= ages[1] <= life["age"].max()
+    ):
+        findings.problem(
+            f"{name}, key 'model.mortality_ages': give the first and the last age, from "
+            f"{life['age'].min()} to {life['age'].max()}."
+        )
     if catches:
         with findings.carrying_on():
             config = file_settings.with_stock_settings(config, catches, life, findings)
@@ -174,7 +184,8 @@ def _with_reference_years(
 def _note_idle_settings(config: Config, name: str, has_indices: bool, findings: Findings) -> None:
     idle = {
         "gradient_se_floor": not config.data.gradients,
-        "reference_m": not config.data.mortality,
+        "reference_m": not config.data.mortality or bool(config.model.mortality_ages),
+        "mortality_ages": not config.data.mortality,
         "index_extra_sd": not has_indices,
         "reference_years": len(config.fleets) < 2,
     }

@@ -1,17 +1,21 @@
 """From checked tables to the arrays and the static model that the kernels take."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
+from jaxfish._cpu.rows import Grouping
 from jaxfish._inputs.ssra.config import IndexSettings
 from jaxfish._inputs.ssra.parameters import depletion_priors, parameter_priors
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
-from jaxfish.dynamics._population import Biology, describe
+from jaxfish.dynamics import Biology
 from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.sequential import OUTLOOK_DISCOUNTS, Data, Model, Years
+from jaxfish.models._ssra.design import Data, Years
+from jaxfish.models._ssra.sequential import FUTURE_DISCOUNTS, Model
 
 
 @dataclass(frozen=True)
@@ -37,108 +41,106 @@ class Problem:
 
 
 def build_problem(inputs: Inputs) -> Problem:
-    config, life = inputs.config, inputs.tables["life_history"]
-    fleets = fleets_of(config)
-    columns = (
-        "natural_mortality",
-        "weight",
-        "spawning_output",
-        [f.selectivity for f in fleets.values()],
-    )
-    biology = Biology._make(life[column].to_numpy().T for column in columns)
-    catch = inputs.tables["catch"][list(fleets)].to_numpy()
-    recorded = inputs.tables["catch"]["year"].to_numpy()
+    config, life, fleets = inputs.config, inputs.tables["life_history"], fleets_of(inputs.config)
+    selectivity = np.array([_by_age(life, fleet.selectivity) for fleet in fleets.values()])
+    columns = (_by_age(life, name) for name in ("natural_mortality", "weight", "spawning_output"))
+    biology = Biology._make([*columns, selectivity])
+    catch, recorded = inputs.catch[list(fleets)].to_numpy(), inputs.catch.index.to_numpy()
     start = recorded[0] if config.model.ramp_from is None else config.model.ramp_from
     years = np.arange(start, recorded[-1] + 1)
     priors = parameter_priors(config, inputs.name, inputs.index_names)
     free = {name: prior for name, prior in priors.items() if isinstance(prior, Prior)}
     depletions = depletion_priors(config, inputs.name)
-    views, index_views = _views(inputs, biology, _shares(catch.sum(0)) @ biology.selectivity)
-    begins: Literal["unfished", "depletion", "catch"] = "unfished"
+    fishery = np.tensordot(_shares(catch.sum(0)), selectivity, 1)
+    times, weights, index_abundances = _abundances(inputs, fishery)
     by_fleet = np.array([fleet.equilibrium_catch or 0.0 for fleet in fleets.values()])
     equilibrium_catch = config.model.equilibrium_catch or by_fleet.sum()
-    if config.priors.initial_depletion or equilibrium_catch:
-        begins = "catch" if equilibrium_catch else "depletion"
+    begins: Literal["unfished", "depletion", "catch", "catch by fleet"] = "unfished"
+    if equilibrium_catch:
+        begins = "catch by fleet" if np.count_nonzero(by_fleet) > 1 else "catch"
     model = Model(
-        structure=describe(
-            biology,
-            sexes=life["sex"].nunique(),
-            first_age=int(life["age"].min()),
-            spawning_time=config.model.spawning_time,
-            ricker=config.model.recruitment == "ricker",
-        ),
+        first_age=int(life["age"].min()),
+        spawning_time=config.model.spawning_time,
+        recruitment=config.model.recruitment,
+        classes=Grouping.by(np.array([*selectivity, biology.natural_mortality])),
         free=tuple(free),
         lead_in=int(recorded[0] - start) + 1,
-        view_times=tuple(time for time, _ in views),
-        index_views=index_views,
+        abundance_times=times,
+        index_abundances=index_abundances,
         depletion_families=tuple(prior.family for _, prior in depletions),
-        begins=begins,
+        begins="depletion" if config.priors.initial_depletion else begins,
         autocorrelated=priors.get("autocorrelation", 0.0) != 0.0,
         has_gradients="gradients" in inputs.tables,
         has_mortality="mortality" in inputs.tables,
     )
-    first_fished = by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]
-    first, last = inputs.reference_years
+    (first, last), ages = inputs.reference_years, config.model.mortality_ages
+    in_range = ages and (_by_age(life, "age") >= ages[0]) & (_by_age(life, "age") <= ages[1])
     arrays: dict[str, Any] = {
-        "views": np.array([weights for _, weights in views]),
-        "outlook": _outlook(biology, np.array(views[0][1]), model.structure.sexes),
+        "abundance_weights": weights,
+        "future_weights": _future_weights(_by_age(life, "natural_mortality"), weights[0]),
         "tables": np.array([prior.table() for prior in free.values()]),
         "fixed": {name: np.float64(v) for name, v in priors.items() if not isinstance(v, Prior)},
         "depletion_priors": np.array([prior.constants() for _, prior in depletions]),
-        "first_selectivity": _shares(first_fished) @ biology.selectivity,
+        "first_shares": _shares(by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]),
         "max_f": np.float64(config.model.max_f),
         "reference_m": np.float64(config.model.reference_m or 0),
         "bias_correction": np.float64(config.model.bias_correction),
         "equilibrium_catch": np.float64(equilibrium_catch),
-        "equilibrium_shares": _shares(by_fleet) if np.count_nonzero(by_fleet) > 1 else None,
+        "mortality_ages": None if in_range is None else in_range / np.sum(in_range),
         "reference_years": ((recorded >= first) & (recorded <= last)).astype(float),
     }
     by_year = _years(inputs, years, catch, [year for year, _ in depletions])
     return Problem(inputs, model, Data(biology, by_year, **arrays), priors, years)
 
 
+def _by_age(life: pd.DataFrame, column: str) -> Float[np.ndarray, "age sex"]:
+    return life[column].to_numpy(float).reshape(-1, life["sex"].nunique())
+
+
 def _shares(catch: np.ndarray) -> np.ndarray:
     return catch / catch.sum() if catch.any() else np.full(len(catch), 1 / len(catch))
 
 
-def _outlook(biology: Biology, vulnerable: np.ndarray, sexes: int) -> np.ndarray:
+def _future_weights(mortality: np.ndarray, vulnerable: np.ndarray) -> np.ndarray:
     """A survivor's discounted future vulnerable weight, from the short term to the long."""
-    older = np.eye(len(vulnerable))[np.r_[sexes : len(vulnerable), -sexes:0]]
-    transition = np.exp(-biology.mortality)[:, None] * older
-    return np.array(
-        [
-            older @ np.linalg.solve(np.eye(len(older)) - discount * transition, vulnerable)
-            for discount in OUTLOOK_DISCOUNTS
-        ]
-    )
+    sexes, same = mortality.shape[1], np.eye(mortality.size)
+    older = same[np.r_[sexes : len(same), -sexes:0]]
+    transition = np.exp(-mortality).reshape(-1, 1) * older
+    found = [
+        older @ np.linalg.solve(same - x * transition, vulnerable.ravel()) for x in FUTURE_DISCOUNTS
+    ]
+    return np.reshape(found, (-1, *mortality.shape))
 
 
-def _views(
-    inputs: Inputs, biology: Biology, fishery: np.ndarray
-) -> tuple[list[tuple[float, tuple[float, ...]]], tuple[int, ...]]:
-    """The distinct (time, weight by class) pairs that are observed, and the one of each index."""
-    config, life = inputs.config, inputs.tables["life_history"]
-    views = [(0.5, tuple(fishery * biology.weight))]
-    chosen = []
+def _abundances(
+    inputs: Inputs, fishery: np.ndarray
+) -> tuple[tuple[float, ...], Float[np.ndarray, "abundance age sex"], tuple[int, ...]]:
+    """The times and weights of the distinct abundances that are observed, and each index's own."""
+    config, column = inputs.config, partial(_by_age, inputs.tables["life_history"])
+    distinct, chosen = [(0.5, (fishery * column("weight")).tolist())], []
     for name in inputs.index_names:
         index = config.indices.get(name, IndexSettings())
         units, time = index.units or "weight", 0.5
         if index.selectivity == "spawners":
-            selected, units, time = life["spawning_output"], "numbers", config.model.spawning_time
+            selected, units, time = column("spawning_output"), "numbers", config.model.spawning_time
         elif index.selectivity == "recruits":
-            selected, units, time = life["age"] == life["age"].min(), index.units or "numbers", 0.0
+            selected, units, time = (
+                column("age") == column("age").min(),
+                index.units or "numbers",
+                0.0,
+            )
         elif index.selectivity == "all":
-            selected = np.ones(len(life))
+            selected = np.ones_like(fishery)
         elif index.selectivity in config.fleets:
-            selected = life[config.fleets[index.selectivity].selectivity]
+            selected = column(config.fleets[index.selectivity].selectivity)
         else:
-            selected = fishery if index.selectivity is None else life[index.selectivity]
-        weights = np.asarray(selected, float) * (biology.weight if units == "weight" else 1)
-        view = time if index.time is None else index.time, tuple(weights)
-        if view not in views:
-            views.append(view)
-        chosen.append(views.index(view))
-    return views, tuple(chosen)
+            selected = fishery if index.selectivity is None else column(index.selectivity)
+        weights = selected * (column("weight") if units == "weight" else 1.0)
+        own = time if index.time is None else index.time, weights.tolist()
+        distinct += [own] * (own not in distinct)
+        chosen.append(distinct.index(own))
+    times, by_abundance = zip(*distinct, strict=True)
+    return times, np.array(by_abundance), tuple(chosen)
 
 
 def _years(
