@@ -1,10 +1,12 @@
 """Bayesian fisheries stock assessment on JAX.
 
-The names here are the public interface. Every module beneath is private.
+The public interface is the names here, and those in the ``__all__`` of the four packages among
+them.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jaxfish._runtime.lazy import lazily
 
 __version__ = "0.1.0"
 
@@ -45,13 +47,9 @@ _HOMES = {
     "standardize": "_fits.standardize.api",
     "study": "_studies.api",
 }
+_HOMES |= {name: name for name in ("dynamics", "inference", "models", "observations")}
 __all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxfish' has no attribute '{name}'")
-    return getattr(import_module(f"jaxfish.{_HOMES[name]}"), name)
+__getattr__ = lazily(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

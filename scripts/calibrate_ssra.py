@@ -7,20 +7,20 @@ simulates an index and fits it. With a sound sampler the truth's rank among the 
 """
 
 import sys
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxfish.models._ssra.simulate import observations
 from scipy import stats
 
+from jaxfish._fits.ssra.smc_run import run_smc
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish.inference import _smc_driver as smc_driver
+from jaxfish.inference._smc_driver import sample
+from jaxfish.models._ssra import trajectory
 from jaxfish.models._ssra.design import Data
 from jaxfish.models._ssra.problem import build_problem
 from jaxfish.models._ssra.replay import run_years
@@ -51,35 +51,51 @@ CONFIG = {
 }
 
 
-def replicate(key: jax.Array, data: Data, *, model: Model) -> Any:
-    """The share of draws below the truth, by quantity, and whether the replicate counts."""
-    prior_key, noise_key, fit_key = jax.random.split(key, 3)
+def simulate(key: jax.Array, data: Data, *, model: Model) -> tuple[jax.Array, Data, jax.Array]:
+    """A truth from the prior that can supply the catch, its data, and whether one was found."""
+    prior_key, noise_key = jax.random.split(key)
     candidates = jax.random.normal(prior_key, (model.parameters + len(YEARS) - 1, 32))
-    truth = candidates[:, jnp.argmax(run_years(model, data, candidates)[2][-1])]
-    state, years, possible = run_years(model, data, truth[:, None])
-    simulated = observations(noise_key, data, model, state.free, years)
-    chains = smc_driver.sample(fit_key, simulated, model=model, particles=128, stages=2)
-    values = jnp.column_stack([truth, *chains.values])
-    last_ssb = run_years(model, data, values)[1].ssb[-1]
-    quantities = jnp.vstack([values[: model.parameters], last_ssb])
-    return jnp.mean(quantities[:, 1:] < quantities[:, :1], 1), possible[
-        -1, 0
-    ] & chains.reached_posterior
+    truth = candidates[:, jnp.argmax(run_years(model, data, candidates)[1].possible[-1])]
+    parameters, run = trajectory.of_values(model, data, truth)
+    return truth, trajectory.observe(noise_key, data, parameters, run), run.possible
 
 
-def calibrate(replicates: int) -> pd.DataFrame:
+def calibrate(replicates: int, batched: bool = False) -> pd.DataFrame:
+    """Of the sampler as ``jaxfish ssra`` runs it, or else as refits and studies do."""
     problem, engine = build_problem(read_inputs(CONFIG, Findings())), Engine(quiet=False)
-    run = partial(engine.call, replicate, model=problem.model)
-    results = engine.map(lambda i: run(engine.key(i), problem.data), range(replicates), "Fitting")
-    assert all(counts for _, counts in results), "a replicate did not reach its posterior"
-    ranks = np.array([rank for rank, _ in results])
+    model = problem.model
+
+    def ranks_of(number: int) -> np.ndarray:
+        truth, data, found = engine.call(simulate, engine.key(number), problem.data, model=model)
+        if batched:
+            run = engine.call(
+                sample, engine.key(number, 1), data, model=model, particles=128, stages=2
+            )
+            draws, reached = np.hstack(run.values), run.reached_posterior
+        else:
+            own = engine.part()
+            own.seed, own.quiet = number, True
+            fit = run_smc(own, replace(problem, data=data), particles=128, ess=10, max_moves=1)
+            draws, reached = fit.values[:, -2:].reshape(256, -1).T, fit.details["reached_posterior"]
+        assert found and reached, "a replicate did not reach its posterior"
+        values = np.column_stack([truth, draws])
+        last_ssb = engine.call(_last_ssb, data, values, model=model)
+        quantities = np.vstack([values[: model.parameters], last_ssb])
+        return np.mean(quantities[:, 1:] < quantities[:, :1], 1)
+
+    ranks = np.array(engine.map(ranks_of, range(replicates), "Fitting"))
     counts = [np.histogram(column, 10, (0, 1))[0] for column in ranks.T]
     table = {"p_uniform": stats.chisquare(counts, axis=1).pvalue}
     table["coverage_90"] = np.mean(np.abs(ranks - 0.5) < 0.45, 0)
     return pd.DataFrame(table, QUANTITIES)
 
 
+def _last_ssb(data: Data, values: jax.Array, *, model: Model) -> jax.Array:
+    return run_years(model, data, values)[1].ssb[-1]
+
+
 if __name__ == "__main__":
-    outcome = calibrate(int(sys.argv[1]) if sys.argv[1:] else 2000)
+    count = int(sys.argv[1]) if sys.argv[1:] else 2000
+    outcome = pd.concat({"fit": calibrate(count), "batch": calibrate(count, batched=True)})
     print(outcome.round(3))
     sys.exit(int((outcome["p_uniform"] < LEVEL).any()))

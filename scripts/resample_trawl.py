@@ -24,6 +24,7 @@ from jaxfish._inputs.standardize.tows import read_inputs
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._hmc import Effort
+from jaxfish.models._standardize import quantities
 from jaxfish.models._standardize.layout import Layout, lay_out, prepare
 
 SIX = ("canary", "darkblotched", "dover", "pacific_ocean_perch", "sablefish", "widow")
@@ -59,7 +60,7 @@ def replicate(engine: Engine, real: Layout, population: str, task: tuple[str, in
     species = prepare(layout, layout.design, "catch")
     arrays = engine.key(*path), *engine.cast((species.survey, Effort(1, 0.82)))
     run = engine.call(chains.fit, *arrays, design=layout.design, chains=2, draws=400)
-    draws = index.by_stratum(layout, species, run.effects).sum(2).reshape(-1, len(truth))
+    draws = quantities.by_stratum(layout, species, run.effects).sum(2).reshape(-1, len(truth))
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         reach = 1.96 * np.sqrt(np.log1p((error / estimate) ** 2))

@@ -19,7 +19,16 @@ jaxfish.enable_cache()
 
 def pytest_collection_modifyitems(items):
     """Quick modules go last, so that the workers finish together."""
-    quick = "io", "kernels", "inference", "test_cache", "test_check", "test_docs"
+    quick = (
+        "io",
+        "cpu",
+        "dynamics",
+        "observations",
+        "inference",
+        "test_cache",
+        "test_check",
+        "test_docs",
+    )
     items.sort(key=lambda item: item.path.parent.name in quick or item.path.stem in quick)
 
 

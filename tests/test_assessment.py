@@ -57,6 +57,9 @@ def test_the_chain_recovers_the_simulated_truth(folder, result):
         (row(result, "depletion", 2025), truth["depletion"]),
     ):
         assert abs(found["mean"] - true) < 3 * found["sd"]
+    # The catches alone leave R0 far less certain, so this fails if no index reaches the stock.
+    r0 = result.tables["prior_posterior"].query("parameter == 'r0'")
+    assert np.log(r0["posterior"]).std() < 0.4 * np.log(r0["catch_filtered"]).std()
     # Each stage's posterior error is the next one's SE.
     survey = (
         jaxfish.load(folder / "out" / "combine")
@@ -91,7 +94,9 @@ def test_advice_for_one_known_draw_matches_the_operating_model(result):
     settings = json.loads(json.dumps(result.run["settings"]))
     settings["priors"]["sigma_r"] = {"uniform": [0, 1e-12]}
     known = replace(result, posterior=result.posterior * 0, run=result.run | {"settings": settings})
-    advised = jaxfish.advise(known, catches=[0, 100, 200, 300, 400, 1000, 1e6], spr=[0.001, 0.4])
+    advised = jaxfish.advise(
+        known, catches=[0, 100, 200, 300, 400, 1000, 1e6], spr=[0.001, 0.4], control_rule=[0.5, 0.9]
+    )
     life, catch = result.tables["inputs/life_history"], result.tables["inputs/catch"]["catch"]
     truth, f = Truth(life, np.sqrt(1e6 * 5e7), 0.675), []
 
@@ -119,6 +124,21 @@ def test_advice_for_one_known_draw_matches_the_operating_model(result):
     )
     assert (rested["catch_median"], rested["p_both"], plundered["p_catch_not_taken"]) == (0, 1, 1)
     assert plundered["catch_median"] == pytest.approx(last(3, 3)["catch"][0], rel=1e-6)
+    # The 40-10 rule, on a stock that the test itself moves on. With one draw, ABC is the OFL.
+    future = []
+    for year in range(2026, 2030):
+        share = (
+            np.interp(last(*future, 0)["depletion"], [0.5, 0.9], [0, 0.9])
+            / last(*future, 0)["depletion"]
+        )
+        allowed = min(share, 1) * last(*future, advice["f_target", "msy"])["catch"][0]
+        assert 0 < share < 1
+        assert projections.loc["control_rule", :, year]["catch_median"].item() == pytest.approx(
+            allowed, rel=1e-6
+        )
+        future.append(
+            brentq(lambda x, allowed=allowed: last(*future, x)["catch"][0] - allowed, 0, 3)
+        )
     assert {check(advised, name).status for name in ("projected_catch", "spr_proxies")} == {"warn"}
 
 

@@ -15,8 +15,8 @@ from jaxfish.inference._resampling import stratified, systematic
 
 CODE = """
 import jax, numpy as np, jaxfish
-from jaxfish._engine import Engine
-from jaxfish._inference.guide import skewed
+from jaxfish._runtime.engine import Engine
+from jaxfish.inference._guide import skewed
 jaxfish.enable_cache()
 traces = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: traces.append(name))

@@ -67,7 +67,7 @@ def test_batches_give_numpys_answers_one_matrix_at_a_time():
 
 def test_every_thread_may_decompose_a_large_batch_at_once():
     in_another_process("""
-from jaxfish._engine import Engine
+from jaxfish._runtime.engine import Engine
 from tests.test_deadlock import everything, matrices
 engine, a = Engine(device="cpu"), matrices(80)
 engine.map(lambda _: engine.call(everything, a), range(40 * engine.workers))

@@ -105,8 +105,8 @@ def test_memory_is_asked_for_and_not_assumed(monkeypatch):
 def test_a_cache_that_cannot_be_written_does_not_stop_a_fit(tmp_path):
     code = """
 import resource, signal, warnings, numpy as np, jaxfish
-from jaxfish._engine import Engine
-from jaxfish._inference.guide import skewed
+from jaxfish._runtime.engine import Engine
+from jaxfish.inference._guide import skewed
 warnings.simplefilter("error")
 jaxfish.enable_cache()
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

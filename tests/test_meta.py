@@ -1,8 +1,6 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.infer import MCMC, NUTS
@@ -71,30 +69,9 @@ def test_percentiles_match_punts_table_2_and_scipy(alpha, beta, printed, x64):
         np.testing.assert_allclose(found, printed, atol=0.002)
 
 
-def nuts(table, tau_prior):
-    largest = table["r_max"].max()
-    rate, se, r_max = (table[c].to_numpy() for c in ("rate", "se", "r_max"))
-
-    taus = np.linspace(0, 1.5, 301)
-    by_tau = jax.jit(
-        jax.vmap(lambda t: moments.environment(t, 0.0, np.int64(10), largest), out_axes=-1)
-    )(taus)
-
-    def model():
-        alpha, beta = (numpyro.sample(name, dist.Uniform(0, 10)) for name in ("alpha", "beta"))
-        chi = numpyro.sample("chi", dist.Beta(alpha, beta).expand([len(rate)]))
-        tau = numpyro.sample("tau", dist.Uniform(0, 1.5)) if tau_prior else table["tau"][0]
-        knot = jnp.floor(tau / taus[1])
-        share = tau / taus[1] - knot
-        curves = (1 - share) * by_tau[..., knot.astype(int)] + share * by_tau[
-            ..., knot.astype(int) + 1
-        ]
-        mean, variance = jax.jit(moments.moments)(curves, largest, r_max, chi)
-        numpyro.sample("rate", dist.Normal(mean, jnp.sqrt(variance + se**2)), obs=rate)
-
-    chain = MCMC(
-        NUTS(model, target_accept_prob=0.9), num_warmup=300, num_samples=1200, progress_bar=False
-    )
+def nuts(table, **settings):
+    kernel = NUTS(jaxfish.models.meta(table, **settings), target_accept_prob=0.9)
+    chain = MCMC(kernel, num_warmup=300, num_samples=1200, progress_bar=False)
     chain.run(jax.random.key(0))
     return jax.device_get(chain.get_samples())
 
@@ -105,12 +82,10 @@ def nuts(table, tau_prior):
 def test_quadrature_matches_nuts(count, shapes, tau_prior, x64):
     table, _ = simulated(count, *shapes, tau=0.5)
     table.loc[0, "rate"] = -0.02
-    result, draws = (
-        jaxfish.meta(table, tau={"uniform": [0, 1.5]} if tau_prior else None),
-        nuts(table, tau_prior),
-    )
-    pairs = [(row(result, name)["mean"], x) for name, x in draws.items() if name != "chi"]
-    pairs.append((row(result, "stock_ratio", label="s00000")["mean"], draws["chi"][:, 0]))
+    tau = {"uniform": [0, 1.5]} if tau_prior else None
+    result, draws = jaxfish.meta(table, tau=tau), nuts(table, tau=tau)
+    pairs = [(row(result, name)["mean"], x) for name, x in draws.items() if x.ndim == 1]
+    pairs.append((row(result, "stock_ratio", label="s00000")["mean"], draws["stock_ratio"][:, 0]))
     pairs.append(
         (0.1, special.betainc(draws["alpha"], draws["beta"], found_percentiles(result)[3]))
     )

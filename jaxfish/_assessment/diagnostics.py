@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from jaxfish._assessment import verdicts
 from jaxfish._cpu.rows import total
-from jaxfish._fits.ssra.outputs import index_predictions, parameter_names
+from jaxfish._fits.ssra.outputs import index_predictions
 from jaxfish._io.checklist import Check, untested
 from jaxfish._io.config import Section, Whole
 from jaxfish._io.summary import describe
@@ -20,7 +20,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._diagnostics import island_ess
 from jaxfish.models._ssra.design import Data
-from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.problem import Problem, parameter_names
 from jaxfish.models._ssra.replay import run_years
 from jaxfish.models._ssra.sequential import Model
 

@@ -24,7 +24,7 @@ from jaxfish._studies.experiment import SELF_TEST_DRAWS, Scores, covers
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._diagnostics import spread_ess
-from jaxfish.inference._priors import Prior, from_score
+from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra import trajectory
 from jaxfish.models._ssra.design import Data, Parameters
 from jaxfish.models._ssra.problem import build_problem
@@ -99,12 +99,8 @@ class Simulation:
         return data._replace(first_shares=first, reference_years=None), *rest
 
     def _draw(self, key: Array, data: Data, sample: Array) -> tuple[Parameters, Trajectory]:
-        model, values = self.model, sample[:, jax.random.randint(key, (1,), 0, sample.shape[1])[0]]
-        parameters = data.fixed | dict(
-            zip(model.free, map(from_score, data.tables, values), strict=True)
-        )
-        innovations = jnp.pad(values[model.parameters :], (model.lead_in, 0))
-        return parameters, trajectory.run(model, data, parameters, innovations)
+        drawn = jax.random.randint(key, (1,), 0, sample.shape[1])[0]
+        return trajectory.of_values(self.model, data, sample[:, drawn])
 
     def _fish(self, key: Array, data: Data, truth: Parameters) -> tuple[Parameters, Trajectory]:
         noise = jax.random.normal(key, data.years.z.shape, data.max_f.dtype)

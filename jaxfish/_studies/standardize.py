@@ -95,7 +95,11 @@ class Simulation:
             truth = jax.tree.map(lambda x: x[drawn], source)
         else:
             truth = _draw_effects(keys[0], source, shape)
-        density = _catch(keys[1], truth, tows, self.family)
+        weights = None if tows.weights is None else tows.weights[tows.cell]
+        predictors = model.predict(truth, *tows[:3])
+        density = delta.simulate(
+            keys[1], predictors, truth.scalars, self.family, weights, tows.effort
+        )
         unit = density.sum() / jnp.maximum(jnp.sum(density > 0, dtype=density.dtype), 1)
         survey, counts = self._survey(density, unit, tows)
         effort = Effort(1, jnp.asarray(0.85, density.dtype))
@@ -238,38 +242,8 @@ def _draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -
     return Effects(cells, cells[:, :0], (), {"catch_cv": truth["catch_cv"], "correlation": rho})
 
 
-def _catch(key: Array, truth: Effects, tows: Tows, family: Family) -> Array:
-    predictors, keys = model.predict(truth, *tows[:3]), jax.random.split(key, 3)
-    logit, log_mean = predictors[0], predictors[-1]
-    cv = jnp.full_like(logit, truth.scalars["catch_cv"])
-    if tows.weights is not None:
-        cv /= jnp.sqrt(tows.weights[tows.cell])
-    if "extreme_share" in truth.scalars:
-        extreme = jax.random.bernoulli(keys[0], truth.scalars["extreme_share"], logit.shape)
-        log_mean += extreme * jnp.log(truth.scalars["extreme_ratio"])
-        cv = jnp.where(extreme, truth.scalars["extreme_cv"], cv)
-    if family in ("gamma", "negative_binomial"):
-        noise = cv**2 * jax.random.gamma(keys[1], cv**-2, dtype=cv.dtype)
-    elif family == "lognormal":
-        noise = jax.random.lognormal(
-            keys[1], jnp.sqrt(jnp.log1p(cv**2)), dtype=cv.dtype
-        ) / jnp.sqrt(1 + cv**2)
-    else:
-        noise = jax.random.wald(keys[1], cv**2, dtype=cv.dtype) / cv**2
-    if tows.effort is not None:
-        count = jax.random.poisson(keys[2], tows.effort * jnp.exp(log_mean) * noise)
-        return count.astype(cv.dtype) / tows.effort
-    return jax.random.bernoulli(keys[2], jax.nn.sigmoid(logit)) * jnp.exp(log_mean) * noise
-
-
 def _index(effects: Effects, areas: Array) -> Array:
     """By year, with covariates at the mean of each cell."""
-    density = jnp.exp(effects.cells[..., -1, :])
-    if effects.cells.shape[-2] == 2:
-        density *= jax.nn.sigmoid(effects.cells[..., 0, :])
-    if "extreme_share" in effects.scalars:
-        density *= (
-            1
-            + (effects.scalars["extreme_share"] * (effects.scalars["extreme_ratio"] - 1))[..., None]
-        )
+    scalars = {name: x[..., None] for name, x in effects.scalars.items()}
+    density = delta.expected(list(jnp.moveaxis(effects.cells, -2, 0)), scalars)
     return jnp.sum(density.reshape(*density.shape[:-1], *areas.shape) * areas, -2)

@@ -1,4 +1,4 @@
-"""The mode of any smooth log density, and draws from it. A position is any tuple or dict of floats."""
+"""The mode of a smooth log density, and draws from it. A position is any tree of floats."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,8 +54,8 @@ def find_mode(log_density: LogDensity, start: PyTree, *, max_steps: int = 1000) 
         value = -log_density(unravel(x)).astype(x.dtype)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def level(value: Array, gradient: Array) -> Array:
-        return jnp.abs(gradient).max() <= tolerance * (1 + jnp.abs(value))
+    def level(x: Array, value: Array, gradient: Array) -> Array:
+        return jnp.max(jnp.abs(gradient) * (1 + jnp.abs(x))) <= tolerance * (1 + jnp.abs(value))
 
     def step(search: Search) -> Search:
         x, state, value, gradient, count = search
@@ -64,12 +64,12 @@ def find_mode(log_density: LogDensity, start: PyTree, *, max_steps: int = 1000) 
         return x + change, state, next(found), next(found), count + 1
 
     def unfinished(search: Search) -> Array:
-        _, _, value, gradient, count = search
-        return (count < max_steps) & jnp.isfinite(value) & ~level(value, gradient)
+        x, _, value, gradient, count = search
+        return (count < max_steps) & jnp.isfinite(value) & ~level(x, value, gradient)
 
     search = first, solver.init(first), *jax.value_and_grad(loss)(first), jnp.int32(0)
     x, _, value, gradient, _ = lax.while_loop(unfinished, step, search)
-    return Mode(unravel(x), -value, jnp.isfinite(value) & level(value, gradient))
+    return Mode(unravel(x), -value, jnp.isfinite(value) & level(x, value, gradient))
 
 
 def hmc(

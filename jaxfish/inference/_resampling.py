@@ -12,6 +12,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
@@ -104,7 +105,7 @@ def resample(
     ``scheme`` may also be "stratified", "multinomial" or "residual". The weights need not add up to
     one. A log weight of minus infinity or NaN is never picked, unless all are.
     """
-    log_weights = jnp.asarray(log_weights)
+    log_weights = lax.stop_gradient(jnp.asarray(log_weights))
     if log_weights.ndim != 1 or not log_weights.size:
         raise ValueError(f"log_weights has shape {log_weights.shape}. Give a vector, or use vmap.")
     return scheme_named(scheme)(key, log_weights.astype(jnp.result_type(float, log_weights)))
@@ -141,7 +142,7 @@ def _shares(whole: Array, count: int) -> Array:
 def _cumulative(values: Array) -> Array:
     """The cumulative sum of whole numbers, by matrix products: XLA's own is slow on the CPU."""
     if values.size <= _ROW:
-        return jnp.cumsum(values)
+        return jnp.sum(values * np.tri(values.size, dtype=values.dtype), 1)
     rows = jnp.pad(values, (0, -values.size % _ROW)).reshape(-1, _ROW)
     triangle = jnp.triu(jnp.ones((_ROW, _ROW), values.dtype))
     totals = jnp.matmul(rows, triangle[0], precision=lax.Precision.HIGHEST)
@@ -151,7 +152,9 @@ def _cumulative(values: Array) -> Array:
 
 
 def _offsets(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.uniform(key, shape, jnp.float64)
+    """Uniforms of 53 bits. JAX cannot lower its own float64 ones unless 64-bit mode is on."""
+    high, low = jax.random.bits(key, (2, *shape), jnp.uint32).astype(jnp.float64)
+    return (high + jnp.floor(low * 2.0**-11) * 2.0**-21) * 2.0**-32
 
 
 def _points_below(key: Array, edges: Array, size: int, used: Array | int) -> Array:

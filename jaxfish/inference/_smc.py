@@ -1,7 +1,7 @@
 """The pure steps of a sequential Monte Carlo sampler whose particles end as Markov chains.
 
-Warm-up carries two or more islands of particles from the prior to the posterior, in step: it imposes
-the hard constraints in time order, tempers the likelihood in, and then lets the guides settle. Each
+Warm-up carries two or more islands of particles from the prior to the posterior, in step. It
+imposes the hard constraints in time order, tempers in the likelihood, and lets the guides settle. A
 stage is ``adapt`` (reweight, resample, refit the guide) and then ``move``. After warm-up the guides
 and steps are frozen and nothing is resampled, so ``move`` leaves the exact posterior invariant.
 """
@@ -183,7 +183,10 @@ def unguided(island: Island) -> Island:
     stock, say, where most are near collapse. Those are typical of the prior, and move freely here.
     """
     path = island.path
-    zero, steps = np.zeros(path.log_ratio.shape, np.float32), np.array(SETTINGS.unguided_steps, np.float32)
+    zero, steps = (
+        np.zeros(path.log_ratio.shape, np.float32),
+        np.array(SETTINGS.unguided_steps, np.float32),
+    )
     changes: dict[str, PyTree] = {"path": path._replace(log_ratio=zero), "steps": steps}  # type: ignore[arg-type]
     return island._replace(scores=path.values, guide=guides.identity_like(island.guide), **changes)
 
@@ -230,8 +233,8 @@ def _watched(path: Path, parameters: int) -> Array:
 def _is_steady(means: Array, refits: Array, watched: Array) -> Array:
     """Whether the ``means`` have not drifted over the last three quarters of the ``refits``.
 
-    A guide learns a region only as the islands enter it, so they can creep for dozens of stages. The
-    longer they have crept, and the worse it fits, the slower the drift that this test sees.
+    A guide learns a region only as the islands enter it, so they can creep for dozens of stages.
+    The longer they have crept, and the worse it fits, the slower the drift that this test sees.
     """
     window, age = (
         jnp.maximum(3 * refits // 4, SETTINGS.least_refits[0]),

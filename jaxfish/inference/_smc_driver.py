@@ -154,7 +154,7 @@ class Threads:
             self.settled = all(jax.device_get([island.settled for island in self.islands]))
 
     def sample(self, stages: range, keep: Callable[[int, Path], _T]) -> list[list[_T]]:
-        """By stage and island, what ``keep`` makes of the particles. No island waits for another."""
+        """By stage and island, what ``keep`` makes of the particles. Islands do not wait."""
         everyone, islands = self._everyone(), self.islands
 
         def run(i: int) -> list[_T]:
@@ -206,7 +206,7 @@ class Threads:
 def convergence(
     draws: Float[np.ndarray, "particle draw quantity"], islands: int, ess: int, spent: float
 ) -> float:
-    """How much of the stopping rule is met, with a share ``spent`` of the budget: 1 or more if all."""
+    """The share of the stopping rule that is met, with a share ``spent`` of the budget."""
     draws, thorough = draws[..., varies(draws)], spent < SETTINGS.spare_budget
     if not draws.size:
         return 1.0

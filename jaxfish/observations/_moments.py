@@ -23,11 +23,14 @@ _W, _BASIS = _hermite()
 _ANGLES = np.pi * (np.arange(_TERMS) + 0.5) / _TERMS
 
 
-def environment(tau: Array, rho: Array, years: Array, largest: Array) -> Array:
+def environment(
+    tau: Array, rho: Array, years: Array, largest: Array, most_years: int | None = None
+) -> Array:
     """Chebyshev coefficients, for a from 0 to ``largest``, of the two curves in ``moments``.
 
     An AR(1) step multiplies the k-th Hermite polynomial by rho^k, so the expectation over a series
-    is a short product of matrices. The variance comes from a difference, hence float64.
+    is a short product of matrices. The variance comes from a difference, hence float64. Reverse
+    derivatives need ``most_years``, a loop of fixed length.
     """
     tau, rho, largest = (jnp.asarray(x, jnp.float64) for x in (tau, rho, largest))
     a = largest * (1 + np.cos(_ANGLES)) / 2
@@ -36,7 +39,11 @@ def environment(tau: Array, rho: Array, years: Array, largest: Array) -> Array:
     )
     step = (_BASIS.T * jnp.cumprod(jnp.where(np.arange(_NODES) > 0, rho, 1))) @ _BASIS
     start = jnp.broadcast_to(_BASIS[0], factor.shape)
-    ends = lax.fori_loop(0, years.astype(int), lambda _, state: (state * factor) @ step, start)
+
+    def one_year(year: Array, state: Array) -> Array:
+        return jnp.where(year < years, (state * factor) @ step, state)
+
+    ends = lax.fori_loop(0, most_years or years.astype(int), one_year, start)
     once, twice = jnp.split(jnp.log(ends @ _BASIS[0]), 2)
     curves = jnp.stack([-once / a, jnp.expm1(twice - 2 * once) / a**2])
     halved = np.where(np.arange(_TERMS) > 0, 2, 1) / _TERMS

@@ -10,7 +10,7 @@ import jaxfish
 from jaxfish._assessment import advice_checks, verdicts
 from jaxfish._fits.ssra import checks
 from jaxfish.inference._runs import least_p_value, runs_test
-from tests.helpers import check, config_of
+from tests.helpers import check
 
 ALL_YEARS = range(2002, 2021)
 
@@ -34,10 +34,11 @@ def test_peels_that_remove_no_observation_and_the_remedy(enter):
     verdict = check(jaxfish.assess("assess.toml"), "retrospective")
     assert is_untested(verdict)
     peels = int(re.search(r"diagnostics.peels to at least (\d+)", verdict.message)[1])
-    verdict = check(
-        jaxfish.assess(config_of("assess.toml", diagnostics={"peels": peels})), "retrospective"
-    )
-    assert not is_untested(verdict) and "the peels to 2013 alone" in verdict.message
+    for count in (peels - 1, peels):
+        gaps = pd.Series(0.1, 2020 - np.arange(1, count + 1))
+        assert is_untested(verdicts.retrospective_check(gaps, range(2002, 2015), [], True)) == (
+            count < peels
+        )
 
 
 @pytest.mark.parametrize(

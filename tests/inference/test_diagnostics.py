@@ -1,5 +1,7 @@
+import blackjax
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import signal, stats
 
 from jaxfish.inference import _diagnostics as diagnostics
@@ -46,3 +48,22 @@ def test_bridge_recovers_a_normalizing_constant_with_an_honest_error():
     estimates, errors = np.transpose(runs)
     assert abs(estimates.mean() + 40) < 4 * estimates.std() / np.sqrt(200)
     assert errors.mean() == pytest.approx(estimates.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("fault", ["none", "narrow", "shifted", "ties"])
+def test_r_hat_is_blackjaxs(fault, x64):
+    draws = autoregression(4, 1000, 0.3)
+    draws[0] = draws[0] * (0.3 if fault == "narrow" else 1) + (fault == "shifted")
+    draws = draws.round(0 if fault == "ties" else 12)
+    expected = (
+        array_stats.rhat(draws[..., 0]) if fault == "ties" else blackjax.diagnostics.rhat(draws)
+    )
+    assert diagnostics.r_hat(draws) == pytest.approx(float(np.squeeze(expected)), rel=1e-9)
+    assert (diagnostics.r_hat(draws) > 1.05) == (fault in ("narrow", "shifted"))
+
+
+def test_islands_that_disagree_have_a_small_effective_size():
+    draws = autoregression(1000, 8, 0.0)
+    assert diagnostics.island_ess(draws, 2) == pytest.approx(diagnostics.many_chain_ess(draws))
+    draws[:500] += 0.4  # so the two means have a variance of 0.08, and their mean half that
+    assert diagnostics.island_ess(draws, 2) == pytest.approx(1.04 / 0.04, rel=0.25)

@@ -11,6 +11,7 @@ from jaxfish.inference import _smc as smc
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._diagnostics import family_ess, many_chain_ess
+from jaxfish.inference._settings import SETTINGS
 from tests.reference import PHI, SD, Autoregression
 
 OBSERVED = np.random.default_rng(0).normal(1, 1, 8)
@@ -71,9 +72,9 @@ def test_smc_matches_kalman_and_reports_its_own_error(x64):
 @pytest.mark.parametrize(
     ("creep", "misfit", "earliest", "latest"), [(0, 1, 5, 8), (0, 2.5, 16, 24), (1, 1, 30, 120)]
 )
-def test_warm_up_outlasts_a_cloud_that_creeps(creep, misfit, earliest, latest, x64):
+def test_warm_up_outlasts_an_island_that_creeps(creep, misfit, earliest, latest, x64):
     """The creep is that of five conflicting indices: one SD, of which a 15th goes at each stage."""
-    rng, stages = np.random.default_rng(0), np.arange(smc.MAX_STAGES + 1)
+    rng, stages = np.random.default_rng(0), np.arange(SETTINGS.most_stages + 1)
     is_steady, ends = jax.jit(smc._is_steady), []
     for _ in range(21):
         watched = rng.normal(size=(3, 1024)) * [[1], [1], [misfit]]

@@ -132,6 +132,34 @@ def test_every_extension(x64):
     assert density.parameters(position)["m_multiplier"] == pytest.approx(1.2)
 
 
+@pytest.mark.parametrize("setting", [{"mortality_ages": [2, 4]}, {"reference_m": 0.3}])
+def test_total_mortality_is_what_the_fish_feel(setting, x64):
+    """The two fleets' Fs add up to far more than any age feels, and M is not the table's."""
+    life = small_life().assign(dome=[1, 0.2, 0, 0])
+    truth, f = Truth(life, m_multiplier=1.3, fleets=("selectivity", "dome")), np.full((12, 2), 0.15)
+    run = truth.project(f, np.zeros(11))
+    z = (
+        run["z"][:, 0, 1:].mean(1)
+        if "mortality_ages" in setting
+        else run["z"][:, 0, 0] - 1.3 * (0.5 - 0.3)
+    )
+    catch = pd.DataFrame(run["catch"], columns=["a", "b"]).assign(year=YEARS)
+    config = {
+        "data": {
+            "catch": catch,
+            "life_history": life,
+            "mortality": pd.DataFrame({"year": YEARS, "z": z + 0.01, "se": 0.02}),
+        },
+        "priors": {"r0": 1000, "steepness": 0.7, "sigma_r": 0.4, "m_multiplier": 1.3},
+        "model": {"bias_correction": False, **setting},
+        "fleets": {"a": {}, "b": {"selectivity": "dome"}},
+    }
+    expected = 11 * stats.norm.logpdf(0, 0, 0.4) + 12 * stats.norm.logpdf(0.01, 0, 0.02)
+    assert float(jaxfish.SSRADensity(config)(np.log(run["recruits"][1:]))) == pytest.approx(
+        expected
+    )
+
+
 def test_more_classes_than_are_unrolled(x64):
     rng, age = np.random.default_rng(2), np.arange(60)
     life = {"age": age, "natural_mortality": 0.08, "weight": 1 - np.exp(-(age + 1) / 9)}

@@ -38,7 +38,11 @@ def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depleti
                 "life_history": truth.life,
                 "indices": indices,
                 "mortality": pd.DataFrame(
-                    {"year": years, "z": f.sum(1) + rng.normal(0.4, 0.03, 30), "se": 0.03}
+                    {
+                        "year": years,
+                        "z": run["z"][:, 0, 1:3].mean(1) + rng.normal(0, 0.03, 30),
+                        "se": 0.03,
+                    }
                 ),
             },
             "priors": {
@@ -49,7 +53,7 @@ def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depleti
                 "autocorrelation": {"uniform": [-0.9, 0.9]},
                 "initial_depletion": {"uniform": [0.1, 1]},
             },
-            "model": {"recruitment": "ricker", "spawning_time": 0.4, "reference_m": 0.4},
+            "model": {"recruitment": "ricker", "spawning_time": 0.4, "mortality_ages": [2, 3]},
             "fleets": {"trawl": {}, "net": {"selectivity": "dome"}},
             "indices": {
                 "eggs": {"selectivity": "spawners"},
@@ -68,6 +72,8 @@ def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depleti
     assert_recovers(result, "initial_depletion", run["depletion"][0], 0.17)
     assert_recovers(result, "index_extra_sd", 0.3, 0.1, label="spring")
     assert_recovers(result, "fleet_f", f[15, 1], 0.03, label="net", year=2005)
+    at_age = run["z"][15] - 1.25 * truth.column("natural_mortality")
+    assert_recovers(result, "apical_f", at_age.max(), 0.05, year=2005)
     assert_recovers(result, "ssb", run["ssb"][-1], 0.2 * run["ssb"][-1], year=2019)
 
 

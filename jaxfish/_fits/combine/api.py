@@ -182,20 +182,10 @@ def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin:
     return [gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True)]
 
 
-def _scaled_index(layout: Layout, signal: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Each draw's index over the years in a part, with every part scaled to mean 1."""
-    if layout.design.gradient:
-        signal = np.cumsum(np.pad(np.log(signal), ((0, 0), (0, 0), (1, 0))), -1)
-    index, parts = np.exp(signal[..., parts >= 0]), parts[parts >= 0]
-    for part in np.unique(parts):
-        index[..., parts == part] /= index[..., parts == part].mean(-1, keepdims=True)
-    return index
-
-
 def _named_draws(layout: Layout, draws: Any, parts: np.ndarray) -> xr.Dataset:
     design, names, years = layout.design, np.array(layout.names), layout.years[parts >= 0]
-    index, linked = _scaled_index(layout, draws.signal, parts), parts[parts >= 0]
-    steps = np.flatnonzero((np.diff(years) == 1) & (np.diff(linked) == 0))
+    index = combine_series.scaled_index(design, draws.signal, parts)
+    steps = combine_series.yearly_steps(layout.years, parts)
     informs = (layout.seen[:, 1:] & layout.seen[:, :-1]).any(1) | (not design.gradient)
     variables: dict[str, tuple[Any, ...]] = {"index": (index, "year")}
     if len(steps):
@@ -250,10 +240,10 @@ def _leave_one_out(
     ):
         parts = linked_parts(mask, layout.design.gradient)
         if (parts >= 0).any():
-            index = _scaled_index(layout, refit.signal, parts)
+            index = combine_series.scaled_index(layout.design, refit.signal, parts)
             fit, everything = (
                 describe(index),
-                _scaled_index(layout, full.signal, parts).mean((0, 1)),
+                combine_series.scaled_index(layout.design, full.signal, parts).mean((0, 1)),
             )
             keys = {
                 "left_out": name,

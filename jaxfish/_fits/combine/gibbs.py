@@ -20,7 +20,7 @@ from jaxfish._cpu.noise import normal, rough_log, uniform
 from jaxfish._inputs.combine import Design, Priors
 from jaxfish.inference import _scale_update as scale_update
 from jaxfish.inference._scale_update import UNIFORMS, Proposal, candidates, chosen, pick
-from jaxfish.models._combine.series import Series, drift_design, since_first
+from jaxfish.models._combine.series import Series, drift_design, offset_design, since_first
 
 WARM_UP = 40  # sweeps
 _FLAT = 1e3  # the SD that stands in for the gradient model's uniform prior, before truncation
@@ -54,7 +54,7 @@ def sample(
 ) -> Draw:
     """Draws of shape (draw, chain, ...), but for ``offset``, which is the posterior mean."""
     (indices, years), dtype = series.value.shape, series.value.dtype
-    walks, columns = len(design.walks), len(_offset_design(series, design)[0, 0])
+    walks, columns = len(design.walks), len(offset_design(series, design)[0, 0])
     columns += drift_design(series, priors, design).shape[1]
     signal_sd = _FLAT if design.gradient else jnp.sqrt(priors.nu_variance)
     # Chains start far apart, so that R-hat can see a failure to mix.
@@ -215,19 +215,6 @@ def _update_indices(
     return state._replace(log_process_sd=log_sd, informative=informative, offset=offset)
 
 
-def _offset_design(series: Series, design: Design) -> Array:
-    """By index, year and coefficient: a level for each index, then trends, then walks' steps."""
-    indices, years = series.value.shape
-    own = np.eye(indices, dtype=series.value.dtype)[:, None]
-    blocks = [jnp.broadcast_to(own, (indices, years, indices))]
-    blocks += [own[..., [i]] * since_first(series, i)[:, None] for i in design.trends]
-    taken = np.tri(years, years - 1, -1, dtype=series.value.dtype)
-    blocks += [
-        own[..., [i]] * taken * jnp.sqrt(jnp.diff(since_first(series, i))) for i in design.walks
-    ]
-    return jnp.concatenate(blocks, -1)
-
-
 def _draw_offsets(
     series: Series, priors: Priors, design: Design, state: Draw, noise: Array
 ) -> tuple[Draw, Array]:
@@ -240,7 +227,7 @@ def _draw_offsets(
     gradient = weights * series.value - linked * estimate
     prior = jnp.full(indices, 1 / priors.chi_variance)
     if trends or design.walks:
-        x = _offset_design(series, design)
+        x = offset_design(series, design)
         through_signal = jnp.einsum("it,itq->qt", linked, x)
         direct, right = (
             jnp.einsum("itq,it,itr->qr", x, weights, x),

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from jaxfish._fits.ssra.outputs import parameter_names
 from jaxfish._fits.ssra.sample import Sample, status_draws
 from jaxfish._io.checklist import Check, convergence_checks, untested, warn_if
 from jaxfish.inference._diagnostics import varies
 from jaxfish.inference._priors import Prior
 from jaxfish.inference._runs import least_p_value, runs_test
 from jaxfish.inference._settings import SETTINGS
-from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.problem import Problem, parameter_names
 
 _LEAST_FILTER_ESS = 100  # below this, a mean is not known to a tenth of the posterior SD
 _LEVEL = 0.05

@@ -1,6 +1,5 @@
 """From an SSRA sample to named draws, the summary, and the fit to each observation."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from jaxfish._inputs.ssra.stock import fleets_of
 from jaxfish._io.summary import describe, posterior_of, probability_rows, summarize, tidy
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.problem import Problem, parameter_names
 from jaxfish.observations._index import fitted_log_q
 
 _NOT_SUMMARIZED = ("score", "innovation")
@@ -139,14 +138,6 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
         z = history.past.mortality[..., table["year"] - first]
         add("mortality", table, "z", table["se"], z)
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
-
-
-def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:
-    """The names that users see."""
-    own = {
-        extra_sd_name(i): f"index_extra_sd[{n}]" for i, n in enumerate(problem.inputs.index_names)
-    }
-    return {name: own.get(name, name) for name in names}
 
 
 def prior_record(problem: Problem) -> dict[str, object]:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxfish._fits.ssra.outputs import parameter_names
 from jaxfish._inputs.ssra.parameters import depletion_priors
 from jaxfish._io.checklist import Check, rounded, untested, warn_if
 from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.problem import Problem, parameter_names
 
 NAME = "prior_sensitivity"
 _POWER, _SHIFT = 1.5, 0.5

@@ -13,7 +13,7 @@ from jaxfish._fits.standardize import criticism, flags, index
 from jaxfish._fits.standardize.sampling import MOST_DIVERGENT, MOST_R_HAT, Fitted, fit_species
 from jaxfish._inputs.standardize.settings import Settings
 from jaxfish._inputs.standardize.survey import Interaction
-from jaxfish._inputs.standardize.tows import Inputs, read_inputs
+from jaxfish._inputs.standardize.tows import Inputs, read_inputs, suited
 from jaxfish._io.checklist import Check, convergence_checks, warn_if
 from jaxfish._io.config import validate
 from jaxfish._io.summary import posterior_of, probability_rows, summarize
@@ -21,6 +21,7 @@ from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
+from jaxfish.models._standardize import quantities
 from jaxfish.models._standardize.layout import Layout, lay_out, prepare
 
 
@@ -96,10 +97,7 @@ def standardize(
 
 
 def fit(inputs: Inputs, settings: Settings, engine: Engine, findings: Findings) -> Result:
-    if inputs.per_effort and len(inputs.strata) == 1:  # a year's interaction is its main effect
-        if settings.compare or settings.interaction not in ("correlated", "absent"):
-            findings.warn("With no strata there is no interaction to fit or to compare.")
-        settings = settings.model_copy(update={"interaction": "absent", "compare": False})
+    settings = suited(settings, inputs, findings)
     layout = lay_out(inputs, settings)
     caught = [name for name in inputs.species if inputs.tows[name].any()]
     skipped = [name for name in inputs.species if name not in caught]
@@ -143,7 +141,7 @@ def _report(layout: Layout, fitted: Fitted, settings: Settings, seed: int) -> _R
     estimated = species.counts.any(0)
     draws = {
         "index": np.where(estimated, total, np.nan),
-        **index.parameters(layout, fitted.effects),
+        **quantities.parameters(layout, fitted.effects),
     }
     variables = {name: (x[:, :, None], "species") for name, x in draws.items()}
     variables["index"] = total[:, :, None, estimated], "species", "year"  # type: ignore[assignment]

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxfish._inputs.standardize.survey import Design, Family
+from jaxfish._inputs.standardize.survey import Design
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._psis import loo
 from jaxfish.models._standardize import posterior as model
 from jaxfish.models._standardize.layout import Layout, Species
 from jaxfish.observations import _counts as counts
+from jaxfish.observations import _delta as delta
 from jaxfish.observations._delta import Sums, tow_sums
 
 _REPLICATES = 200
@@ -36,9 +37,9 @@ def quantile_residuals(
     else:
         present = special.expit(predictors[0])
         ratio = np.where(density > 0, density, 1) / np.exp(predictors[1])
-        below = _cdf(layout.design.family, ratio, scalars["catch_cv"])
+        below = delta.cdf(layout.design.family, ratio, scalars["catch_cv"])
         if layout.design.mixture:
-            extreme = _cdf(
+            extreme = delta.cdf(
                 layout.design.family, ratio / scalars["extreme_ratio"], scalars["extreme_cv"]
             )
             below += scalars["extreme_share"] * (extreme - below)
@@ -71,7 +72,7 @@ def predictive_checks(
         mean = np.where(extreme, mean * draws.scalars["extreme_ratio"][replicate], mean)
         cv = np.where(extreme, draws.scalars["extreme_cv"][replicate], cv)
     surveys = np.zeros((_REPLICATES + 1, len(tows)))
-    density = mean * _noise(layout.design.family, cv, rng)
+    density = mean * delta.noise_on_host(layout.design.family, cv, rng)
     if layout.design.counted:
         effort = layout.effort(species.unit)[tows[tow]]
         density = rng.poisson(np.minimum(density * effort, 1e15)) / effort
@@ -144,7 +145,7 @@ def _pointwise(sums: Sums, predictors: jax.Array, scalars: Any, *, design: Desig
 
     def one(x: jax.Array, own: dict[str, jax.Array]) -> jax.Array:
         if not design.counted:
-            return model.log_likelihood(sums, x, own, design)
+            return delta.log_likelihood(sums, x, own, design.family)
         count, cv = sums.density, own["catch_cv"]
         return counts.mean_term(count, x[0], cv) + counts.count_term(count, cv)
 
@@ -161,24 +162,3 @@ def _thinned(effects: Any, count: int) -> Any:
 
 def _predictors(layout: Layout, draws: Any, tows: np.ndarray) -> np.ndarray:
     return model.predict(draws, layout.cell[tows], layout.levels[:, tows], layout.covariates[tows])
-
-
-def _cdf(family: Family, ratio: np.ndarray, cv: np.ndarray) -> np.ndarray:
-    """The distribution function of a positive catch over its expected value."""
-    if family == "gamma":
-        return special.gammainc(cv**-2, ratio / cv**2)
-    if family == "lognormal":
-        variance = np.log1p(cv**2)
-        return special.ndtr((np.log(ratio) + variance / 2) / np.sqrt(variance))
-    scale = cv * np.sqrt(ratio)
-    return special.ndtr((ratio - 1) / scale) + np.exp(
-        2 / cv**2 + special.log_ndtr(-(ratio + 1) / scale)
-    )
-
-
-def _noise(family: Family, cv: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    if family in ("gamma", "negative_binomial"):
-        return rng.gamma(cv**-2, cv**2)
-    if family == "lognormal":
-        return rng.lognormal(-np.log1p(cv**2) / 2, np.sqrt(np.log1p(cv**2)))
-    return rng.wald(1, cv**-2)

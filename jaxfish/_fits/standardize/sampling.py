@@ -8,11 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfish._fits.standardize import chains, index
+from jaxfish._fits.standardize import chains
 from jaxfish._inputs.standardize.survey import Design, Survey
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 from jaxfish.inference._hmc import Effort
+from jaxfish.models._standardize import quantities
 from jaxfish.models._standardize.layout import Layout, Species
 
 MOST_R_HAT = 1.01
@@ -98,10 +99,10 @@ def _judge(layout: Layout, species: Species, runs: list[Any], ess: int) -> Fitte
         lambda *x: np.concatenate(x, 1).swapaxes(0, 1), *(run.effects for run in runs)
     )
     by_stratum, divergent = (
-        index.by_stratum(layout, species, effects),
+        quantities.by_stratum(layout, species, effects),
         float(np.mean([r.divergent_share for r in runs])),
     )
-    draws = np.dstack([by_stratum.sum(2), *index.parameters(layout, effects).values()])
+    draws = np.dstack([by_stratum.sum(2), *quantities.parameters(layout, effects).values()])
     failed = (autocorrelation_ess(draws) < ess).any() or (r_hat(draws) > MOST_R_HAT).any()
     converged = not failed and np.isfinite(draws).all() and divergent <= MOST_DIVERGENT
     return Fitted(species, effects, by_stratum, runs[0].weights, divergent, bool(converged))

@@ -75,6 +75,15 @@ def read_inputs(
     return Inputs(frame, areas, species, total - len(frame), effort if strata is None else None)
 
 
+def suited(settings: Settings, inputs: Inputs, findings: Findings) -> Settings:
+    """Without strata, a year's interaction is its main effect."""
+    if not inputs.per_effort or len(inputs.strata) > 1:
+        return settings
+    if settings.compare or settings.interaction not in ("correlated", "absent"):
+        findings.warn("With no strata there is no interaction to fit or to compare.")
+    return settings.model_copy(update={"interaction": "absent", "compare": False})
+
+
 def _read_records(tows: Any, hauls: Any, settings: Settings, findings: Findings) -> Records:
     def read(source: Any, role: str) -> Table:
         table = read_table(source, role, (*_EXPECTED, *settings.species), findings)

@@ -59,3 +59,31 @@ def drift_design(series: Series, priors: Priors, design: Design) -> Array:
     lengths = jnp.diff(knots)
     ramps = jnp.clip((elapsed[:, None] - knots[:-1]) / lengths, 0, 1)
     return (ramps - ramps.mean(0)) * jnp.sqrt(priors.nu_drift_variance * lengths)
+
+
+def offset_design(series: Series, design: Design) -> Array:
+    """By index, year and coefficient: a level for each index, then trends, then walks' steps."""
+    indices, years = series.value.shape
+    own = np.eye(indices, dtype=series.value.dtype)[:, None]
+    blocks = [jnp.broadcast_to(own, (indices, years, indices))]
+    blocks += [own[..., [i]] * since_first(series, i)[:, None] for i in design.trends]
+    taken = np.tri(years, years - 1, -1, dtype=series.value.dtype)
+    blocks += [
+        own[..., [i]] * taken * jnp.sqrt(jnp.diff(since_first(series, i))) for i in design.walks
+    ]
+    return jnp.concatenate(blocks, -1)
+
+
+def scaled_index(design: Design, signal: Any, parts: np.ndarray) -> Any:
+    """The index over the years in a linked part, with every part scaled to mean 1."""
+    xp, own = signal.__array_namespace__(), parts[parts >= 0]
+    if design.gradient:
+        signal = xp.cumulative_sum(xp.log(signal), axis=-1, include_initial=True)
+    index = xp.exp(signal[..., np.flatnonzero(parts >= 0)])
+    means = [index[..., np.flatnonzero(own == part)].mean(-1) for part in range(own.max() + 1)]
+    return index / xp.stack(means, axis=-1)[..., own]
+
+
+def yearly_steps(years: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The positions in that index from which the next year is linked."""
+    return np.flatnonzero((np.diff(years[parts >= 0]) == 1) & (np.diff(parts[parts >= 0]) == 0))

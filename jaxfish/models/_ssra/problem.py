@@ -1,5 +1,6 @@
 """From checked tables to the arrays and the static model that the kernels take."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from jaxfish._cpu.rows import Grouping
 from jaxfish._inputs.ssra.config import IndexSettings
-from jaxfish._inputs.ssra.parameters import depletion_priors, parameter_priors
+from jaxfish._inputs.ssra.parameters import depletion_priors, extra_sd_name, parameter_priors
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
 from jaxfish.dynamics import Biology
 from jaxfish.inference._priors import Prior
@@ -181,3 +182,11 @@ def _years(
         (years[:, None] == np.array(depletion_years, int)).astype(float),
     )
     return Years(*columns)
+
+
+def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:
+    """The names that users see."""
+    own = {
+        extra_sd_name(i): f"index_extra_sd[{n}]" for i, n in enumerate(problem.inputs.index_names)
+    }
+    return {name: own.get(name, name) for name in names}

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfish import dynamics
 from jaxfish._inputs.ssra.parameters import extra_sd_name
+from jaxfish.inference._priors import from_score
 from jaxfish.models._ssra.design import ByYear, Data, Design, Parameters, Years
 from jaxfish.observations import _estimates as estimates
 
@@ -53,6 +54,17 @@ def run(
     gradients = jnp.append(1, estimates.predicted_gradients(abundances[0]))
     indices = abundances[jnp.array(design.index_abundances, int)]
     return Trajectory(stock, years, deviations, possible, indices, gradients, z)
+
+
+def of_values(
+    design: Design, data: Data, values: Float[Array, " row"]
+) -> tuple[Parameters, Trajectory]:
+    """From a sampler's draw: each parameter's normal score, and then each innovation."""
+    parameters = data.fixed | dict(
+        zip(design.free, map(from_score, data.tables, values), strict=True)
+    )
+    innovations = jnp.pad(values[len(design.free) :], (design.lead_in, 0))
+    return parameters, run(design, data, parameters, innovations)
 
 
 def observe(

@@ -1,4 +1,7 @@
-"""The delta-GLMM's posterior, in coordinates that suit HMC."""
+"""The delta-GLMM's posterior, in coordinates that suit HMC.
+
+It is tested equal to ``definition`` in log density.
+"""
 
 from collections.abc import Sequence
 from operator import itemgetter
@@ -14,7 +17,6 @@ from jaxfish._cpu.noise import rough_log
 from jaxfish._inputs.standardize.survey import Design, Effects, Scaling, Survey
 from jaxfish.observations import _counts as counts
 from jaxfish.observations import _delta as delta
-from jaxfish.observations._delta import Sums
 
 # The default priors, by part. docs/standardize.md gives the reasons.
 INTERCEPT_SD = (2.5, 2.5)
@@ -39,7 +41,9 @@ def log_posterior(survey: Survey, design: Design, position: Array) -> Array:
 def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Array:
     sums, weights, tally = survey.sums, survey.group_weights, survey.counts
     if design.by_cell:
-        return jnp.sum(log_likelihood(sums, effects.cells, effects.scalars, design, weights))
+        return jnp.sum(
+            delta.log_likelihood(sums, effects.cells, effects.scalars, design.family, weights)
+        )
 
     def by_group(effects: Effects, rows: Any) -> Array:
         where, sums, weights, counted = rows
@@ -48,7 +52,7 @@ def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Ar
         parts = (jax.tree.map(itemgetter(p), by_part) for p in range(len(design.parts)))
         predictors: Any = [predict(part, *where) for part in parts]
         if counted is None:
-            return log_likelihood(sums, predictors, effects.scalars, design, weights)
+            return delta.log_likelihood(sums, predictors, effects.scalars, design.family, weights)
         catch, log_effort = counted
         return sums.tows * counts.mean_term(catch, predictors[0] + log_effort, cv)
 
@@ -67,27 +71,6 @@ def predict(effects: Effects, cell: Any, levels: Any, covariates: Any) -> Any:
     for by_level, level in zip(effects.random, levels, strict=True):
         predictors = predictors + by_level[..., level]
     return predictors
-
-
-def log_likelihood(
-    sums: Sums,
-    predictors: Array,
-    scalars: dict[str, Array],
-    design: Design,
-    weights: Array | None = None,
-) -> Array:
-    """Of the delta model, by group. Under the mixture each group is one tow."""
-    logit, log_mean = predictors
-    positive = delta.positive_log_likelihood(sums, log_mean, scalars["catch_cv"], design.family)
-    if design.mixture:
-        share, log_mean = scalars["extreme_share"], log_mean + jnp.log(scalars["extreme_ratio"])
-        extreme = delta.positive_log_likelihood(
-            sums, log_mean, scalars["extreme_cv"], design.family
-        )
-        positive = jnp.logaddexp(jnp.log1p(-share) + positive, jnp.log(share) + extreme)
-    if weights is not None:
-        positive *= weights
-    return delta.encounter_log_likelihood(sums, logit) + positive
 
 
 def effects_at(survey: Survey, design: Design, position: Array) -> tuple[Effects, Array]:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from jaxfish.dynamics._baranov import Classes, decay, solve_f
+from jaxfish._cpu.newton import Classes, decay, solve_f
 
 solve = jax.jit(solve_f)
 DOME = np.array([[0.01, 0.4, 1.0, 0.5, 0.05, 0.0]])

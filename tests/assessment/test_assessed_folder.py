@@ -3,13 +3,16 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 
 import jaxfish
 from jaxfish._assessment import api
 from jaxfish._cli.main import main
 from jaxfish._report import page
-from tests.helpers import ASSESSMENT, edit, files_in, row
+from tests.helpers import ASSESSMENT, config_of, edit, files_in, row
 
 QUICK = "--no-report", "--quiet"
 
@@ -97,3 +100,28 @@ def test_another_commands_files_stay_and_are_named(enter, capsys):
         and "index.csv" not in text
     )
     assert Path("out/index.csv").read_bytes() == index
+
+
+def test_a_peel_is_a_fit_to_the_truncated_data(out):
+    tables = {
+        name: pd.read_csv(f"{name}.csv").query("year <= 2015") for name in ("catch", "indices")
+    }
+    fit = jaxfish.ssra(config_of("ssra.toml", data=tables))
+    peel = jaxfish.load(out).tables["retrospective"].query("last_year == 2015 and year == 2015")
+    for found in peel.itertuples():
+        exact = row(fit, found.quantity, 2015)
+        # Each has over 1,000 effective draws. A median's error is 1.25 times a mean's.
+        error = exact["sd"] * np.sqrt(2 / 1000)
+        assert abs(found.median - exact["median"]) < 4 * 1.25 * error
+        assert abs(found.lower - exact["lower"]) < 4 * 2.7 * error
+    assert len(peel) == 4
+
+
+def test_arviz_is_not_told_that_relatives_are_independent(out):
+    result = jaxfish.load(out)
+    assert result.posterior.sizes["chain"] == result.run["sampler"]["clouds"]
+    filtered = jaxfish.ssra("ssra.toml", method="bootstrap", particles=20_000)
+    for fit in (result, filtered):
+        theirs = array_stats.ess(fit.posterior["steepness"].to_numpy(), method="mean")
+        assert 0.5 < theirs / row(fit, "steepness")["ess"] < 2
+    assert theirs < 0.2 * filtered.posterior["steepness"].size
