@@ -1,7 +1,8 @@
 """A few BlackJAX HMC chains in lockstep, with a shared warm-up, as one pure function.
 
 All chains take the same random number of leapfrog steps, so none waits for another under ``vmap``.
-The metric is dense for the leading coordinates and diagonal for the rest.
+The metric is dense for the leading coordinates and diagonal for the rest. BlackJAX's window
+adaptation has no such metric, and tunes each chain apart, so that their steps would differ.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari et al. 2017)."""
+"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari et al. 2017).
+
+BlackJAX's takes five times as long on a CPU, after compiling for a second for each number of tows.
+"""
 
 import math
 

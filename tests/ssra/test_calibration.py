@@ -4,7 +4,7 @@ from scripts.calibrate_ssra import LEVEL, calibrate
 
 
 def test_ranks_of_the_truth_are_uniform():
-    """Of the sampler that users run. The batched loop over the same stages meets a Kalman filter."""
+    """Of the sampler that users run."""
     outcome = calibrate(150)
     assert (outcome["p_uniform"] > LEVEL).all(), outcome
     assert (np.abs(outcome["coverage_90"] - 0.9) < 3.5 * np.sqrt(0.09 / 150)).all(), outcome
