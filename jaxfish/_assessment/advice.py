@@ -10,7 +10,14 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from jaxfish._assessment import advice_checks, projection
-from jaxfish._assessment.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future, Rules
+from jaxfish._assessment.projection import (
+    CONSTANT_CATCH,
+    CONSTANT_F,
+    CONTROL_RULE,
+    Future,
+    Rules,
+    Targets,
+)
 from jaxfish._fits.ssra import sensitivity
 from jaxfish._fits.ssra.stored import stored_problem, stored_values
 from jaxfish._inputs.ssra import fleet_mix
@@ -163,7 +170,11 @@ def _joined(pieces: list[Any]) -> Any:
 
 
 def _advice_table(
-    settings: Settings, targets: Any, depletion: np.ndarray, last: dict[str, np.ndarray], year: int
+    settings: Settings,
+    targets: Targets,
+    depletion: np.ndarray,
+    last: dict[str, np.ndarray],
+    year: int,
 ) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
     share = float(
@@ -195,7 +206,7 @@ def _advice_table(
 
 
 def _projection_table(
-    future: Future, targets: Any, last: dict[str, np.ndarray], threshold: float
+    future: Future, targets: Targets, last: dict[str, np.ndarray], threshold: float
 ) -> pd.DataFrame:
     ssb, f = np.asarray(future.ssb) / targets.ssb[0], np.asarray(future.f) / targets.f[0]
     above, below = ssb >= 1, f <= 1 + 1e-5  # fishing at Fmsy itself is not overfishing

@@ -57,7 +57,7 @@ def proxy_checks(sprs: Sequence[float], targets: Targets) -> list[Check]:
 
 
 def carried_over_checks(carried: Mapping[str, Any]) -> list[Check]:
-    def flag(key: str, value: Any) -> str:
+    def flag(key: str, value: object) -> str:
         values = value if isinstance(value, list) else [value]
         return f"{key} = {', '.join(f'{x:g}' for x in values) or 'none'}"
 

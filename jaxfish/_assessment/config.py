@@ -17,7 +17,7 @@ from jaxfish._inputs.ssra import stock as ssra
 from jaxfish._inputs.ssra.config import Config as SSRAConfig
 from jaxfish._inputs.standardize import tows as standardize
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
-from jaxfish._io.config import Section, SourceSetting, read_toml, validate
+from jaxfish._io.config import ConfigSource, Section, SourceSetting, read_toml, validate
 from jaxfish._io.indices import read_indices
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.models._ssra.problem import build_problem
@@ -70,7 +70,7 @@ def is_assessment(content: Mapping[str, Any]) -> bool:
     return bool(Stages.model_fields.keys() & content.keys())
 
 
-def read_plan(config: Any, findings: Findings) -> Plan:
+def read_plan(config: ConfigSource, findings: Findings) -> Plan:
     try:
         return _read_plan(config, findings)
     except InputError as error:
@@ -78,7 +78,7 @@ def read_plan(config: Any, findings: Findings) -> Plan:
         raise InputError(*map(in_keys, error.problems)) from None
 
 
-def _read_plan(config: Any, findings: Findings) -> Plan:
+def _read_plan(config: ConfigSource, findings: Findings) -> Plan:
     content, name, folder = read_toml(config, findings)
     rest = {key: value for key, value in content.items() if key in SSRAConfig.model_fields}
     own = {

@@ -19,7 +19,7 @@ from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._diagnostics import island_ess
-from jaxfish.models._ssra.design import Data
+from jaxfish.models._ssra.design import Data, Years
 from jaxfish.models._ssra.problem import Problem, parameter_names
 from jaxfish.models._ssra.replay import run_years
 from jaxfish.models._ssra.sequential import Model
@@ -36,7 +36,7 @@ class Settings(Section):
 
 def refit_batch(
     keys: Array,
-    batch: Any,
+    batch: Years,
     data: Data,
     *,
     model: Model,
@@ -139,7 +139,7 @@ def mase(hindcast: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _without_data(problem: Problem, after: int) -> Any:
+def _without_data(problem: Problem, after: int) -> Years:
     years, kept = problem.data.years, problem.years <= after
     return years._replace(
         gradient_precision=years.gradient_precision * kept,
@@ -148,7 +148,7 @@ def _without_data(problem: Problem, after: int) -> Any:
     )
 
 
-def _peeled(problem: Problem, end: int) -> Any:
+def _peeled(problem: Problem, end: int) -> Years:
     """The years after ``end`` have no catch, bounds or data, so that every peel has one shape."""
     years, kept = _without_data(problem, end), problem.years <= end
     return years._replace(
@@ -159,7 +159,7 @@ def _peeled(problem: Problem, end: int) -> Any:
 
 
 def _refit(
-    engine: Engine, problem: Problem, sets: list[Any], settings: Settings
+    engine: Engine, problem: Problem, sets: list[Years], settings: Settings
 ) -> list[dict[str, Any]]:
     """For each set, draws of shape (chain, draw, ...). Each worker takes one batch."""
     size = -(-len(sets) // engine.workers)

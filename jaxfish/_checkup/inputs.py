@@ -1,7 +1,6 @@
 """``jaxfish.check``: validate inputs without fitting."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from jaxfish._assessment.config import is_assessment, read_plan
 from jaxfish._fits.ssra.sample import refuse_hopeless
@@ -11,11 +10,11 @@ from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._inputs.standardize import tows as standardize_inputs
 from jaxfish._inputs.standardize.columns import EFFORTS
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
-from jaxfish._io.config import read_config, read_toml, validate
+from jaxfish._io.config import ConfigSource, read_config, read_toml, validate
 from jaxfish._io.grid import grids
 from jaxfish._io.indices import read_indices
 from jaxfish._io.reader import read_table
-from jaxfish._io.source import as_source, is_path, read_bytes
+from jaxfish._io.source import TableSource, as_source, is_path, read_bytes
 from jaxfish._io.stock_synthesis.catches import catch_table
 from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.extract import short_years, switched_on
@@ -30,11 +29,11 @@ _EFFORTS = ("area_swept", "area_swept_msq", *EFFORTS)
 
 
 def check(
-    given: Any,
+    given: object,
     *,
-    strata: Any = None,
+    strata: TableSource | None = None,
     species: str | Sequence[str] = "all",
-    hauls: Any = None,
+    hauls: TableSource | None = None,
     tow_key: Sequence[str] = (),
     split_by: Sequence[str] = (),
     quiet: bool = True,
@@ -70,11 +69,11 @@ def check(
     return findings.warnings
 
 
-def _is_set(setting: Any) -> bool:
+def _is_set(setting: object) -> bool:
     return bool(setting) if isinstance(setting, Mapping) else setting is not None
 
 
-def _check_config(config: Any, findings: Findings) -> None:
+def _check_config(config: ConfigSource, findings: Findings) -> None:
     content = read_toml(config, findings)[0]
     if {"method", "self_test"} & content.keys():
         design.scenarios_of(*read_config(config, design.Config, findings), None, Engine())
@@ -84,13 +83,13 @@ def _check_config(config: Any, findings: Findings) -> None:
         refuse_hopeless(build_problem(read_inputs(config, findings)))
 
 
-def _data_file(given: Any) -> DataFile | None:
+def _data_file(given: object) -> DataFile | None:
     source, findings = as_source(given), Findings()
     found = is_path(source.path) and grids(read_bytes(source.path, findings), source, findings)
     return found if isinstance(found, DataFile) else None
 
 
-def _check_data_file(given: Any, file: DataFile, findings: Findings) -> None:
+def _check_data_file(given: object, file: DataFile, findings: Findings) -> None:
     """A config may take its catches, its indices or both, so both are checked."""
     with findings.carrying_on():
         for about in catch_table(file, findings).about.values():
@@ -104,7 +103,7 @@ def _check_data_file(given: Any, file: DataFile, findings: Findings) -> None:
         read_indices(given, findings, need_errors=False)
 
 
-def _peek(given: Any) -> Table:
+def _peek(given: object) -> Table:
     expected = ("year", "date", "index", "value", "stock", "rate", "r_max", *_EFFORTS)
     return read_table(given, "indices", expected, Findings())
 
@@ -113,7 +112,7 @@ def _are_tows(table: Table) -> bool:
     return any(map(table.has, _EFFORTS)) and not table.has("index", "value")
 
 
-def _check_table(given: Any, table: Table, findings: Findings) -> None:
+def _check_table(given: object, table: Table, findings: Findings) -> None:
     if table.has("rate") or table.has("r_max"):
         read_rates(given, findings)
     elif table.has("catch") or table.has("age") or table.has("lambda") or table.has("z"):

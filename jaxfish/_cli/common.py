@@ -84,7 +84,7 @@ def format_table(table: "pd.DataFrame") -> str:
     """Four significant figures, without the columns that are empty."""
     import pandas as pd
 
-    def cell(value: Any) -> str:
+    def cell(value: object) -> str:
         if pd.isna(value):
             return ""
         if isinstance(value, float):

@@ -7,18 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 BLOCK = 8192  # rows
 
 
-def sum_over_rows(by_row: Callable[[Any, Any], Array], parameters: Any, rows: Any) -> Array:
+def sum_over_rows(
+    by_row: Callable[[PyTree, PyTree], Array], parameters: PyTree, rows: PyTree
+) -> Array:
     """``by_row(parameters, rows).sum()``, for derivatives with respect to the parameters alone.
 
     A plain gradient passes over all rows a dozen times, and slows down by half once they outgrow
     the cache. So a CPU takes the value and gradient of one block at a time.
     """
 
-    def whole(parameters: Any, rows: Any) -> Array:
+    def whole(parameters: PyTree, rows: PyTree) -> Array:
         return jnp.sum(by_row(parameters, rows))
 
     if len(jax.tree.leaves(rows)[0]) <= 2 * BLOCK:
@@ -26,7 +29,7 @@ def sum_over_rows(by_row: Callable[[Any, Any], Array], parameters: Any, rows: An
     return lax.platform_dependent(parameters, rows, cpu=partial(_blocked, by_row), default=whole)
 
 
-def _value_and_gradient(by_row: Any, parameters: Any, rows: Any) -> Any:
+def _value_and_gradient(by_row: PyTree, parameters: PyTree, rows: PyTree) -> PyTree:
     count, dtype = len(jax.tree.leaves(rows)[0]), jax.tree.leaves(parameters)[0].dtype
 
     def add(totals: Any, first: Array) -> Any:
@@ -41,11 +44,11 @@ def _value_and_gradient(by_row: Any, parameters: Any, rows: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _blocked(by_row: Any, parameters: Any, rows: Any) -> Array:
+def _blocked(by_row: PyTree, parameters: PyTree, rows: PyTree) -> Array:
     return _value_and_gradient(by_row, parameters, rows)[0]
 
 
 @_blocked.defjvp
-def _blocked_derivative(by_row: Any, primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _blocked_derivative(by_row: PyTree, primals: PyTree, tangents: PyTree) -> tuple[Array, PyTree]:
     value, gradient = _value_and_gradient(by_row, *primals)
     return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, tangents[0])))

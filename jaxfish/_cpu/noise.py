@@ -1,18 +1,17 @@
 """Random numbers in bulk, and a cheap logarithm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import DTypeLike
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: Any = jnp.float32) -> Array:
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.float32) -> Array:
     """Standard normals with 24 random bits each, and so the same in both precisions."""
     return jax.random.normal(_philox(key), shape, jnp.float32).astype(dtype)
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniforms strictly between 0 and 1, the same in both precisions."""
     return (jax.random.uniform(_philox(key), shape, jnp.float32) + 2.0**-24).astype(dtype)
 

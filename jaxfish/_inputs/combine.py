@@ -16,18 +16,18 @@ from jaxfish._runtime.errors import Findings, InputError, choose, suggestion
 class Priors(NamedTuple):
     """The defaults here are the papers'."""
 
-    nu_mean: Any = np.log(100)
-    nu_variance: Any = 1.0
-    chi_mean: Any = np.log(0.01)
-    chi_variance: Any = 0.5
-    process_sd_max: Any = 5.0
-    trend_sd: Any = 0.05
-    walk_sd_max: Any = 0.3
-    precision_shape: Any = 0.01
-    precision_rate: Any = 0.01
-    lambda_min: Any = 0.1
-    lambda_max: Any = 10.0
-    uninformative: Any = 0.0
+    nu_mean: float = np.log(100)
+    nu_variance: float = 1.0
+    chi_mean: float = np.log(0.01)
+    chi_variance: float = 0.5
+    process_sd_max: float = 5.0
+    trend_sd: float = 0.05
+    walk_sd_max: float = 0.3
+    precision_shape: float = 0.01
+    precision_rate: float = 0.01
+    lambda_min: float = 0.1
+    lambda_max: float = 10.0
+    uninformative: float = 0.0
     nu_drift_variance: Any = None  # a year, of a random walk in the prior mean of nu
 
 
@@ -63,7 +63,7 @@ class PriorSettings(Growing):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_preset(cls, given: Any) -> Any:
+    def _from_preset(cls, given: object) -> Any:
         if not isinstance(given, str | Mapping):
             return given
         changes = {"preset": given} if isinstance(given, str) else dict(given)

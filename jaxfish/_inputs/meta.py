@@ -9,6 +9,7 @@ from pydantic import Field
 
 from jaxfish._io.config import Positive, PriorSetting, Section
 from jaxfish._io.reader import read_table
+from jaxfish._io.source import TableSource
 from jaxfish._io.table import Table
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError
@@ -45,7 +46,7 @@ class Settings(Section):
         return {name: x.resolve(name, *ranges[name]) for name, x in chosen.items() if x is not None}
 
 
-def read_rates(source: Any, findings: Findings) -> pd.DataFrame:
+def read_rates(source: TableSource, findings: Findings) -> pd.DataFrame:
     """One row per stock, sorted by name, with ``tau`` and ``rho`` filled in."""
     table = read_table(source, "rates", (*_COLUMNS, "tau", "rho"), findings)
     table.require(*_COLUMNS)

@@ -1,6 +1,7 @@
 """TOML configs: reading them, the pieces they share, and plain messages for their faults."""
 
 import math
+import os
 import re
 import tomllib
 import typing
@@ -19,7 +20,7 @@ from jaxfish.inference._priors import Family, Prior
 _M = TypeVar("_M", bound=BaseModel)
 
 
-def _not_a_flag(value: Any) -> Any:
+def _not_a_flag(value: object) -> Any:
     if isinstance(value, bool | str):
         raise ValueError(f"{value!r} is not a number. Write a number, without quotes")
     return value
@@ -31,6 +32,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Pair = tuple[Number, Number]
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
@@ -65,7 +67,7 @@ class SourceSetting(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_bare_path(cls, value: Any) -> Any:
+    def _from_bare_path(cls, value: object) -> Any:
         if isinstance(value, Source):
             return vars(value)
         return value if isinstance(value, Mapping) else {"path": value}
@@ -95,7 +97,7 @@ class PriorSetting(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_bare_number(cls, value: Any) -> Any:
+    def _from_bare_number(cls, value: object) -> Any:
         if isinstance(value, list | tuple):
             raise ValueError(f"a list names no family. Write {{ uniform = {list(value)} }}")
         return value if isinstance(value, Mapping | BaseModel) else {"fixed": _not_a_flag(value)}
@@ -149,13 +151,13 @@ class PriorSetting(Section):
         return prior
 
 
-def read_config(config: Any, schema: type[_M], findings: Findings) -> tuple[_M, str, Path]:
+def read_config(config: ConfigSource, schema: type[_M], findings: Findings) -> tuple[_M, str, Path]:
     """Validate a TOML file or a mapping. Also returns its name, and the folder its paths are in."""
     content, name, folder = read_toml(config, findings)
     return validate(content, schema, name), name, folder
 
 
-def read_toml(config: Any, findings: Findings) -> tuple[Mapping[str, Any], str, Path]:
+def read_toml(config: ConfigSource, findings: Findings) -> tuple[Mapping[str, Any], str, Path]:
     if isinstance(config, Mapping):
         return config, "the config", Path()
     if not is_path(config):

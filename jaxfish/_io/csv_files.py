@@ -40,6 +40,6 @@ def read_csv(path: Path, types: dict[str, str]) -> pd.DataFrame:
     return table
 
 
-def guard(text: Any) -> Any:
+def guard(text: object) -> Any:
     risky = isinstance(text, str) and text.lstrip("'").startswith(_FORMULA_STARTS)
     return f"'{text}" if risky else text

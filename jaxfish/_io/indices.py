@@ -11,7 +11,7 @@ from jaxfish._io.dates import date_as_year, read_years
 from jaxfish._io.error_table import read_errors
 from jaxfish._io.reader import read_table
 from jaxfish._io.series import Span, refuse_outside, rows_with
-from jaxfish._io.source import Source, as_source
+from jaxfish._io.source import Source, TableSource, as_source
 from jaxfish._io.table import Table, column_key
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError, suggestion
@@ -29,7 +29,7 @@ _NOT_INDICES = re.compile(
 
 
 def read_indices(
-    source: Any, findings: Findings, span: Span | None = None, *, need_errors: bool = True
+    source: TableSource, findings: Findings, span: Span | None = None, *, need_errors: bool = True
 ) -> pd.DataFrame:
     """``year, index, value, se_log``, sorted. A row without a value is a gap.
 

@@ -4,7 +4,6 @@ import math
 import numbers
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -25,24 +24,24 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
         return cell.strip().casefold() in _MISSING_WORDS
     return cell is None or (isinstance(cell, numbers.Real) and math.isnan(cell))
 
 
-def is_error(cell: Any) -> bool:
+def is_error(cell: object) -> bool:
     """Whether a cell is a spreadsheet's error, such as ``#REF!``. ``#N/A`` is a missing value."""
     return isinstance(cell, str) and bool(_SPREADSHEET_ERROR.fullmatch(cell.strip()))
 
 
-def mostly_numbers(cells: Sequence[Any] | np.ndarray) -> bool:
+def mostly_numbers(cells: Sequence[object] | np.ndarray) -> bool:
     given = [cell for cell in cells[:1000] if not (is_missing(cell) or is_error(cell))]
     read = [any(parse(cell, mark) is not None for mark in ".,") for cell in given]
     return 2 * sum(read) >= len(read)
 
 
-def parse(cell: Any, decimal: str) -> float | None:
+def parse(cell: object, decimal: str) -> float | None:
     """A cell's value: NaN if it is missing, and None if it is not a finite number."""
     if is_missing(cell):
         return math.nan
@@ -60,7 +59,7 @@ def parse(cell: Any, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def decimal_marks(cells: Iterable[Any]) -> tuple[set[str], str | None]:
+def decimal_marks(cells: Iterable[object]) -> tuple[set[str], str | None]:
     """The marks that some cell can only be read with, and a cell that reads both ways."""
     marks, ambiguous = set(), None
     for cell in cells:

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from jaxfish._io import numerals
 from jaxfish._io.account import Account
 from jaxfish._io.grid import Grid, Row, grids
-from jaxfish._io.source import Source, as_source, flag_hint, is_path, read_bytes
+from jaxfish._io.source import Source, TableSource, as_source, flag_hint, is_path, read_bytes
 from jaxfish._io.stock_synthesis.catches import catch_table
 from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.indices import index_table
@@ -28,7 +27,7 @@ _ALIASES = {"yr": "year", "years": "year"}
 _ROLE_OF_SETTING = {"se": "indices", "only": "indices", "cv": "indices", "areas": "strata"}
 
 
-def read_table(table: Any, role: str, expected: Sequence[str], findings: Findings) -> Table:
+def read_table(table: TableSource, role: str, expected: Sequence[str], findings: Findings) -> Table:
     """Read a path, pandas table or ``Source``. The header is the row most like ``expected``."""
     source = as_source(table)
     if source.decimal is not None:
@@ -117,7 +116,7 @@ def _account_for_top(above: list[Row], width: int, name: str, findings: Findings
         findings.note(f"{name}, {rows_of(n for n, _ in filled)}: above the header, and not read.")
 
 
-def _looks_like_data(cells: list[Any], width: int) -> bool:
+def _looks_like_data(cells: list[object], width: int) -> bool:
     given = [cell for cell in cells if not numerals.is_missing(cell)]
     numbers = sum(any(numerals.parse(c, mark) is not None for mark in ".,") for c in given)
     return len(cells) == width and numbers >= max(2, len(given) / 2)
@@ -174,7 +173,7 @@ def _body(
     written, comments = len(headers), []
     width = max(k for k, header in enumerate(headers, 1) if header)
 
-    def is_data(number: int, cells: list[Any]) -> bool:
+    def is_data(number: int, cells: list[object]) -> bool:
         given = (cell for cell in cells if text_only(cell).strip() or _is_value(cell))
         filled = list(itertools.islice(given, 2))
         if len(filled) == 1 and text_only(filled[0]).startswith("#"):
@@ -231,7 +230,7 @@ def _ends_with_totals(cells: np.ndarray) -> bool:
     return False
 
 
-def _is_value(cell: Any) -> bool:
+def _is_value(cell: object) -> bool:
     return not isinstance(cell, str) and not numerals.is_missing(cell)
 
 

@@ -1,11 +1,10 @@
 """Yearly estimates with a standard error, and what other yearly tables share with them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from jaxfish._io.reader import read_table
+from jaxfish._io.source import TableSource
 from jaxfish._io.table import Table
 from jaxfish._runtime.errors import Findings, InputError
 
@@ -15,7 +14,7 @@ Span = tuple[int, int]
 
 
 def read_estimates(
-    source: Any, role: str, column: str, findings: Findings, span: Span | None
+    source: TableSource, role: str, column: str, findings: Findings, span: Span | None
 ) -> pd.DataFrame:
     """``year``, a positive estimate and its ``se``, sorted. A row without the estimate is a gap."""
     table = read_table(source, role, ("year", column, "se"), findings)

@@ -5,10 +5,13 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,10 @@ class Source:
     cv: float | None = field(default=None, kw_only=True)
 
 
-def companion(source: Source, table: Any) -> Source:
+TableSource: TypeAlias = Union[str, os.PathLike[str], "pd.DataFrame", Source]
+
+
+def companion(source: Source, table: TableSource) -> Source:
     """Another table that was saved as ``source`` was, unless it says otherwise."""
     if isinstance(table, Source):
         return table
@@ -55,11 +61,11 @@ def flag_hint(role: str, setting: str) -> str:
     return f", which is --{role.lower()}-{setting} on the command line," if flagged else ""
 
 
-def as_source(table: Any) -> Source:
+def as_source(table: TableSource) -> Source:
     return table if isinstance(table, Source) else Source(table)
 
 
-def is_path(value: Any) -> bool:
+def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 

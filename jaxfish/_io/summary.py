@@ -15,7 +15,7 @@ COLUMNS = ("quantity", "label", "year", "mean", "sd", "median", "lower", "upper"
 xr.Dataset({"x": ("x_axis", np.zeros(1))}, {"x_axis": [0]})["x"].to_numpy()
 
 
-def posterior_of(variables: dict[str, tuple[Any, ...]], **coordinates: Any) -> xr.Dataset:
+def posterior_of(variables: dict[str, tuple[Any, ...]], **coordinates: object) -> xr.Dataset:
     """Each variable is its draws of shape (chain, draw, ...), then the names of the other axes."""
     dataset = xr.Dataset(
         {name: (("chain", "draw", *dims), x) for name, (x, *dims) in variables.items()}

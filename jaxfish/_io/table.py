@@ -21,7 +21,7 @@ _AN_ERROR = "is a spreadsheet's error. Correct its formula, or calculate the she
 FORMULA_GUARD = re.compile(r"^'(?='*[=+\-@\t\r])")
 
 
-def column_key(name: Any) -> str:
+def column_key(name: object) -> str:
     """A header without its case, padding and punctuation."""
     text = unicodedata.normalize("NFKC", cell_text(name)).casefold()
     return re.sub(r"[\s_.\-]+", "_", text.strip("#\"' \t")).strip("_")
@@ -231,7 +231,7 @@ class Table:
             raise InputError(f"{self.name}: two columns are named '{column}'. Rename one of them.")
         return self.keys.index(column_key(column))
 
-    def _decimal_mark(self, column: str, cells: Iterable[Any]) -> str:
+    def _decimal_mark(self, column: str, cells: Iterable[object]) -> str:
         marks, ambiguous = numerals.decimal_marks(sorted(map(text_only, cells)))
         where = self.where(column)
         remedy = 'Set decimal to "." or "," to say which is the decimal mark.'
@@ -252,11 +252,11 @@ class Table:
         return "."
 
 
-def text_only(cell: Any) -> str:
+def text_only(cell: object) -> str:
     return cell if isinstance(cell, str) else ""
 
 
-def cell_text(cell: Any) -> str:
+def cell_text(cell: object) -> str:
     if isinstance(cell, str):
         return FORMULA_GUARD.sub("", unicodedata.normalize("NFC", cell).strip())
     if numerals.is_missing(cell):

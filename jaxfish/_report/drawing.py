@@ -60,7 +60,7 @@ def panels(count: int = 1, columns: int = 2, height: float = 2.4) -> tuple[Figur
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def short(name: Any, width: int = 40) -> str:
+def short(name: object, width: int = 40) -> str:
     text = "".join(c if c.isprintable() else " " for c in str(name))
     return textwrap.fill(text[: 2 * width], width) or " "
 
@@ -87,7 +87,7 @@ def band(
 
 
 def by_year(
-    axes: Axes, ylabel: str, title: Any = None, zero: bool = True, line: float | None = None
+    axes: Axes, ylabel: str, title: object = None, zero: bool = True, line: float | None = None
 ) -> None:
     axes.set(xlabel="Year", ylabel=ylabel, title=None if title is None else short(title))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))

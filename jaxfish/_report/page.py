@@ -161,7 +161,7 @@ def _cells(title: str, name: str, table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _without_percentiles(value: Any) -> Any:
+def _without_percentiles(value: object) -> Any:
     if isinstance(value, dict):
         return {k: _without_percentiles(v) for k, v in value.items() if k != "percentiles"}
     return value

@@ -1,7 +1,6 @@
 """A result's answer in a sentence, and numbers as a reader wants them."""
 
 import numbers
-from typing import Any
 
 import pandas as pd
 
@@ -9,7 +8,7 @@ from jaxfish._io.record import Record
 from jaxfish._io.summary import latest
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """Three significant figures, with digit groups rather than exponents where that is short."""
     if pd.isna(value):
         return ""

@@ -77,7 +77,7 @@ def make_result(
     posterior: xr.Dataset,
     checks: Iterable[Check],
     findings: Findings,
-    **run: Any,
+    **run: object,
 ) -> Result:
     """A result with the entries of ``run.json`` that all commands share."""
     findings.settle()
@@ -138,7 +138,7 @@ def _write_draws(posterior: xr.Dataset, path: Path) -> None:
     path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior"))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """``value`` in the types of strict JSON, where a number that is not finite is null."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}

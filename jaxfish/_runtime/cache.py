@@ -105,7 +105,7 @@ class _Unspellable(Exception):
     """Two values of this kind could differ and yet read the same."""
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     """Text that is the same in any process, and only for values that trace alike."""
     if value is None or isinstance(value, bool | int | float | str | np.generic):
         return repr(value)

@@ -104,13 +104,13 @@ class Engine:
     def cast(self, tree: _T) -> _T:
         """Host arrays, with every floating-point one in the run's precision."""
 
-        def convert(leaf: Any) -> np.ndarray:
+        def convert(leaf: object) -> np.ndarray:
             array = np.asarray(leaf)
             return array.astype(self.dtype) if array.dtype.kind == "f" else array
 
         return jax.tree.map(convert, tree)
 
-    def compile(self, function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+    def compile(self, function: Callable[..., Any], *args: Any, **static: object) -> Any:
         """The program for these shapes and static arguments, compiled once per process."""
         tree: Any
         leaves, tree = jax.tree.flatten(args)
@@ -144,13 +144,13 @@ class Engine:
         """Compile several calls side by side. Their arguments may be shapes alone."""
         self.map(lambda call: self.compile(call.func, *call.args, **call.keywords), calls)
 
-    def run(self, function: Callable[..., _R], *args: Any, **static: Any) -> _R:
+    def run(self, function: Callable[..., _R], *args: Any, **static: object) -> _R:
         """Run ``function`` and leave its result on the device. Keyword arguments are static."""
         program = self.compile(function, *args, **static)
         with self.settings():
             return jax.block_until_ready(program(*jax.device_put(args, self._device)))
 
-    def call(self, function: Callable[..., _R], *args: Any, **static: Any) -> Any:
+    def call(self, function: Callable[..., _R], *args: Any, **static: object) -> Any:
         """``run``, with the result brought to the host as NumPy arrays."""
         return jax.device_get(self.run(function, *args, **static))
 

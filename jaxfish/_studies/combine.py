@@ -1,12 +1,14 @@
 """Studies of the combined index: Conn's (2010) scenarios, and the self-test."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from pydantic import Field
 
 from jaxfish._fits.combine import gibbs
@@ -49,7 +51,7 @@ class Simulation:
     cpu_lanes = 8
     cpu_batch = 48
 
-    def __call__(self, key: Array, arrays: Any) -> Scores:
+    def __call__(self, key: Array, arrays: PyTree) -> Scores:
         settings, priors, keep_recruits = arrays
         truth_key, fit_key = jax.random.split(key)
         data = index_truths.simulate(truth_key, settings, self.dynamics, self.shape)
@@ -98,7 +100,7 @@ class SelfTest:
     cpu_lanes = 4
     cpu_batch = 24
 
-    def __call__(self, key: Array, arrays: Any) -> Scores:
+    def __call__(self, key: Array, arrays: PyTree) -> Scores:
         sample, (value, se_log, seen, elapsed), same_part, priors = arrays
         keys, years = jax.random.split(key, 4), same_part.any(0)
         drawn = jax.random.randint(keys[0], (), 0, len(sample["index"]))
@@ -137,7 +139,7 @@ class SelfTest:
         return {"hierarchical": _hierarchical(scaled, index, years, draws, sd, series.seen.any(1))}
 
 
-def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
+def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTree]:
     experiment = Simulation(
         truth.dynamics,
         (truth.indices[1], truth.years[1]),

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from pydantic import Field, model_validator
 
 from jaxfish._io.config import Section, Whole, validate
@@ -63,7 +64,7 @@ class Custom:
     cpu_lanes = 8
     cpu_batch = 64
 
-    def __call__(self, key: jax.Array, arrays: Any) -> Scores:
+    def __call__(self, key: jax.Array, arrays: PyTree) -> Scores:
         truth_key, fit_key = jax.random.split(key)
         truth, data = self.simulator(truth_key, self.truth)
         fits = {name: fit(fit_key, data, self.estimator) for name, fit in self.estimators.items()}
@@ -108,7 +109,7 @@ def scenarios_of(
 
 
 def _scenario(
-    name: str, experiment: Any, arrays: Any, stream: int, identity: Any, engine: Engine
+    name: str, experiment: Any, arrays: PyTree, stream: int, identity: Any, engine: Engine
 ) -> Scenario:
     arrays = engine.cast(arrays)
     filed = experiment.filed_under(arrays) if hasattr(experiment, "filed_under") else arrays
@@ -191,7 +192,7 @@ def _flattened(
 
 
 def _digest(*parts: Any) -> str:
-    def array_digest(value: Any) -> str:
+    def array_digest(value: object) -> str:
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":
             return str(value)

@@ -2,12 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxfish._results.result import Result
 
@@ -28,14 +29,14 @@ class Experiment(Hashable, Protocol):
     def cpu_batch(self) -> int:
         """How many replicates make a few seconds of work."""
 
-    def __call__(self, key: Array, arrays: Any) -> Scores: ...
+    def __call__(self, key: Array, arrays: PyTree) -> Scores: ...
 
 
 @dataclass(frozen=True)
 class Scenario:
     name: str
     experiment: Experiment
-    arrays: Any
+    arrays: PyTree
     stream: int  # which random numbers it uses: scenarios with one truth see the same data
     fingerprint: str  # of everything that its results depend on
 

@@ -16,7 +16,7 @@ _AGES = np.arange(1.0, 11.0)
 _M, _R0, _STEEPNESS = 0.2, 10_000.0, 0.75
 
 
-def _as_range(value: Any) -> Any:
+def _as_range(value: object) -> Any:
     return value if isinstance(value, list | tuple) else (value, value)
 
 

@@ -1,12 +1,14 @@
 """Studies of the meta-analysis: Punt's cases, and the self-test."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 from pydantic import Field
 
 from jaxfish._cpu.noise import normal
@@ -48,7 +50,7 @@ class Simulation:
     cpu_batch: int
     cpu_lanes = 1
 
-    def __call__(self, key: Array, arrays: Any) -> Scores:
+    def __call__(self, key: Array, arrays: PyTree) -> Scores:
         """The truth is one of a sample, which outside a self-test has one member."""
         sample, stocks, upper, tables = arrays
         keys, dtype = jax.random.split(key, 3), stocks.rate.dtype
@@ -84,7 +86,7 @@ class Simulation:
         return {"hierarchical": scores | {"converged": fitted.rested}}
 
 
-def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
+def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTree]:
     sample = {
         name: np.array([getattr(truth, name)], float) for name in ("alpha", "beta", "tau", "rho")
     }
@@ -96,7 +98,7 @@ def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
     return Simulation(truth.years, 50), (sample, fit.Stocks(*by_stock), estimator.upper, {})
 
 
-def self_test(result: Result) -> tuple[Simulation, Any]:
+def self_test(result: Result) -> tuple[Simulation, PyTree]:
     settings, rates = (
         validate(result.run["settings"], Settings, "the fit"),
         result.tables["inputs/rates"],

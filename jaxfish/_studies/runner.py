@@ -1,12 +1,13 @@
 """Running batches of replicates on this machine's devices."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
@@ -23,7 +24,7 @@ class Task(NamedTuple):
 
 
 def replicate_batch(
-    key: Array, replicates: Array, arrays: Any, *, experiment: Experiment, lanes: int
+    key: Array, replicates: Array, arrays: PyTree, *, experiment: Experiment, lanes: int
 ) -> dict[str, Array]:
     """The scores of some replicates, ``lanes`` of them at a time."""
 

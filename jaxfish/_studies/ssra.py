@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from pydantic import Field
 
 from jaxfish._cpu.rows import total
@@ -65,7 +66,7 @@ class Simulation:
     cpu_lanes = 1
     cpu_batch = 4
 
-    def __call__(self, key: Array, arrays: Any) -> Scores:
+    def __call__(self, key: Array, arrays: PyTree) -> Scores:
         data, source, noisy, least_ess = arrays
         keys = jax.random.split(key, 3)
         parameters, run = (self._draw if self.from_posterior else self._fish)(keys[0], data, source)
@@ -92,7 +93,7 @@ class Simulation:
         }
         return {self.method: scores | {"converged": finished & (ess >= least_ess)}}
 
-    def filed_under(self, arrays: Any) -> Any:
+    def filed_under(self, arrays: PyTree) -> Any:
         """The arrays in the form under which released checkpoints are filed."""
         data, *rest = arrays
         first = np.tensordot(data.first_shares, data.biology.selectivity, 1)
@@ -141,7 +142,7 @@ def _family_ess(founders: Array, particles: int, centered: Array) -> Array:
     )
 
 
-def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation, Any]:
+def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation, PyTree]:
     path = (
         folder / truth.stock
         if truth.stock
@@ -165,7 +166,7 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
     return experiment, (data, known, float(truth.observation_error), estimator.least_ess)
 
 
-def self_test(result: Result) -> tuple[Simulation, Any]:
+def self_test(result: Result) -> tuple[Simulation, PyTree]:
     problem, values = stored_problem(result), stored_values(result)
     sample = values[:, np.linspace(0, values.shape[1] - 1, SELF_TEST_DRAWS).astype(int)]
     experiment = Simulation(problem.model, "smc", 256, 32, from_posterior=True)

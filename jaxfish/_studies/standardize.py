@@ -1,6 +1,7 @@
 """Studies of the delta-GLMM: simulated stratified surveys, and the self-test."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jaxtyping import PyTree
 from pydantic import Field
 
 from jaxfish._fits.standardize import chains
@@ -87,7 +89,7 @@ class Simulation:
     cpu_lanes = 1
     cpu_batch = 8
 
-    def __call__(self, key: Array, arrays: Any) -> Scores:
+    def __call__(self, key: Array, arrays: PyTree) -> Scores:
         source, tows, areas = arrays
         keys, shape = jax.random.split(key, 3), self.layout.shape
         if self.from_posterior:
@@ -169,7 +171,7 @@ class _Fixed:
         return np.array(self.flags, bool)
 
 
-def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
+def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTree]:
     cells = pd.MultiIndex.from_product(
         [range(truth.strata), range(truth.years)], names=["stratum", "year"]
     )
@@ -186,7 +188,7 @@ def build(truth: Truth, estimator: Estimator, _: Any) -> tuple[Simulation, Any]:
     )
 
 
-def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, Any]]:
+def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, PyTree]]:
     """One for each species. A result keeps no draws by cell, so the fit is repeated to get them."""
     settings, names = (
         validate({"dispersion": "constant"} | result.run["settings"], Settings, "the fit"),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
+from jaxtyping import PyTree
 
 from jaxfish._cpu.noise import normal
 from jaxfish.inference._resampling import SCHEMES, log_mean_weight, systematic
@@ -24,7 +25,7 @@ class FilterRun(NamedTuple):
 
 def bootstrap_filter(
     key: Array,
-    data: Any,
+    data: PyTree,
     *,
     model: SequentialModel,
     blocks: int,
@@ -49,14 +50,14 @@ def bootstrap_filter(
     def block_of(values: Array, first: Array) -> Array:
         return lax.dynamic_slice_in_dim(values, first, block_size, axis=-1)
 
-    def start_block(_: Array | None, first: Array) -> tuple[Any, Array]:
+    def start_block(_: Array | None, first: Array) -> tuple[PyTree, Array]:
         state, violation = model.start(data, block_of(parameters, first).astype(dtype))
         return state, jnp.where(violation == 0, 0, -jnp.inf).astype(dtype)
 
     layout = _Layout(jax.eval_shape(start_block, None, firsts[0])[0])
 
     def generation(move: Any, old: _Generation, origin: Array) -> _Generation:
-        def body(carry: Any, first: Array) -> tuple[Any, Array]:
+        def body(carry: Any, first: Array) -> tuple[PyTree, Array]:
             state, log_weights = move(carry[0], first)
             return layout.write(carry[0], state, (origin + first) % (2 * size)), log_weights
 
@@ -68,7 +69,7 @@ def bootstrap_filter(
         ancestors = SCHEMES[resampling](resample_key, old.log_weights)
         noise = normal(noise_key, (size,))
 
-        def move(ring: Array, first: Array) -> tuple[Any, Array]:
+        def move(ring: Array, first: Array) -> tuple[PyTree, Array]:
             parents = block_of(ancestors, first) + old.origin
             parents = jnp.where(parents < 2 * size, parents, parents - 2 * size)
             state = layout.read(ring, old.shared, parents)
@@ -110,7 +111,7 @@ class _Generation(NamedTuple):
 class _Layout:
     """Keeps the per-particle leaves of a state as rows of one table, and the shared ones apart."""
 
-    def __init__(self, example: Any) -> None:
+    def __init__(self, example: PyTree) -> None:
         self.tree: Any
         self.leaves, self.tree = jax.tree.flatten(example)
         heights = [int(np.prod(x.shape[:-1])) if x.ndim else 0 for x in self.leaves]
@@ -132,7 +133,7 @@ class _Layout:
             for k, x in enumerate(self.leaves)
         )
 
-    def write(self, table: Array, state: Any, first: Array) -> tuple[Array, dict[int, Array]]:
+    def write(self, table: Array, state: PyTree, first: Array) -> tuple[Array, dict[int, Array]]:
         leaves = jax.tree.leaves(state)
         for start, leaf in zip(self.starts, leaves, strict=False):
             if leaf.ndim:

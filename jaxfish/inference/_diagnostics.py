@@ -5,7 +5,8 @@ It is NaN for a quantity that does not vary.
 
 R-hat and the ESS of long chains are tested equal to BlackJAX's. On 400 quantities of 8,000 draws on
 a CPU, its R-hat takes 8 s against 0.2 here. Its ESS is as fast once compiled, but takes 1.3 s to
-compile for each shape, and importing BlackJAX takes 0.6 s: together, as long as a whole warm command.
+compile for each shape, and importing BlackJAX takes 0.6 s: together, as long as a whole warm
+command.
 """
 
 from typing import Any

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxfish._cpu.rows import total
 from jaxfish.inference._sequential import Likelihood, SequentialModel
@@ -49,7 +49,7 @@ class Path(NamedTuple):
     log_ratio: Float[Array, " particle"]  # the prior's density over the guide's
 
 
-def identity(model: SequentialModel, data: Any) -> Guide:
+def identity(model: SequentialModel, data: PyTree) -> Guide:
     """The guide whose draws are those of the prior."""
     d = model.parameters
     count = d + len(jax.tree.leaves(model.observations(data))[0]) - model.lead_in
@@ -63,7 +63,7 @@ def identity_like(guide: Guide) -> Guide:
     return zero._replace(rows=zero.rows._replace(width=zero.rows.width + 1))
 
 
-def follow(model: SequentialModel, data: Any, guide: Guide, scores: Array) -> Path:
+def follow(model: SequentialModel, data: PyTree, guide: Guide, scores: Array) -> Path:
     """Run the model from standard normal ``scores``, of shape (row, particle)."""
     observations, d = model.observations(data), model.parameters
     by_step = jax.tree.leaves(observations)[0]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import ArrayLike, PyTree
 
 from jaxfish._cpu.noise import normal
 
@@ -36,8 +37,8 @@ class Frame(NamedTuple):
 class Effort(NamedTuple):
     """Dynamic, so that trying harder does not compile again."""
 
-    thin: Any
-    acceptance: Any
+    thin: ArrayLike
+    acceptance: ArrayLike
 
 
 class Chains(NamedTuple):
@@ -61,7 +62,7 @@ def sample(
     lengths = jnp.append(_WINDOWS, draws * effort.thin)
     room = max(draws, int(_WINDOWS.max()))
 
-    def window(carry: Any, number: Array) -> tuple[Any, Array]:
+    def window(carry: Any, number: Array) -> tuple[PyTree, Array]:
         frame, x, log_step, kept = carry
         tuning, thin = number < len(_WINDOWS), jnp.where(number < len(_WINDOWS), 1, effort.thin)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jaxfish.inference._hmc import Frame
 
@@ -32,7 +33,7 @@ def improve(log_density: Callable[[Array], Array], frame: Frame) -> tuple[Frame,
     root = vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), _LEAST_CURVATURE)) @ vectors.T
     scaled = frame._replace(dense=frame.dense @ root)
 
-    def climb(_: Array, state: Any) -> Any:
+    def climb(_: Array, state: PyTree) -> Any:
         x, height, slope, length = state
         trial = x + length * slope
         new, gradient = jax.value_and_grad(lambda x: log_density(scaled.outward(x)))(trial)

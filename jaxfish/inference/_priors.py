@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import xlog1py, xlogy
+from jaxtyping import ArrayLike
 from scipy import special
 
 Family = Literal["uniform", "loguniform", "normal", "lognormal", "beta"]
@@ -44,7 +45,7 @@ class Prior:
         low, high = self.support
         return max(0.0, 1 - self._tail(low, 1) - self._tail(high, -1)) if low < high else 0.0
 
-    def at_score(self, scores: Any) -> np.ndarray:
+    def at_score(self, scores: ArrayLike) -> np.ndarray:
         """The quantiles that match standard normal ``scores``, accurate in both tails."""
         low, high = self.support
         below = self._tail(low, 1) + self.mass * special.ndtr(scores)

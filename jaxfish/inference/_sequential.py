@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from jax import Array
+from jaxtyping import PyTree
 
 
 class Likelihood(NamedTuple):
@@ -31,18 +32,18 @@ class SequentialModel(Protocol):
     def feature_count(self) -> int:
         """How many arrays ``features`` returns."""
 
-    def observations(self, data: Any) -> Any:
+    def observations(self, data: PyTree) -> Any:
         """The part of ``data`` that has one row per step."""
 
-    def start(self, data: Any, parameters: Array) -> tuple[Any, Array]:
+    def start(self, data: PyTree, parameters: Array) -> tuple[PyTree, Array]:
         """The first state and its violation, from parameters of shape (parameter, particle)."""
 
     def step(
-        self, data: Any, state: Any, innovation: Array, observed: Any
-    ) -> tuple[Any, Likelihood]:
+        self, data: PyTree, state: PyTree, innovation: Array, observed: PyTree
+    ) -> tuple[PyTree, Likelihood]:
         """Advance every particle by one step, and give that step's likelihood."""
 
-    def features(self, data: Any, state: Any) -> tuple[Array, ...]:
+    def features(self, data: PyTree, state: PyTree) -> tuple[Array, ...]:
         """Float32 summaries that help to predict the next innovation under the posterior.
 
         The first is the driver, with which an innovation's spread and its feedback may vary.

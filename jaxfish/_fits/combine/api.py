@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxfish._fits.combine import gibbs
 from jaxfish._fits.combine.checks import linkage, trend_checks
+from jaxfish._fits.combine.gibbs import Draw
 from jaxfish._inputs.combine import (
     Design,
     Layout,
@@ -25,6 +26,7 @@ from jaxfish._inputs.combine import (
 )
 from jaxfish._io.checklist import convergence_checks
 from jaxfish._io.indices import read_indices
+from jaxfish._io.source import TableSource
 from jaxfish._io.summary import (
     describe,
     index_table,
@@ -46,7 +48,7 @@ _MOST_THINNING = 64
 
 
 def combine(
-    indices: Any,
+    indices: TableSource,
     *,
     model: str = "level",
     priors: str | Mapping[str, Any] | None = None,
@@ -182,7 +184,7 @@ def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin:
     return [gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True)]
 
 
-def _named_draws(layout: Layout, draws: Any, parts: np.ndarray) -> xr.Dataset:
+def _named_draws(layout: Layout, draws: Draw, parts: np.ndarray) -> xr.Dataset:
     design, names, years = layout.design, np.array(layout.names), layout.years[parts >= 0]
     index = combine_series.scaled_index(design, draws.signal, parts)
     steps = combine_series.yearly_steps(layout.years, parts)
@@ -230,7 +232,7 @@ def _residuals(layout: Layout, draws: Any) -> pd.DataFrame:
 
 
 def _leave_one_out(
-    engine: Engine, layout: Layout, full: Any, draws: int, thin: int
+    engine: Engine, layout: Layout, full: Draw, draws: int, thin: int
 ) -> pd.DataFrame:
     """The index without each series, beside the full one scaled over the same years."""
     masks = layout.seen & ~np.eye(len(layout.names), dtype=bool)[..., None]

@@ -1,10 +1,10 @@
 """Whether the data, and not the priors, set the combined index."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from jaxfish._fits.combine.gibbs import Draw
 from jaxfish._inputs.combine import Layout, Priors
 from jaxfish._io.checklist import Check, warn_if
 from jaxfish.models._combine import series as combine_series
@@ -31,7 +31,7 @@ def linkage(layout: Layout, parts: np.ndarray) -> Check:
 
 
 def trend_checks(
-    layout: Layout, draws: Any, parts: np.ndarray, log_index: np.ndarray
+    layout: Layout, draws: Draw, parts: np.ndarray, log_index: np.ndarray
 ) -> list[Check]:
     """``log_index`` has draws for the years that are in a part."""
     found, gradient = _at_limits(layout, draws), layout.design.gradient
@@ -54,7 +54,7 @@ def trend_checks(
     return checks
 
 
-def _least_squares(layout: Layout, draws: Any) -> np.ndarray:
+def _least_squares(layout: Layout, draws: Draw) -> np.ndarray:
     """The log index that has the fit's weights and drifts in catchability, and no prior."""
     series = combine_series.levels(
         layout.value, layout.se_log, layout.seen, layout.years, layout.priors
@@ -72,7 +72,7 @@ def _least_squares(layout: Layout, draws: Any) -> np.ndarray:
 
 
 def _departures(
-    layout: Layout, draws: Any, parts: np.ndarray, log_index: np.ndarray
+    layout: Layout, draws: Draw, parts: np.ndarray, log_index: np.ndarray
 ) -> Iterator[tuple[int, int, float, float]]:
     """In each part, two years between which the data and the result change very differently."""
     free, years = _least_squares(layout, draws)[parts >= 0], layout.years[parts >= 0]
@@ -95,7 +95,7 @@ def _remedy(priors: Priors) -> str:
     return "Compare with a larger nu_drift_variance and nu_variance."
 
 
-def _at_limits(layout: Layout, draws: Any) -> list[str]:
+def _at_limits(layout: Layout, draws: Draw) -> list[str]:
     priors, design, names = layout.priors, layout.design, np.array(layout.names)
     if design.gradient:
         series = combine_series.gradients(layout.value, layout.se_log, layout.seen, layout.years)

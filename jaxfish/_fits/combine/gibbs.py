@@ -145,7 +145,7 @@ def _evidence(series: Series, state: Draw, counted: Array | float = 1.0) -> tupl
     return counted @ weights, counted @ (weights * (series.value - state.offset))
 
 
-def _uniform_sd(log_sd: Array, upper: Array) -> Array:
+def _uniform_sd(log_sd: Array, upper: Array | float) -> Array:
     return jnp.where(log_sd <= jnp.log(upper), log_sd, -jnp.inf)
 
 

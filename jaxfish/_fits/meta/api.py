@@ -12,6 +12,7 @@ from jaxfish._fits.meta import grid as model
 from jaxfish._inputs.meta import Settings, as_arrays, read_rates
 from jaxfish._io.checklist import Check, warn_if
 from jaxfish._io.config import validate
+from jaxfish._io.source import TableSource
 from jaxfish._io.summary import describe, posterior_of, tidy
 from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine
@@ -25,7 +26,7 @@ _PILED = 0.1  # the share of the posterior in the top tenth of the prior that dr
 
 
 def meta(
-    rates: Any,
+    rates: TableSource,
     *,
     tau: float | Mapping[str, Any] | None = None,
     rho: float | Mapping[str, Any] | None = None,

@@ -1,10 +1,9 @@
 """From an SSRA sample to named draws, the summary, and the fit to each observation."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Array, ArrayLike
 from scipy.special import ndtri
 
 from jaxfish._fits.ssra.sample import Sample
@@ -13,6 +12,7 @@ from jaxfish._inputs.ssra.stock import fleets_of
 from jaxfish._io.summary import describe, posterior_of, probability_rows, summarize, tidy
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.design import Parameters
 from jaxfish.models._ssra.problem import Problem, parameter_names
 from jaxfish.observations._index import fitted_log_q
 
@@ -90,7 +90,7 @@ def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.Data
 
 
 def index_predictions(
-    problem: Problem, abundances: np.ndarray, parameters: dict[str, Any], seen: np.ndarray
+    problem: Problem, abundances: Array | np.ndarray, parameters: Parameters, seen: np.ndarray
 ) -> np.ndarray:
     """By chain, draw, year and index, log(q * abundance), with q fitted where ``seen``."""
     years, first = problem.data.years, problem.model.lead_in - 1
@@ -109,8 +109,8 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
     tables, history, first = problem.inputs.tables, sample.history, problem.recorded_years[0]
     frames = []
 
-    def add(kind: str, table: pd.DataFrame, column: str, se: object, draws: np.ndarray) -> None:
-        fit = describe(draws)
+    def add(kind: str, table: pd.DataFrame, column: str, se: object, draws: ArrayLike) -> None:
+        fit = describe(np.asarray(draws))
         scale = np.log if kind == "index" else np.asarray
         frame = {"data": kind, "label": table.get("index", ""), "year": table["year"]}
         frame |= {"observed": table[column], "se": se, "fitted": fit["median"]}
@@ -135,7 +135,7 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
         se = np.maximum(table["se"], problem.inputs.config.model.gradient_se_floor)
         add("gradient", table, "lambda", se, biomass[..., rows + 1] / biomass[..., rows])
     if (table := tables.get("mortality")) is not None:
-        z = history.past.mortality[..., table["year"] - first]
+        z = np.asarray(history.past.mortality)[..., table["year"] - first]
         add("mortality", table, "z", table["se"], z)
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 

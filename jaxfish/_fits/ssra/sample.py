@@ -11,6 +11,7 @@ import numpy as np
 from jaxfish._runtime.errors import InputError
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.replay import History
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Sample:
     """Equally weighted draws. Arrays have shape (chain, draw, ...)."""
 
     values: np.ndarray  # the parameters' scores, then the innovations
-    history: Any  # a History
+    history: History
     chains: int  # how many independent groups the first axis falls into
     ess: Callable[[np.ndarray], np.ndarray]
     r_hat: Callable[[np.ndarray], np.ndarray]

@@ -16,6 +16,7 @@ from jaxfish._inputs.standardize.survey import Interaction
 from jaxfish._inputs.standardize.tows import Inputs, read_inputs, suited
 from jaxfish._io.checklist import Check, convergence_checks, warn_if
 from jaxfish._io.config import validate
+from jaxfish._io.source import TableSource
 from jaxfish._io.summary import posterior_of, probability_rows, summarize
 from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine
@@ -32,11 +33,11 @@ class _Reported(NamedTuple):
 
 
 def standardize(
-    tows: Any,
-    strata: Any = None,
+    tows: TableSource,
+    strata: TableSource | None = None,
     species: str | Sequence[str] = (),
     *,
-    hauls: Any = None,
+    hauls: TableSource | None = None,
     interaction: str = "correlated",
     priors: str = "default",
     family: str = "gamma",

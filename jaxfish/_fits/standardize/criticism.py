@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxfish._inputs.standardize.survey import Design
+from jaxfish._inputs.standardize.survey import Design, Effects
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._psis import loo
 from jaxfish.models._standardize import posterior as model
@@ -23,7 +23,7 @@ _LOO_TOWS = 512  # at a time
 
 
 def quantile_residuals(
-    layout: Layout, species: Species, effects: Any, rng: np.random.Generator
+    layout: Layout, species: Species, effects: Effects, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Randomized quantile residuals under one draw: standard normal, if the model is right."""
     tows = np.flatnonzero(species.counts.ravel()[layout.cell])
@@ -52,7 +52,11 @@ def quantile_residuals(
 
 
 def predictive_checks(
-    layout: Layout, species: Species, effects: Any, weights: np.ndarray, rng: np.random.Generator
+    layout: Layout,
+    species: Species,
+    effects: Effects,
+    weights: np.ndarray,
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Statistics of the tows beside those of surveys simulated from the posterior.
 
@@ -96,7 +100,7 @@ def predictive_checks(
 
 
 def pointwise_loo(
-    engine: Engine, layout: Layout, design: Design, species: Species, effects: Any
+    engine: Engine, layout: Layout, design: Design, species: Species, effects: Effects
 ) -> tuple[np.ndarray, np.ndarray]:
     """By tow, the log predictive density of its catch, and its Pareto k."""
     draws, density = _thinned(effects, _LOO_DRAWS), layout.density(species.name) / species.unit
@@ -152,7 +156,7 @@ def _pointwise(sums: Sums, predictors: jax.Array, scalars: Any, *, design: Desig
     return jax.vmap(one, out_axes=1)(predictors, scalars)
 
 
-def _thinned(effects: Any, count: int) -> Any:
+def _thinned(effects: Effects, count: int) -> Any:
     chains, draws = effects.cells.shape[:2]
     chosen = np.unravel_index(
         np.linspace(0, chains * draws - 1, count).astype(int), (chains, draws)
@@ -160,5 +164,5 @@ def _thinned(effects: Any, count: int) -> Any:
     return jax.tree.map(lambda x: x[chosen].astype(float), effects)
 
 
-def _predictors(layout: Layout, draws: Any, tows: np.ndarray) -> np.ndarray:
+def _predictors(layout: Layout, draws: Effects, tows: np.ndarray) -> np.ndarray:
     return model.predict(draws, layout.cell[tows], layout.levels[:, tows], layout.covariates[tows])

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxfish._fits.standardize import chains
-from jaxfish._inputs.standardize.survey import Design, Survey
+from jaxfish._inputs.standardize.survey import Design, Effects, Survey
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 from jaxfish.inference._hmc import Effort
@@ -26,7 +26,7 @@ _EFFORTS = Effort(1, 0.82), Effort(3, 0.9), Effort(10, 0.95), Effort(30, 0.98)
 @dataclass(frozen=True)
 class Fitted:
     species: Species
-    effects: Any  # of shape (chain, draw, ...)
+    effects: Effects  # of shape (chain, draw, ...)
     by_stratum: np.ndarray
     weights: np.ndarray  # [cell], of the positive likelihood
     divergent_share: float

@@ -1,12 +1,13 @@
 """The catch table: a column, or a sum of columns, for each fleet."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.ssra.config import Fleet
 from jaxfish._io.reader import read_table
+from jaxfish._io.source import TableSource
 from jaxfish._io.stock_synthesis.data_file import BYCATCH, DataFile
 from jaxfish._io.stock_synthesis.extract import short_years
 from jaxfish._io.table import Table
@@ -26,7 +27,7 @@ class Catches(NamedTuple):
     file: DataFile | None
 
 
-def read_catch(source: Any, fleets: dict[str, Fleet], findings: Findings) -> Catches:
+def read_catch(source: TableSource, fleets: dict[str, Fleet], findings: Findings) -> Catches:
     columns = {name: fleet.catch or [name] for name, fleet in fleets.items()}
     wanted = [column for own in columns.values() for column in own]
     table = read_table(source, "catch", ("year", *wanted), findings)

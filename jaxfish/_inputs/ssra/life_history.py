@@ -1,13 +1,13 @@
 """Life history by sex and age, from a table or from growth and ogive parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.ssra.config import LifeHistoryParameters, Logistic
 from jaxfish._io.reader import read_table
+from jaxfish._io.source import TableSource
 from jaxfish._io.table import Table
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError, suggestion
@@ -17,7 +17,7 @@ _COLUMNS = ("age", "natural_mortality", "weight", "maturity")
 
 
 def read_life_history(
-    source: Any, selectivities: Sequence[str], findings: Findings
+    source: TableSource, selectivities: Sequence[str], findings: Findings
 ) -> pd.DataFrame:
     """A row per age and sex, sorted, with ``spawning_output`` and the named selectivities."""
     table = read_table(source, "life history", (*_COLUMNS, "sex", *selectivities), findings)

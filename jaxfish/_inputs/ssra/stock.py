@@ -13,7 +13,7 @@ from jaxfish._inputs.ssra import file_settings, fleet_mix, life_history
 from jaxfish._inputs.ssra.catch import read_catch
 from jaxfish._inputs.ssra.config import Config, Fleet
 from jaxfish._inputs.ssra.parameters import depletion_priors, parameter_priors
-from jaxfish._io.config import read_toml, validate
+from jaxfish._io.config import ConfigSource, read_toml, validate
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
 from jaxfish._runtime import limits as _limits
@@ -49,7 +49,7 @@ def fleets_of(config: Config) -> dict[str, Fleet]:
     return config.fleets or {"catch": Fleet()}
 
 
-def read_inputs(config: Any, findings: Findings) -> Inputs:
+def read_inputs(config: ConfigSource, findings: Findings) -> Inputs:
     """Read and check everything that a TOML file or a mapping names."""
     content, name, folder = read_toml(config, findings)
     if stages := [key for key in _STAGES if key in content]:

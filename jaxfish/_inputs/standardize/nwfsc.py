@@ -1,12 +1,12 @@
 """The layouts of nwfscDeltaGLM: its tow table, its strata limits, and its table of subareas."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxfish._io.reader import read_table
+from jaxfish._io.source import TableSource
 from jaxfish._io.table import Table
 from jaxfish._runtime.errors import Findings
 
@@ -46,7 +46,7 @@ def area_swept(table: Table) -> np.ndarray:
     return table.numbers("area_swept") / 1e4
 
 
-def stratum_areas(source: Any, strata: pd.DataFrame, findings: Findings) -> np.ndarray:
+def stratum_areas(source: TableSource, strata: pd.DataFrame, findings: Findings) -> np.ndarray:
     """The hectares of the subareas (SA3.txt) within each stratum's limits."""
     expected = ["area_hectares", *(name for pair in _SUBAREA_COLUMNS.values() for name in pair)]
     table = read_table(source, "subareas", expected, findings)

@@ -32,7 +32,7 @@ class Settings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_dispersion(cls, given: Any) -> Any:
+    def _default_dispersion(cls, given: object) -> Any:
         if not isinstance(given, Mapping) or given.get("dispersion") is not None:
             return given
         model = given.get("priors", "default"), given.get("family", "gamma")

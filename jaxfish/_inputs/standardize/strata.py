@@ -1,20 +1,18 @@
 """The strata table, and the stratum of each tow."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.standardize import nwfsc
 from jaxfish._io.reader import read_table
-from jaxfish._io.source import as_source, companion
+from jaxfish._io.source import TableSource, as_source, companion
 from jaxfish._io.table import Table
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 
 LIMITS = ("min_latitude", "max_latitude", "min_depth", "max_depth")
 
 
-def read_strata(source: Any, findings: Findings) -> pd.DataFrame:
+def read_strata(source: TableSource, findings: Findings) -> pd.DataFrame:
     source = as_source(source)
     table = nwfsc.with_our_names(
         read_table(source, "strata", ("stratum", "area", *LIMITS, *nwfsc.NAMES), findings)

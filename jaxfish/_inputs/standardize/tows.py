@@ -1,7 +1,6 @@
 """From tables of tows, hauls and strata to checked ones, with every tow in a stratum."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from jaxfish._inputs.standardize.strata import assign, equal_strata, read_strata
 from jaxfish._inputs.standardize.terms import FEWEST_KNOTS, MOST_FIXED_LEVELS
 from jaxfish._io.dates import date_as_year, read_months, read_years
 from jaxfish._io.reader import read_table
-from jaxfish._io.source import as_source, companion
+from jaxfish._io.source import TableSource, as_source, companion
 from jaxfish._io.table import Table, column_key
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 
@@ -40,7 +39,11 @@ class Inputs:
 
 
 def read_inputs(
-    tows: Any, strata: Any, settings: Settings, findings: Findings, hauls: Any = None
+    tows: TableSource,
+    strata: TableSource,
+    settings: Settings,
+    findings: Findings,
+    hauls: TableSource | None = None,
 ) -> Inputs:
     areas = None
     if strata is not None:
@@ -84,8 +87,10 @@ def suited(settings: Settings, inputs: Inputs, findings: Findings) -> Settings:
     return settings.model_copy(update={"interaction": "absent", "compare": False})
 
 
-def _read_records(tows: Any, hauls: Any, settings: Settings, findings: Findings) -> Records:
-    def read(source: Any, role: str) -> Table:
+def _read_records(
+    tows: TableSource, hauls: TableSource | None, settings: Settings, findings: Findings
+) -> Records:
+    def read(source: TableSource, role: str) -> Table:
         table = read_table(source, role, (*_EXPECTED, *settings.species), findings)
         return date_as_year(nwfsc.with_our_names(table))
 

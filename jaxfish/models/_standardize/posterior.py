@@ -63,7 +63,7 @@ def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Ar
     return total + tally.times @ counts.count_term(tally.distinct, effects.scalars["catch_cv"])
 
 
-def predict(effects: Effects, cell: Any, levels: Any, covariates: Any) -> Any:
+def predict(effects: Effects, cell: object, levels: Any, covariates: Any) -> Any:
     """Each part's linear predictor by group, for one draw or many, on the device or the host."""
     predictors = effects.cells[..., cell]
     if covariates.shape[1]:
