@@ -1,6 +1,6 @@
 """What each of the SMC's heuristics is worth: the cost of a fit with that one switched off.
 
-    python -m scripts.ablate_smc [SETTING...]
+    python -m scripts.ablate_smc [SETTING[+SETTING]...]
 
 Cost is moves of a particle for each 1,000 effective draws of the worst quantity, warm-up included.
 It does not depend on the machine. The table gives its geometric mean over the seeds.
@@ -35,24 +35,27 @@ SEEDS = 4
 def measure(setting: str) -> dict[str, Any]:
     from jaxfish.inference._settings import SETTINGS
 
-    if setting in OFF:  # before anything is traced
-        object.__setattr__(SETTINGS, setting, OFF[setting])
+    for name in OFF.keys() & setting.split("+"):  # before anything is traced
+        object.__setattr__(SETTINGS, name, OFF[name])
     import jaxfish
     from benchmarks.common import case
     from jaxfish._io.summary import latest
+    from scripts.validate_ssra import conflicting
 
+    configs = {name.split("/")[0]: case(name) for name in CASES}
+    configs["conflict"] = conflicting(case("vermilion_snapper/ssra.toml").parent)
     found = {}
-    for name in CASES:
+    for name, config in configs.items():
         costs, failures = [], 0
         for seed in range(SEEDS):
-            result = jaxfish.ssra(case(name), seed=seed, max_moves=1200)
+            result = jaxfish.ssra(config, seed=seed, max_moves=1200)
             sampler, rows = result.run["sampler"], latest(result.summary)
             ess = rows["ess"][["r0", "steepness", "sigma_r", "depletion", "f_over_f_msy"]].min()
             costs.append(1000 * (sampler["warm_up_moves"] + sampler["moves"]) / ess)
             failures += not result.converged
         logs = np.log(costs)
         spread = logs.std(ddof=1) / np.sqrt(SEEDS)
-        found[name.split("/")[0]] = f"{np.exp(logs.mean()):.0f} ±{spread:.0%}, {failures} failed"
+        found[name] = f"{np.exp(logs.mean()):.0f} ±{spread:.0%}, {failures} failed"
     return found
 
 

@@ -89,11 +89,17 @@ def validate_variation(name: str, cases: Path) -> bool:
     return gap < MOST_ERRORS and all(fit.converged for fit in fits)
 
 
-def validate_conflict(folder: Path) -> bool:
+def conflicting(folder: Path) -> dict[str, Any]:
     """Vermilion's five indices disagree. With CVs of 5% and no extra SD, they do so violently."""
     config = changed(folder, {}, {"index_extra_sd": 0.0})
     config["data"]["indices"]["cv"] = 0.05
-    found = across_seeds(config, "smc", CONFLICT_SEEDS, quantities=[*QUANTITIES, *STATUS])
+    return config
+
+
+def validate_conflict(folder: Path) -> bool:
+    found = across_seeds(
+        conflicting(folder), "smc", CONFLICT_SEEDS, quantities=[*QUANTITIES, *STATUS]
+    )
     ratio = pd.Series(found["reported_ess"]) / pd.Series(found["ess"])
     print(f"tight, conflicting indices: {found['warm_seconds']:.0f} s.")
     print(f"Reported ESS over that of the spread:\n{ratio.round(2).to_string()}")

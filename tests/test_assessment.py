@@ -58,8 +58,9 @@ def test_the_chain_recovers_the_simulated_truth(folder, result):
     ):
         assert abs(found["mean"] - true) < 3 * found["sd"]
     # The catches alone leave R0 far less certain, so this fails if no index reaches the stock.
+    # The ratio would then be 1, to about 5%: that is the error of an SD from 200 effective draws.
     r0 = result.tables["prior_posterior"].query("parameter == 'r0'")
-    assert np.log(r0["posterior"]).std() < 0.4 * np.log(r0["catch_filtered"]).std()
+    assert np.log(r0["posterior"]).std() < (1 - 5 * 0.05) * np.log(r0["catch_filtered"]).std()
     # Each stage's posterior error is the next one's SE.
     survey = (
         jaxfish.load(folder / "out" / "combine")

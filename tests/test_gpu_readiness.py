@@ -61,11 +61,11 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 def test_one_ssra_spreads_over_devices():
     code = """
 import jaxfish
-from jaxfish import _engine
+from jaxfish._runtime import engine
 from tests.reference import small_config
 jaxfish.enable_cache()
 print(jaxfish.ssra(small_config()).run["log_evidence"])
-assert len({name[-1] for name in _engine._programs if name[0].__name__ == "move"}) == 2
+assert len({name[-1] for name in engine._programs if name[0].__name__ == "move"}) == 2
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     spread = subprocess.run(

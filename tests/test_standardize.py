@@ -6,7 +6,6 @@ from scipy import optimize, special, stats
 
 import jaxfish
 from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.survey import Design
 from jaxfish._inputs.standardize.tows import read_inputs
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._psis import loo
@@ -63,7 +62,7 @@ def test_the_summed_likelihood_is_scipys_tow_by_tow(family, x64):
     expected = stats.bernoulli.logpmf(density > 0, special.expit(logit)[:, None])
     expected += np.where(density > 0, exact.logpdf(density + (density == 0)), 0)
     sums = delta.Sums(*(x.sum(1) for x in delta.tow_sums(density)))
-    found = model.log_likelihood(sums, (logit, log_mean), {"catch_cv": 0.8}, Design(family=family))
+    found = delta.log_likelihood(sums, (logit, log_mean), {"catch_cv": 0.8}, family)
     np.testing.assert_allclose(found, expected.sum(1), rtol=1e-11)
 
 

@@ -1,5 +1,6 @@
 """Whole fits of one small model, which compiles once."""
 
+from dataclasses import replace
 from unittest import mock
 
 import blackjax
@@ -15,7 +16,9 @@ from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference import _smc as smc
+from jaxfish.inference import _smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
+from jaxfish.inference._settings import SETTINGS
 from jaxfish.models._ssra.problem import build_problem
 from jaxfish.models._ssra.sequential import Model
 from tests.helpers import assert_same_posterior, check, row
@@ -74,7 +77,7 @@ def test_a_collapsed_filter_and_a_spent_budget_both_fail():
 
 
 def test_an_unfinished_warm_up_fails(monkeypatch):
-    monkeypatch.setattr(smc, "MAX_STAGES", 3)
+    monkeypatch.setattr(_smc_driver, "SETTINGS", replace(SETTINGS, most_stages=3))
     result = jaxfish.ssra(small_config(), max_moves=60)
     assert not result.converged and check(result, "warm_up").status == "fail"
 
@@ -151,7 +154,7 @@ def test_a_catch_in_too_large_a_unit_is_flagged(fit):
 
 def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_estimate(fit):
     engine, problem = Engine(), build_problem(read_inputs(small_config(), Findings()))
-    cloud, memory = smc.blank(problem.model, problem.data, 512)
+    island, memory = smc.blank(problem.model, problem.data, 512)
     _, shape = filter_run.plan_islands(engine, problem, 100_000)
     calls = [
         (
@@ -162,13 +165,18 @@ def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_
         ),
         (
             smc.move,
-            (problem.data, cloud, smc.FRESH),
+            (problem.data, island, smc.FRESH),
             {"model": problem.model},
             512 * smc_run.particle_bytes(problem),
         ),
         (
             smc.adapt,
-            (cloud, memory, cloud.path, smc.everyone_of([cloud, cloud])),
+            (
+                island,
+                memory,
+                island.path,
+                jax.tree.map(lambda x: np.stack([x, x]), island.path.likelihood),
+            ),
             {},
             512 * smc_run.particle_bytes(problem),
         ),
