@@ -14,17 +14,14 @@ from typing import Any
 import numpy as np
 
 OFF: dict[str, Any] = {
-    "walk_every": 1,
     "unguided_from": 10**6,
     "remembered": 1,
-    "reach": 1e3,
     "farthest": 1e3,
     "neighbours": 0,
     "doubt": 0.0,
     "most_skew": 1e-6,
     "skew_error": 1.0,
     "ridge": 0.0,
-    "steepest": 1e3,
     "wider": 1.0,
     "extra_tail": 0.0,
 }

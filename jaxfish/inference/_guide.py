@@ -139,12 +139,11 @@ def predict(center: Array, gain: Array, regressors: Any) -> Array:
 
 def terms(prediction: Array, driver: Array) -> list[Array]:
     """What a row's shift is linear in. Tight data pin a value to a curved function of the state."""
-    near, driver = (jnp.clip(x, -SETTINGS.reach, SETTINGS.reach) for x in (prediction, driver))
-    return [jnp.ones_like(near), driver, prediction, near * near, prediction * driver]
+    return [jnp.ones_like(driver), driver, prediction, prediction * prediction, prediction * driver]
 
 
 def scale_terms(prediction: Array, driver: Array) -> list[Array]:
-    return terms(jnp.clip(prediction, -SETTINGS.reach, SETTINGS.reach), driver)[:_SCALE_TERMS]
+    return terms(prediction, driver)[:_SCALE_TERMS]
 
 
 def skewed(x: Array, skew: Array) -> tuple[Array, Array]:

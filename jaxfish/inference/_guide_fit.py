@@ -114,7 +114,7 @@ def _fit_scale(
     """
     change = jnp.abs(residual) / (jnp.abs(residual) @ weights + _FLOOR)[:, None] - 1
     slopes = jnp.column_stack([(change * term) @ weights for term in terms])
-    slopes = _single(jnp.clip(denoise(slopes), -SETTINGS.steepest, SETTINGS.steepest))
+    slopes = _single(denoise(slopes))
     residual *= jnp.exp(-_weighted(slopes, terms))
     scale = jnp.sqrt(residual**2 @ weights) + _FLOOR
     widening, tails = _tails(residual[:d] / scale[:d, None], weights)

@@ -8,10 +8,9 @@ class Settings:
     # Moves
     moves: int = 12  # in one stage of sampling
     acceptance: float = 0.3  # that warm-up tunes the steps to
-    walk_every: int = 6  # moves: a random walk of the parameters alone
     unguided_from: int = 7  # the first stage of sampling that moves under the prior
     unguided_every: int = 3  # stages
-    unguided_steps: tuple[float, float] = (0.6, 0.3)
+    unguided_step: float = 0.6
 
     # Warm-up
     kept: float = 0.5  # the effective share of particles that a stage's reweighting leaves
@@ -28,8 +27,7 @@ class Settings:
 
     # The guide
     remembered: int = 6  # stages whose particles it is fitted to
-    reach: float = 3.0  # regressors that could run away are held within this many SDs
-    farthest: float = 4.0  # and the linear prediction within this many
+    farthest: float = 4.0  # the linear prediction is held within this many SDs
     neighbours: int = 5  # steps on either side, toward whose coefficients a step's are drawn
     doubt: float = 1.2  # a coefficient is dropped unless its square is this many times its noise
     skew_width: float = 2.0  # in SDs
@@ -38,7 +36,6 @@ class Settings:
     # A driver that nearly repeats the prediction would get a huge opposite coefficient, which walls
     # off the tails, where the two are clipped apart.
     ridge: float = 0.1
-    steepest: float = 0.4  # slope of a log scale
     wider: float = 1.1  # the parameters' scale is widened, since too narrow a guide traps a chain
     extra_tail: float = 0.05  # keeps their tails heavier than the posterior's
 

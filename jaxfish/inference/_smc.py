@@ -30,7 +30,7 @@ class Island(NamedTuple):
     scores: Float[Array, "row particle"]
     path: Path
     guide: Guide
-    steps: Float[Array, "2"]  # the sizes of the two kinds of move
+    step_size: Float[Array, ""]  # the size of a move
     tolerance: Float[Array, ""]  # the violation that is still let through
     temperature: Float[Array, ""]  # the power on the likelihood
     log_feasible: Float[Array, ""]  # the log of the prior's mass within the tolerance
@@ -60,7 +60,7 @@ class _Walk(NamedTuple):
     finished: Array
     scores: Array
     log_target: Array
-    steps: Array
+    step_size: Array
     path: Path
 
 
@@ -76,7 +76,7 @@ def blank(model: SequentialModel, data: PyTree, particles: int) -> tuple[Island,
     likelihood = Likelihood(zeros(particles), zeros(particles))
     features = single((rows, model.feature_count, particles))
     path = Path(single((rows, particles)), features, likelihood, single(particles))
-    settings: Any = [single(2) + 1, *(np.array(x, dtype) for x in (np.inf, 0, 0))]
+    settings: Any = [np.ones((), np.float32), *(np.array(x, dtype) for x in (np.inf, 0, 0))]
     settings += [*np.zeros(3, np.int32), np.False_]
     nothing = path, zeros(particles) - np.inf
     recent, log_weights = jax.tree.map(lambda x: np.stack([x] * SETTINGS.remembered, -2), nothing)
@@ -88,47 +88,45 @@ def move(
     key: PRNGKeyArray, data: PyTree, island: Island, plan: Plan, *, model: SequentialModel
 ) -> Island:
     """Preconditioned Crank-Nicolson moves on the scores, whose proposals keep the guide."""
-    (rows, particles), d = island.scores.shape, model.parameters
-    is_parameter = (np.arange(rows) < d)[:, None]
+    rows, particles = island.scores.shape
 
     def log_target(path: Path) -> Array:
         return _reweight(path.log_ratio, path.likelihood, island.tolerance, island.temperature)
 
     def step(carry: _Walk) -> _Walk:
-        number, _, scores, current, steps, _ = carry
+        number, _, scores, current, step_size, _ = carry
         noise = normal(jax.random.fold_in(key, number), (rows + 2, particles))
         noise, jitter, lottery = noise[:-2], noise[-2], jax.scipy.special.ndtr(noise[-1])
-        # Some moves are a random walk of the parameters alone, which can lead an island out of a
-        # guide that is too narrow. The occasional small step frees a particle that it fits badly.
-        alone = (number % SETTINGS.walk_every == 1) & (d > 0)
-        sizes = steps[:, None] * jnp.exp(jnp.minimum(0.5 * jitter, jitter))
-        size = jnp.where(alone, sizes[1], jnp.minimum(sizes[0], 1))
+        # The occasional small step frees a particle that the guide fits badly.
+        size = jnp.minimum(step_size * jnp.exp(jnp.minimum(0.5 * jitter, jitter)), 1)
         # The last pass stands still, to record the paths. Sharing the loop compiles the model once.
         refreshed = jnp.vdot(scores, island.scores) < SETTINGS.refreshed * jnp.vdot(scores, scores)
         last = (number == plan.moves) | (plan.warming & refreshed & (number > 2))
         size = jnp.where(last, (plan.moves == 0).astype(size.dtype), size)
-        keep = jnp.where(alone, 1, jnp.sqrt(1 - size**2))
-        proposal = jnp.where(is_parameter | ~alone, keep * scores + size * noise, scores)
-        walked = jnp.where(alone, 0.5 * jnp.sum(scores[:d] ** 2 - proposal[:d] ** 2, 0), 0)
+        proposal = jnp.sqrt(1 - size**2) * scores + size * noise
         path = guides.follow(model, data, island.guide, proposal)
         proposed = log_target(path)
-        accept = (lottery < jnp.exp(proposed - current + walked)) | last
-        surplus = jnp.mean(accept, dtype=steps.dtype) - SETTINGS.acceptance
-        tuning = plan.warming & ~last & (alone == np.array([False, True]))
-        steps = jnp.where(tuning, jnp.clip(steps * jnp.exp(2 * surplus), 1e-3, 2), steps)
+        accept = (lottery < jnp.exp(proposed - current)) | last
+        surplus = jnp.mean(accept, dtype=step_size.dtype) - SETTINGS.acceptance
+        tuning = plan.warming & ~last
+        step_size = jnp.where(
+            tuning, jnp.clip(step_size * jnp.exp(2 * surplus), 1e-3, 2), step_size
+        )
         scores, current = jnp.where(accept, proposal, scores), jnp.where(accept, proposed, current)
-        return _Walk(number + 1, last, scores, current, steps, path)
+        return _Walk(number + 1, last, scores, current, step_size, path)
 
     first = _Walk(
         jnp.int32(0),
         jnp.bool_(False),
         island.scores,
         log_target(island.path),
-        island.steps,
+        island.step_size,
         island.path,
     )
-    count, _, scores, _, steps, path = lax.while_loop(lambda walk: ~walk.finished, step, first)
-    return island._replace(scores=scores, path=path, steps=steps, moves=island.moves + count - 1)
+    count, _, scores, _, step_size, path = lax.while_loop(lambda walk: ~walk.finished, step, first)
+    return island._replace(
+        scores=scores, path=path, step_size=step_size, moves=island.moves + count - 1
+    )
 
 
 def adapt(
@@ -183,11 +181,11 @@ def unguided(island: Island) -> Island:
     stock, say, where most are near collapse. Those are typical of the prior, and move freely here.
     """
     path = island.path
-    zero, steps = (
+    zero, step_size = (
         np.zeros(path.log_ratio.shape, np.float32),
-        np.array(SETTINGS.unguided_steps, np.float32),
+        np.array(SETTINGS.unguided_step, np.float32),
     )
-    changes: dict[str, PyTree] = {"path": path._replace(log_ratio=zero), "steps": steps}  # type: ignore[arg-type]
+    changes: dict[str, PyTree] = {"path": path._replace(log_ratio=zero), "step_size": step_size}  # type: ignore[arg-type]
     return island._replace(scores=path.values, guide=guides.identity_like(island.guide), **changes)
 
 

@@ -61,7 +61,9 @@ def advance(
     moves = warming * np.int32(SETTINGS.most_moves) + clock.settled * np.int32(SETTINGS.moves)
     moving = runner.when(unguided, partial(smc.unguided, island), island)
     moved = runner.run(smc.move, keys[1], data, moving, smc.Plan(moves, warming), model=model)
-    restated = partial(runner.run, smc.under, island.guide, moved._replace(steps=island.steps))
+    restated = partial(
+        runner.run, smc.under, island.guide, moved._replace(step_size=island.step_size)
+    )
     return runner.when(unguided, restated, moved), memory
 
 
