@@ -1,7 +1,8 @@
 """Newton's method for Baranov's equation, for one stock or a last axis of particles.
 
-With particles, sums over classes are unrolled and fleets are kept apart, so XLA compiles a step to
-one elementwise loop with no reduction.
+With particles and one fleet, sums over classes are unrolled, so XLA compiles a step to one loop
+with no reduction. With several fleets it would work out survival anew for each cell of the
+Jacobian, so those sums are matrix products.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float
 
@@ -40,7 +42,11 @@ class Classes(NamedTuple):
 
     @property
     def unrolled(self) -> bool:
-        return self.biomass.ndim > 1 and len(self.biomass) <= MOST_UNROLLED
+        return (
+            self.biomass.ndim > 1
+            and len(self.biomass) <= MOST_UNROLLED
+            and len(self.selectivity) == 1
+        )
 
 
 _Problem = tuple[Vector, Classes, Array]
@@ -132,6 +138,17 @@ def _class_terms(
 
 def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[Array]]]:
     """Each fleet's vulnerable biomass averaged over the year, and its slope in each fleet's F."""
+    if len(f) > 1:
+        selected, fleets = classes.selectivity, len(f)
+        own = selected if classes.counted is None else classes.counted
+        z = classes.mortality + total(map(jnp.multiply, f, selected))
+        present, alive = decay(z)
+        pairs = (own[:, None] * selected).reshape(
+            fleets**2, *jnp.broadcast_shapes(own.shape, selected.shape)[1:]
+        )
+        slopes = list(_summed(pairs, classes.biomass * (alive - present) / z))
+        by_fleet = [slopes[k * fleets : (k + 1) * fleets] for k in range(fleets)]
+        return list(_summed(own, classes.biomass * present)), by_fleet
     selectivity = classes.selectivity.swapaxes(0, 1)
     counted = selectivity if classes.counted is None else classes.counted.swapaxes(0, 1)
     by_class = classes.biomass, selectivity, classes.mortality, counted
@@ -139,6 +156,12 @@ def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[A
         return jax.tree.map(lambda x: x.sum(0), jax.vmap(partial(_class_terms, f))(*by_class))
     rows = zip(*by_class, strict=True)
     return jax.tree.map(lambda *terms: total(terms), *(_class_terms(f, *row) for row in rows))
+
+
+def _summed(weights: Float[Array, "n group *#draws"], x: Float[Array, "group *draws"]) -> Array:
+    if weights[0].size == len(x):  # the draws share them
+        return jnp.tensordot(weights.reshape(len(weights), -1), x, 1)
+    return jnp.sum(weights * x, 1)
 
 
 def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
@@ -150,9 +173,12 @@ def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
     survival = jnp.exp(-0.5 * classes.mortality)
     start = []
     counted = classes.selectivity if classes.counted is None else classes.counted
-    for taken, shares in zip(catch, counted, strict=True):
-        rows = classes.biomass, shares, survival
-        vulnerable = total(map(exposed, *rows)) if classes.unrolled else exposed(*rows).sum(0)
+    by_fleet = (
+        [total(map(exposed, classes.biomass, counted[0], survival))]
+        if classes.unrolled
+        else list(_summed(counted, classes.biomass * survival))
+    )
+    for taken, vulnerable in zip(catch, by_fleet, strict=True):
         rate = taken / jnp.maximum(vulnerable - 0.5 * taken, taken / cap)
         start.append(jnp.where(taken > 0, rate, 0))
     return tuple(start)
@@ -170,14 +196,28 @@ def _jacobian(
 
 def _eliminate(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
     """Solve a small system elementwise. The Jacobian is an M-matrix, so it needs no pivoting."""
-    (pivot, *top), *rows = matrix
-    if not rows:
-        return [right[0] / pivot]
-    rest = _eliminate(
-        [[x - row[0] / pivot * y for x, y in zip(row[1:], top, strict=True)] for row in rows],
-        [x - row[0] / pivot * right[0] for x, row in zip(right[1:], rows, strict=True)],
-    )
-    return [(right[0] - total(x * y for x, y in zip(top, rest, strict=True))) / pivot, *rest]
+    if len(right) == 1:
+        return [right[0] / matrix[0][0]]
+    rows, x = jnp.stack(list(map(jnp.stack, matrix))), jnp.stack(right)
+    for k in range(len(x)):  # Gauss-Jordan, dropping each column when it is done
+        is_pivot = (np.arange(len(x)) == k).reshape(-1, *[1] * (x.ndim - 1))
+        factors = jnp.where(is_pivot, -1, rows[:, 0]) / rows[k, 0]
+        rows = jnp.where(is_pivot[:, None], 0, rows[:, 1:]) - factors[:, None] * rows[k, 1:]
+        x = jnp.where(is_pivot, 0, x) - factors * x[k]
+    return list(x)
+
+
+def _within(cap: Array, f: Vector, new: Vector, needed: list[Array]) -> tuple[Vector, Array]:
+    """Hold several fleets' sum at the cap, in the shares that their catches would need at ``f``.
+
+    If each needs more than it has there, no root is below the cap. Without that test, a stock that
+    cannot supply the catch would keep its whole batch waiting.
+    """
+    needed = [jnp.where(x > 0, jnp.minimum(x, 1e6), 0) for x in needed]
+    lacking = reduce(jnp.logical_and, map(jnp.greater_equal, needed, f))
+    hopeless = lacking & (total(f) > cap * (1 + _OVERSHOOT) / (2 * _OVERSHOOT))
+    over, scale = hopeless | (total(new) >= cap), cap / total(needed)
+    return tuple(jnp.where(over, x * scale, y) for x, y in zip(needed, new, strict=True)), hopeless
 
 
 def _newton(start: Vector, catch: Vector, classes: Classes, cap: Array) -> tuple[Vector, Array]:
@@ -201,6 +241,11 @@ def _newton(start: Vector, catch: Vector, classes: Classes, cap: Array) -> tuple
         new = tuple(map(safeguard, f, _eliminate(jacobian, short), catch))
         moved = (jnp.abs(b - a) > tolerance * b for a, b in zip(f, new, strict=True))
         moving = reduce(jnp.logical_or, moved).astype(jnp.float32)
+        if len(f) > 1:
+            new, hopeless = _within(
+                cap, f, new, [c / d for c, d in zip(catch, mean_biomass, strict=True)]
+            )
+            moving = jnp.where(hopeless, 0, moving)
         # A dot product is vectorized on the CPU, where ``any`` is not.
         return count + 1, new, moving, (count < _MAX_STEPS) & (jnp.vdot(moving, moving) > 0)
 

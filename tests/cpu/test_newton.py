@@ -69,7 +69,9 @@ def test_three_fleets(seed):
     f[0, :8] = 0
     with jax.enable_x64(True):
         found, solved = solve(
-            tuple(baranov(f, biomass, selectivity, M)), Classes(biomass, selectivity, M), 3.0
+            tuple(baranov(f, biomass, selectivity, M)),
+            Classes(biomass, selectivity[..., None], M[:, None]),
+            3.0,
         )
     np.testing.assert_array_equal(solved, f.sum(0) <= 3)
     np.testing.assert_allclose(np.array(found)[:, solved], f[:, solved], rtol=1e-7)
