@@ -17,9 +17,21 @@ _RSTAN = """
 suppressMessages(library(rstan))
 if (!dir.exists(rstan_options("boost_lib"))) rstan_options(boost_lib = "/usr/include")
 model <- stan_model("model.stan")
-seconds <- system.time(fit <- sampling(model, read_rdump("data.R"), chains = {chains},
-  cores = {chains}, warmup = 500, iter = 1500, seed = 1, refresh = 0, init_r = 0.5))[["elapsed"]]
+data <- read_rdump("data.R")
+{setup}
+seconds <- system.time(fit <- sampling(model, data, chains = {chains},
+  cores = {chains}, {options}, seed = 1, refresh = 0, init_r = 0.5))[["elapsed"]]
 writeBin(c(seconds, extract(fit, "watched", permuted = FALSE)), "draws.bin")
+"""
+_PLAIN = "warmup = 500, iter = 1500"
+_WHITENED = 'warmup = 150, iter = 1150, control = list(metric = "unit_e")'
+_WHITEN = """
+for (round in 1:2) {
+  mode <- optimizing(model, data, init = 0, hessian = TRUE, iter = 5000, as_vector = FALSE)
+  data$center <- as.vector(data$center + data$root %*% mode$par$raw)
+  parts <- eigen(-mode$hessian, symmetric = TRUE)
+  data$root <- data$root %*% parts$vectors %*% diag(1 / sqrt(abs(parts$values)))
+}
 """
 
 
@@ -68,15 +80,28 @@ def jags(
     return np.reshape(columns, (cores(), -1, draws)).swapaxes(1, 2), seconds
 
 
-def stan(model: str, data: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """As ``jags``, through rstan."""
+def stan(model: str, data: dict[str, Any], whitened: bool = False) -> tuple[np.ndarray, float]:
+    """As ``jags``, through rstan.
+
+    rstan takes no metric. So a ``whitened`` model samples ``raw`` in ``center + root * raw``, and
+    is given its own mode and the root of its inverse Hessian there, which are found outside the
+    timing.
+    """
     require_r_package("rstan")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "model.stan").write_text(model)
         (folder / "data.R").write_text(_dump(data))
         run = subprocess.run(
-            ["Rscript", "-e", _RSTAN.format(chains=cores())],
+            [
+                "Rscript",
+                "-e",
+                _RSTAN.format(
+                    chains=cores(),
+                    setup=_WHITEN * whitened,
+                    options=_WHITENED if whitened else _PLAIN,
+                ),
+            ],
             cwd=folder,
             capture_output=True,
             text=True,

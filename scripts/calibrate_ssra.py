@@ -57,7 +57,7 @@ def simulate(key: jax.Array, data: Data, *, model: Model) -> tuple[jax.Array, Da
     candidates = jax.random.normal(prior_key, (model.parameters + len(YEARS) - 1, 32))
     truth = candidates[:, jnp.argmax(run_years(model, data, candidates)[1].possible[-1])]
     parameters, run = trajectory.of_values(model, data, truth)
-    return truth, trajectory.observe(noise_key, data, parameters, run), run.possible
+    return truth, trajectory.observe(noise_key, model, data, parameters, run), run.possible
 
 
 def calibrate(replicates: int, batched: bool = False) -> pd.DataFrame:

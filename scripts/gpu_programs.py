@@ -65,6 +65,7 @@ def _after_a_fit(precision: int) -> None:
 RUNS: dict[str, Callable[..., Any]] = {
     "smc": partial(jaxfish.ssra, _STOCK),
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
+    "hmc": partial(jaxfish.ssra, _STOCK, method="hmc"),
     "level": partial(
         jaxfish.combine, _INDICES, trend="MRFSS", random_walk="FL.HL", uninformative=0.1
     ),

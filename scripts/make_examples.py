@@ -1,5 +1,6 @@
 """Write the simulated tables in configs/examples. The stock is that of Conn (2008), section 3.
 
+Run it as ``python -m scripts.make_examples``.
 Plain NumPy, with no code from the package, so that fitting the result is an independent check.
 """
 
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from scripts import at_age_reference
 
 FOLDER = Path(__file__).parents[1] / "configs" / "examples"
 R0, STEEPNESS, SIGMA_R, F, REFERENCE_M = 30e6, 0.4, 0.5, -np.log(0.8), 0.35
@@ -95,7 +98,18 @@ def simulate_assessment(rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     }
 
 
+def write_catch_at_age() -> None:
+    _, stock, config = at_age_reference.replicate(0)
+    truth = {name: stock[name] for name in ("ssb", "depletion", "f", "recruits")}
+    tables = config["data"] | {
+        "simulated_truth": pd.DataFrame({"year": at_age_reference.YEARS} | truth)
+    }
+    for name, table in tables.items():
+        table.to_csv(FOLDER / "catch_at_age" / f"{name}.csv", index=False, float_format="%.8g")
+
+
 def main() -> None:
+    write_catch_at_age()
     for name, table in simulate_assessment(np.random.default_rng(2025)).items():
         table.to_csv(FOLDER / "assessment" / f"{name}.csv", index=False, float_format="%.6g")
     rates = simulate_rates(np.random.default_rng(2010))

@@ -106,7 +106,10 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     advice = _advice_table(settings, targets, depletion, last, year)
     ofl, abc = advice.query("basis == 'msy'").set_index("quantity")["value"][["ofl", "abc"]]
     catch = problem.inputs.catch
-    recent = catch.loc[fleet_mix.open_years(catch)[-1]].sum() or abc
+    last_open = fleet_mix.open_years(catch)[-1]
+    recent = catch.loc[last_open].sum() or abc
+    if "catch" in result.posterior:  # some of it was given in numbers
+        recent = float(result.posterior["catch"].sel(year=last_open).median()) or abc
     catches = sorted(set(settings.catches or [m * recent for m in _CATCH_MULTIPLES] + [abc]))
     scenarios = [("constant_catch", CONSTANT_CATCH, level) for level in catches]
     scenarios += [("constant_f", CONSTANT_F, m) for m in sorted(set(settings.f_multipliers))]

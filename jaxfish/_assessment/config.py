@@ -9,12 +9,13 @@ import pandas as pd
 from jaxfish._assessment.advice import Settings as AdviceSettings
 from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
 from jaxfish._assessment.remedies import in_keys
-from jaxfish._fits.ssra.api import Sampling
+from jaxfish._fits.ssra.api import Sampling, choose_method
 from jaxfish._fits.ssra.sample import refuse_hopeless
 from jaxfish._inputs import combine
 from jaxfish._inputs.combine import Settings as CombineSettings
 from jaxfish._inputs.ssra import stock as ssra
 from jaxfish._inputs.ssra.config import Config as SSRAConfig
+from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.standardize import tows as standardize
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.config import ConfigSource, Section, SourceSetting, read_toml, validate
@@ -35,6 +36,7 @@ class SamplingSection(Section):
     ess: int = Sampling.ess
     max_moves: int = Sampling.max_moves
     resampling: str = Sampling.resampling
+    chains: int | None = None
 
 
 class Stages(Section):
@@ -98,6 +100,7 @@ def _read_plan(config: ConfigSource, findings: Findings) -> Plan:
     with findings.carrying_on():
         if "priors" in rest or (isinstance(data, Mapping) and "catch" in data):
             stock = ssra.read_content(rest, name, folder, findings, _later_indices(stages, tows))
+            stock, sampling = choose_method(stock, sampling, findings)
             indices = stock.tables.get("indices")
             refuse_hopeless(build_problem(stock))
         elif source := validate(rest, _WithoutStock, name).data.indices:
@@ -156,6 +159,12 @@ def _check_chain(plan: Plan, findings: Findings) -> None:
                 "Indices are combined, so only [indices.combined] applies: each one's own "
                 "selectivity, units and time do not."
             )
+        for kind, source, _ in samples_of(plan.stock.tables) if plan.stock else ():
+            if plan.stock and source not in plan.stock.catch:
+                findings.problem(
+                    f"{plan.name}: [combine] leaves no index '{source}' for its {kind} "
+                    "compositions. Remove [combine], or those compositions."
+                )
         if plan.stock and settings.model == "gradient" and "gradients" in plan.stock.tables:
             findings.problem(
                 f"{plan.name}: the gradient model supplies the gradients. Remove data.gradients."

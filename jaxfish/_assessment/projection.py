@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxfish import dynamics
 from jaxfish._cpu.noise import normal
 from jaxfish._cpu.rows import total
+from jaxfish.models._ssra import at_age, trajectory
 from jaxfish.models._ssra.design import Data, Parameters, Years
 from jaxfish.models._ssra.replay import Values, reference_shares, run_years
-from jaxfish.models._ssra.sequential import Model, Particles, State
+from jaxfish.models._ssra.sequential import Model, Particles
 
 CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE = range(3)
 
+_State = tuple[dynamics.Population, Particles | None]
 _Depletion = TypeVar("_Depletion", Array, np.ndarray)
 
 
@@ -31,10 +33,19 @@ class Targets(NamedTuple):
     collapses: Bool[Array, "basis particle"]  # true where the stock would die out under that F
 
 
+class Now(NamedTuple):
+    """Each draw after its last year. Arrays have a last axis of particles."""
+
+    stock: dynamics.Stock
+    parameters: Parameters
+    population: dynamics.Population
+    deviation: Particles | None
+
+
 class Start(NamedTuple):
-    state: State
+    now: Now
     f_shares: Float[Array, "fleet particle"]
-    catch_shares: Float[Array, " fleet"]
+    catch_shares: Float[Array, "fleet #particle"]
     noise: Float[Array, "year particle"]  # every scenario meets the same recruitments
     targets: Targets
     depletion: Particles  # in the first year ahead
@@ -70,21 +81,29 @@ def start(
     years: int,
 ) -> Start:
     """Each draw's state after the last catch year, with its reference points and limits."""
-    state, past = run_years(model, data, values)
-    shares = reference_shares(data, past.fleet_f)
-    catch_shares = reference_shares(data, data.years.catch[model.lead_in - 1 :])
-    points = jax.vmap(partial(_reference_points, model, data, sprs), -1, -1)
-    f_target, ssb_target, attainable, collapses = points(state.free, shares)
+    now, f, catch = (_replayed_at_age if model.at_age else _replayed)(model, data, values)
+    shares, catch_shares = reference_shares(data, f), reference_shares(data, catch)
+
+    def points(
+        own: dynamics.Stock | Parameters, shares: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        stock = (
+            own if isinstance(own, dynamics.Stock) else model.unfished_stock(data, data.fixed | own)
+        )
+        return _reference_points(stock, sprs, shares, data.max_f)
+
+    own = now.stock if model.at_age else {name: now.parameters[name] for name in model.free}
+    f_target, ssb_target, attainable, collapses = jax.vmap(points, -1, -1)(own, shares)
     noise = normal(key, (years, values.shape[1]), values.dtype)
 
     def first_year(f: Particles) -> tuple[Particles, Particles]:
-        year = model.advance(data, state, noise[0], _typical_year(data), f=shares * f)[1].year
-        return total(year.catch), year.ssb / state.ssb0
+        year = _advance(model, data, now, noise[0], f=shares * f)[1]
+        return total(year.catch), year.ssb / now.stock.ssb0
 
     # The extra last row has no fishing, which gives the depletion that the control rule sees.
     ofl, depletion = lax.map(first_year, jnp.pad(f_target, ((0, 1), (0, 0))))
     targets = Targets(f_target, ssb_target, ofl[:-1], attainable, collapses)
-    return Start(state, shares, catch_shares, noise, targets, depletion[-1])
+    return Start(now, shares, catch_shares, noise, targets, depletion[-1])
 
 
 def project(
@@ -94,34 +113,64 @@ def project(
     at_msy = first.f_shares * first.targets.f[0]
 
     def scenario(kind: Array, level: Array) -> Future:
-        def step(state: State, noise: Particles) -> tuple[State, Future]:
-            advance = partial(model.advance, data, state, noise, _typical_year(data))
-            depletion = advance(f=0 * at_msy)[1].year.ssb / state.ssb0
-            by_rule = level * control_rule(depletion, limits) * advance(f=at_msy)[1].year.catch
-            constant = (kind == CONSTANT_CATCH) * level * first.catch_shares[:, None]
+        def step(state: _State, noise: Particles) -> tuple[_State, Future]:
+            now = first.now._replace(population=state[0], deviation=state[1])
+            advance = partial(_advance, model, data, now, noise)
+            depletion = advance(f=0 * at_msy)[1].ssb / now.stock.ssb0
+            by_rule = level * control_rule(depletion, limits) * advance(f=at_msy)[1].catch
+            constant = (kind == CONSTANT_CATCH) * level * first.catch_shares
             catch = jnp.where(kind == CONTROL_RULE, by_rule, constant)
-            taken = advance(catch=catch, max_f=data.max_f)[1].year
+            taken = advance(catch=catch, max_f=data.max_f)[1]
             capped = jnp.minimum(level, data.max_f / total(at_msy)) * at_msy
-            state, outcome = advance(f=jnp.where(kind == CONSTANT_F, capped, taken.f))
-            year = outcome.year
+            state, year = advance(f=jnp.where(kind == CONSTANT_F, capped, taken.f))
             return state, Future(year.ssb, total(year.f), total(year.catch), taken.solved)
 
-        return lax.scan(step, first.state, first.noise)[1]
+        return lax.scan(step, (first.now.population, first.now.deviation), first.noise)[1]
 
     return jax.vmap(scenario)(*rules)
 
 
-def _typical_year(data: Data) -> Years:
+def _replayed(model: Model, data: Data, values: Values) -> tuple[Now, Array, Array]:
+    """Also returns F and the catch in weight, by recorded year, fleet and particle."""
+    state, past = run_years(model, data, values)
+    now = Now(model.stock(data, state), data.fixed | state.free, state.population, state.deviation)
+    return now, past.fleet_f, data.years.catch[model.lead_in - 1 :, :, None]
+
+
+def _replayed_at_age(model: Model, data: Data, values: Values) -> tuple[Now, Array, Array]:
+    def one(values: Array) -> tuple[Now, Array, Array]:
+        assert data.at_age
+        parameters, run = trajectory.of_values(model, data, values)
+        weighed = at_age.catch_in_weight(data.at_age, run.years)
+        catch = jnp.where(data.at_age.in_numbers[:, 0, 0] > 0, weighed, data.years.catch)
+        recorded = slice(model.lead_in - 1, None)
+        return (
+            Now(run.future, parameters, run.last, run.deviations[-1]),
+            run.years.f[recorded],
+            catch[recorded],
+        )
+
+    return jax.vmap(one, -1, -1)(values)
+
+
+def _advance(
+    model: Model, data: Data, now: Now, noise: Particles, **fishing: Array
+) -> tuple[_State, dynamics.Year]:
     last: Years = jax.tree.map(lambda x: x[-1], data.years)
-    return last._replace(deviates=jnp.ones_like(last.deviates), follows=jnp.ones_like(last.follows))
+    typical = last._replace(
+        deviates=jnp.ones_like(last.deviates), follows=jnp.ones_like(last.follows)
+    )
+    mean, sd = model.deviation_moments(data, now.parameters, now.deviation, typical)
+    deviation = mean + sd * noise
+    population, year = dynamics.step(now.stock, now.population, deviation, **fishing)
+    return (population, None if now.deviation is None else deviation), year
 
 
 def _reference_points(
-    model: Model, data: Data, sprs: Array, free: Parameters, shares: Array
+    stock: dynamics.Stock, sprs: Array, shares: Array, max_f: Array
 ) -> tuple[Array, Array, Array, Array]:
-    stock = model.unfished_stock(data, data.fixed | free)
-    best = dynamics.maximum_sustainable_yield(stock, shares, data.max_f)
-    proxies = jax.vmap(lambda x: dynamics.equilibrium_at_spr(stock, x, shares, data.max_f))(sprs)
+    best = dynamics.maximum_sustainable_yield(stock, shares, max_f)
+    proxies = jax.vmap(lambda x: dynamics.equilibrium_at_spr(stock, x, shares, max_f))(sprs)
     return (
         jnp.append(total(best.f), total(proxies.f.T)),
         jnp.append(best.ssb, sprs * stock.ssb0),

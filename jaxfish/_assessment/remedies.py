@@ -3,7 +3,7 @@
 import re
 
 _SECTIONS = {
-    **dict.fromkeys(("method", "particles", "max-moves"), "sampling"),
+    **dict.fromkeys(("method", "particles", "max-moves", "chains"), "sampling"),
     **dict.fromkeys(("model", "draws"), "combine"),
     **dict.fromkeys(("family", "mixture", "smooth", "factors"), "standardize"),
 }

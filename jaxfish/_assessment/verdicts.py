@@ -1,5 +1,6 @@
 """The checks that the refits support. Where they can show nothing, there is no verdict."""
 
+import math
 from collections.abc import Collection
 
 import pandas as pd
@@ -15,6 +16,9 @@ _UNRELIABLE = "The refits did not converge."
 
 
 def refit_check(sizes: list[float]) -> Check:
+    if any(math.isnan(size) for size in sizes):  # they are modes
+        failed = f"{sizes.count(0)} of {len(sizes)} refits found no mode. Use the method hmc."
+        return warn_if("refits", 0 in sizes, failed, f"All {len(sizes)} refits found their modes.")
     if min(sizes) == float("inf"):
         return untested("refits", "SSB is the same in every draw.")
     text = f"In {len(sizes)} refits the least effective sample size of SSB is {min(sizes):,.0f}."

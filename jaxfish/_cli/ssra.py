@@ -1,4 +1,4 @@
-"""Stock status from catch and indices, by stochastic stock reduction analysis."""
+"""Stock status from catch, indices and compositions, by stochastic stock reduction analysis."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -10,10 +10,19 @@ from jaxfish._cli.common import add_run_flags, compute, count, given
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml")
-    parser.add_argument("--method", choices=("smc", "bootstrap"), help="default: smc")
+    parser.add_argument(
+        "--method",
+        choices=("smc", "bootstrap", "hmc", "mode"),
+        help="default: smc, or hmc if the model needs it",
+    )
     parser.add_argument("--particles", type=count, metavar="N", help="default: set by the device")
-    parser.add_argument("--ess", type=count, metavar="N", help="smc: the effective size to reach")
-    parser.add_argument("--max-moves", type=count, metavar="N", help="smc: the budget of moves")
+    parser.add_argument("--chains", type=count, metavar="N", help="hmc: default set by the device")
+    parser.add_argument(
+        "--ess", type=count, metavar="N", help="smc, hmc: the effective size to reach"
+    )
+    parser.add_argument(
+        "--max-moves", type=count, metavar="N", help="smc, hmc: the budget of moves"
+    )
     parser.add_argument(
         "--resampling",
         choices=("systematic", "stratified", "multinomial", "residual"),
@@ -23,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, "method", "particles", "ess", "max_moves", "resampling")
+    settings = given(options, "method", "particles", "ess", "max_moves", "resampling", "chains")
     return compute(options, partial(jaxfish.ssra, options.config, **settings), status_table)
 
 
@@ -31,4 +40,9 @@ def status_table(result: "jaxfish.Result") -> Any:
     summary = result.summary
     last = summary["year"].isna() | (summary["year"] == summary["year"].max())
     hidden = summary["quantity"].isin(["recruits", "recruitment_deviation"])
+    hidden |= summary["quantity"].str.startswith(("selectivity_", "composition_"))
+    if "mode" in summary:
+        return summary.loc[
+            last & ~hidden, ["quantity", "label", "year", "mode", "lower", "upper"]
+        ].dropna(subset="mode")
     return summary[last & ~hidden].drop(columns=["median"]).round({"ess": 0})

@@ -21,6 +21,9 @@ EXAMPLES = {
         "assessment",
     ),
     "simulated_stock": Example("Simulated: the test stock of Conn (2008).", "ssra {}/ssra.toml"),
+    "catch_at_age": Example(
+        "Simulated: two fleets and a survey, with ages and lengths.", "assess {}/assess.toml"
+    ),
     "mackerel_indices": Example(
         "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"
     ),

@@ -30,6 +30,7 @@ _TABLES = {
     "advice": "Advice, where ofl is the overfishing limit and abc the acceptable catch",
     "mohns_rho": "Retrospective bias",
     "mase": "Hindcast skill",
+    "composition_weights": "The weight and the fit of each source of compositions",
     "runs_test": "Runs test of the residuals",
     "index": "Index",
     "comparison": "The interactions compared by PSIS-LOO",

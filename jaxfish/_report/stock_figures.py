@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxfish._io.record import Record
+from jaxfish._report import composition_figures
 from jaxfish._report.drawing import (
     BLUE,
     GREEN,
@@ -47,8 +48,9 @@ def stock(result: Record, unit: str) -> Plates:
         yield _projections(result, unit)
     if "fitted" in result.tables:
         yield _fits(result.tables["fitted"])
+    yield from composition_figures.plates(result.tables)
     if "score" in result.posterior:
-        yield _priors(result)
+        yield from _priors(result)
     if "retrospective" in result.tables:
         yield _retrospective(result, labels)
 
@@ -61,6 +63,8 @@ def _status(result: Record, labels: dict[str, str], unit: str) -> Plate:
         band(axes, rows_of(result.summary, quantity))
         by_year(axes, label, line=1 if "msy" in quantity else None)
     catch = result.tables["inputs/catch"].set_index("year").sum(axis=1)
+    if "catch" in result.posterior:  # some of it was given in numbers
+        catch = rows_of(result.summary, "catch").astype({"year": int}).set_index("year")["median"]
     all_axes[-1].bar(catch.index, catch, color=GREY)
     by_year(all_axes[-1], f"Catch ({unit})", line=rows_of(result.summary, "msy")["median"].item())
     return Plate(
@@ -175,9 +179,12 @@ def _fits(fitted: pd.DataFrame) -> Plate:
     )
 
 
-def _priors(result: Record) -> Plate:
+def _priors(result: Record) -> Plates:
     priors = {name: p for name, p in result.run["priors"].items() if isinstance(p, dict)}
+    priors = {k: p for k, p in priors.items() if not k.startswith(("selectivity_", "composition_"))}
     filtered = result.tables.get("prior_posterior")
+    if not priors:
+        return
     figure, all_axes = panels(len(priors), 3, 2.2)
     for axes, (name, prior) in zip(all_axes, priors.items(), strict=False):
         variable, _, index = name.partition("[")
@@ -198,7 +205,7 @@ def _priors(result: Record) -> Plate:
             label="Posterior",
         )
         _outline(axes, np.array(prior["percentiles"]), edges, GREY, "--", "Prior")
-        if filtered is not None:
+        if filtered is not None and filtered["catch_filtered"].notna().any():
             own = filtered["catch_filtered"][filtered["parameter"] == name].to_numpy()
             _outline(
                 axes,
@@ -215,7 +222,7 @@ def _priors(result: Record) -> Plate:
             axes.set_xticks(np.geomspace(*ends, 3), [f"{x:.2g}" for x in np.geomspace(*ends, 3)])
             axes.minorticks_off()
     legend(figure, all_axes[0])
-    return Plate("priors", "Priors and posteriors.", figure)
+    yield Plate("priors", "Priors and posteriors.", figure)
 
 
 def _outline(

@@ -63,9 +63,10 @@ def _stock_answer(result: Record) -> str:
             f"at P* = {settings['p_star']:g} is {number(found['abc'])}, and the control rule "
             f"allows {number(found['control_rule_catch'])}."
         )
+    approximate = "Approximately, from the posterior's mode: in" if "mode" in last else "In"
     return (
-        f"In {depletion['year']} the spawning stock was at {depletion['median']:.0%} of its "
-        "unfished level (95% interval "
+        f"{approximate} {depletion['year']} the spawning stock was at {depletion['median']:.0%} of "
+        "its unfished level (95% interval "
         f"{depletion['lower']:.0%} to {depletion['upper']:.0%}). The probability that it was "
         "overfished (below "
         f"{'' if threshold == 1 else f'{threshold:g} of '}SSBmsy) is {chance(overfished)}, and of "

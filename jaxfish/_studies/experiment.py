@@ -54,6 +54,16 @@ def covers(draws: Array, truth: Array) -> Array:
     return jnp.abs(jnp.mean(draws < truth, (0, 1)) - 0.5) <= 0.475
 
 
+def recovery(fitted: dict[str, Array], truth: dict[str, Array]) -> dict[str, Array]:
+    """The bias and the coverage of each quantity, from a row of its draws."""
+    scores: dict[str, Array] = {}
+    for name, draws in fitted.items():
+        error = draws.mean() / truth[name] - 1
+        scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
+        scores[f"{name}_coverage"] = covers(draws[None], truth[name])
+    return scores
+
+
 def average(values: Array, mask: Array) -> Array:
     return jnp.sum(jnp.where(mask, values, 0), -1) / jnp.sum(mask, -1)
 

@@ -21,7 +21,8 @@ from jaxfish._io.config import NonNegative, Positive, Section, Whole
 from jaxfish._io.examples import shipped
 from jaxfish._results.result import Result
 from jaxfish._runtime.errors import Findings, InputError
-from jaxfish._studies.experiment import SELF_TEST_DRAWS, Scores, covers
+from jaxfish._studies import catch_at_age
+from jaxfish._studies.experiment import SELF_TEST_DRAWS, Experiment, Scores, recovery
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._diagnostics import spread_ess
@@ -72,7 +73,7 @@ class Simulation:
         parameters, run = (self._draw if self.from_posterior else self._fish)(keys[0], data, source)
         if not self.from_posterior:
             data = data._replace(years=data.years._replace(catch=run.years.catch))
-        data = trajectory.observe(keys[1], data, parameters, run, noisy)
+        data = trajectory.observe(keys[1], self.model, data, parameters, run, noisy)
         truth = parameters | {
             "depletion": run.years.ssb[-1] / run.stock.ssb0,
             "f": run.years.f[-1].sum(),
@@ -80,14 +81,8 @@ class Simulation:
         values, ess_of, finished = self._fit(keys[2], data)
         state, past = run_years(self.model, data, values)
         fitted = state.free | {"depletion": past.ssb[-1] / state.ssb0, "f": total(past.fleet_f[-1])}
-        scores: dict[str, Array] = {}
-        sizes = []
-        for name, draws in fitted.items():
-            error = draws.mean() / truth[name] - 1
-            scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
-            scores[f"{name}_coverage"] = covers(draws[None], truth[name])
-            sizes.append(ess_of(draws - draws.mean()))
-        ess = jnp.nanmin(jnp.stack(sizes))
+        scores = recovery(fitted, truth)
+        ess = jnp.nanmin(jnp.stack([ess_of(draws - draws.mean()) for draws in fitted.values()]))
         scores = {
             name: jnp.where(finished, x, jnp.nan) for name, x in (scores | {"ess": ess}).items()
         }
@@ -150,10 +145,15 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
     )
     problem = build_problem(read_inputs(path, Findings()))
     model, data = problem.model, problem.data
-    if model.lead_in > 1 or len(data.biology.selectivity) > 1 or model.depletion_families:
+    if (
+        model.at_age
+        or model.lead_in > 1
+        or len(data.biology.selectivity) > 1
+        or model.depletion_families
+    ):
         raise InputError(
-            f"{path}: a stock fished at constant F needs one fleet, no ramp and no depletion "
-            "prior. Use a self-test instead."
+            f"{path}: a stock fished at constant F needs one fleet, no ramp, no depletion "
+            "prior and no catch-at-age model. Use a self-test instead."
         )
     if not estimator.use_mortality:
         data = data._replace(years=data.years._replace(z_precision=0 * data.years.z_precision))
@@ -166,8 +166,10 @@ def build(truth: Truth, estimator: Estimator, folder: Path) -> tuple[Simulation,
     return experiment, (data, known, float(truth.observation_error), estimator.least_ess)
 
 
-def self_test(result: Result) -> tuple[Simulation, PyTree]:
+def self_test(result: Result) -> tuple[Experiment, PyTree]:
     problem, values = stored_problem(result), stored_values(result)
     sample = values[:, np.linspace(0, values.shape[1] - 1, SELF_TEST_DRAWS).astype(int)]
+    if problem.model.at_age:
+        return catch_at_age.self_test(problem, sample, Estimator().least_ess)
     experiment = Simulation(problem.model, "smc", 256, 32, from_posterior=True)
     return experiment, (problem.data, sample, 1.0, Estimator().least_ess)

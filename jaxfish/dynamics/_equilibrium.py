@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, get_args
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish._cpu.newton import decay
 from jaxfish._cpu.rows import total
-from jaxfish.dynamics._population import Biology, Population, Recruitment, Stock
+from jaxfish.dynamics._population import Biology, Population, Recruitment, Stock, weight_in_catch
 from jaxfish.dynamics._roots import highest_peak, lowest_root
 
 _SHARING_STEPS = 12
@@ -57,19 +58,28 @@ def unfished_stock(
     """
     if recruitment not in get_args(Recruitment):
         raise ValueError(f"recruitment is {recruitment!r}. Choose from {get_args(Recruitment)}.")
-    *life, selectivity = map(jnp.asarray, biology)
+    *life, selectivity = map(jnp.asarray, biology[:4])
+    own = [] if biology.catch_weight is None else [jnp.asarray(biology.catch_weight)]
     if max(x.ndim for x in life) == 1:
+        own = [x[..., None] for x in own]
         life, selectivity = [x[..., None] for x in life], jnp.atleast_2d(selectivity)[..., None]
     life = jnp.broadcast_arrays(*life)
     if life[0].ndim != 2 or len(life[0]) < 2 or selectivity.shape[1:] != life[0].shape:
         raise ValueError(
-            f"The biology has shapes {[np.shape(x) for x in biology]}. Give at least two ages: by "
-            "(age, sex), with selectivity by (fleet, age, sex)."
+            f"The biology has shapes {[np.shape(x) for x in biology[:4]]}. Give at least two ages: "
+            "by (age, sex), with selectivity by (fleet, age, sex)."
         )
-    given = *life, selectivity, jnp.asarray(r0), jnp.asarray(steepness)
+    own = [jnp.broadcast_to(x, selectivity.shape) for x in own]
+    given = *life, selectivity, *own, jnp.asarray(r0), jnp.asarray(steepness)
     *arrays, r0, steepness = (x.astype(jnp.result_type(float, *given)) for x in given)
-    stock = Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
-    return replace(stock, ssb0=r0 * _per_recruit(stock, jnp.zeros(len(selectivity), r0.dtype))[1])
+    return with_ssb0(
+        Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
+    )
+
+
+def with_ssb0(stock: Stock) -> Stock:
+    no_fishing = jnp.zeros(len(stock.biology.selectivity), stock.r0.dtype)
+    return replace(stock, ssb0=stock.r0 * _per_recruit(stock, no_fishing)[1])
 
 
 def equilibrium(stock: Stock, f: Float[ArrayLike, "*fleet"] = 0.0) -> Equilibrium:
@@ -135,8 +145,9 @@ def divided_by_catch(stock: Stock, catch_shares: ByFleet, f: Scalar) -> ByFleet:
     def improved(_: int, by_fleet: ByFleet) -> ByFleet:
         z = biology.natural_mortality + jnp.tensordot(by_fleet, biology.selectivity, 1)
         present, alive = decay(z)
-        mean_biomass = _per_recruit(stock, by_fleet)[0] / alive * present * biology.weight
-        parts = catch_shares / jnp.tensordot(biology.selectivity, mean_biomass, 2)
+        mean_numbers = _per_recruit(stock, by_fleet)[0] / alive * present
+        counted = biology.selectivity * weight_in_catch(biology)
+        parts = catch_shares / jnp.tensordot(counted, mean_numbers, 2)
         return f * parts / parts.sum()
 
     return lax.fori_loop(0, _SHARING_STEPS, improved, f * catch_shares)
@@ -152,6 +163,22 @@ def _as_shares(stock: Stock, shares: ArrayLike | None) -> ByFleet:
 
 def _per_recruit(stock: Stock, f: ByFleet) -> tuple[Float[Array, "age sex"], Scalar, Scalar]:
     """Follow one recruit through its life: its survivors, spawning output and catch."""
+    if stock._age_by_age:
+        return _per_recruit_of_many(stock, f)
+    biology, (ages, sexes) = stock.biology, stock.biology.weight.shape
+    f_at_age = f[:, None, None] * biology.selectivity
+    z = biology.natural_mortality + total(f_at_age)
+    present, alive = decay(z)
+    arrivals = jnp.exp(-np.tri(ages, k=-1, dtype=z.dtype) @ z) / sexes
+    numbers = arrivals / jnp.where(np.arange(ages)[:, None] == ages - 1, z * present, 1)
+    ssb = jnp.sum(numbers * jnp.exp(-stock.spawning_time * z) * biology.spawning_output)
+    return numbers * alive, ssb, jnp.sum(f_at_age * weight_in_catch(biology) * numbers * present)
+
+
+def _per_recruit_of_many(
+    stock: Stock, f: ByFleet
+) -> tuple[Float[Array, "age sex"], Scalar, Scalar]:
+    """The same an age at a time, which a CPU does far faster for thousands of draws."""
     biology, time, by_fleet = stock.biology, stock.spawning_time, list(f)
     ages, sexes = biology.weight.shape
 
@@ -164,14 +191,16 @@ def _per_recruit(stock: Stock, f: ByFleet) -> tuple[Float[Array, "age sex"], Sca
             present, alive = decay(z)
             numbers = arriving / jnp.where(is_plus_group, z * present, 1)
             ssb += numbers * now.spawning_output[sex] * (decay(time * z)[1] if time else 1)
-            catch += numbers * now.weight[sex] * fishing * present
+            landed = now.weight[sex] * fishing
+            if now.catch_weight is not None:
+                landed = total(
+                    map(jnp.multiply, by_fleet, (now.selectivity * now.catch_weight)[:, sex])
+                )
+            catch += numbers * landed * present
             survivors.append(numbers * alive)
         return (survivors, ssb, catch), jnp.stack(survivors)
 
     zero = jnp.zeros((), biology.weight.dtype)
-    by_age = (
-        np.arange(ages) == ages - 1,
-        biology._replace(selectivity=biology.selectivity.swapaxes(0, 1)),
-    )
+    by_age = np.arange(ages) == ages - 1, jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), biology)
     (_, ssb, catch), survivors = lax.scan(one_age, ([zero + 1 / sexes] * sexes, zero, zero), by_age)
     return survivors, ssb, catch

@@ -29,12 +29,15 @@ class Biology(NamedTuple):
         weight: Of one fish, in the unit of the catch.
         spawning_output: Of one fish, such as maturity times weight. It must be zero at age 0.
         selectivity: By fleet, age and sex.
+        catch_weight: What a fish counts for in each fleet's catch, if not ``weight``. Ones give a
+            catch in numbers.
     """
 
     natural_mortality: ByClass
     weight: ByClass
     spawning_output: ByClass
     selectivity: Float[Array, "fleet age sex *#draws"]
+    catch_weight: Float[Array, "fleet age sex *#draws"] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +60,7 @@ class Stock:
     spawning_time: float = field(default=0.0, metadata={"static": True})
     recruitment: Recruitment = field(default="beverton_holt", metadata={"static": True})
     _classes: Grouping = field(default=Grouping(), metadata={"static": True})
+    _age_by_age: bool = field(default=False, metadata={"static": True})
 
 
 class Population(NamedTuple):
@@ -79,7 +83,7 @@ class Year(NamedTuple):
         f: Each fleet's fishing mortality, at a selectivity of 1.
         z: Total mortality by age and sex.
         catch_at_age: In numbers, by fleet, age and sex.
-        catch: In weight, by fleet.
+        catch: By fleet.
         recruits: Of both sexes.
         ssb: Spawning output, at the time of spawning.
         solved: False if the catch that was asked for could not be taken.
@@ -113,22 +117,24 @@ def step(
         raise ValueError("Give either catch or f, with a value for each fleet.")
     biology, classes = stock.biology, stock._classes
     recruits = expected_recruits(stock, population) * jnp.exp(deviation)
-    numbers = _a_year_older(population.survivors, recruits)
+    numbers = a_year_older(population.survivors, recruits)
     by_fleet = jnp.asarray(f if catch is None else catch, numbers.dtype)
     if by_fleet.shape[:1] != biology.selectivity.shape[:1]:
         raise ValueError(f"Give catch or f for each of {len(biology.selectivity)} fleets.")
     fishing, solved = by_fleet, jnp.ones(numbers.shape[2:], bool)
     if catch is not None:
+        by_group, own = jax.vmap(classes.distinct), biology.catch_weight
         exposed = Classes(
-            classes.merged(numbers, biology.weight),
-            jax.vmap(classes.distinct)(biology.selectivity),
+            classes.merged(numbers, biology.weight) if own is None else classes.distinct(numbers),
+            by_group(biology.selectivity),
             classes.distinct(biology.natural_mortality),
+            None if own is None else by_group(biology.selectivity * own),
         )
         fishing, solved = solve_for(by_fleet, exposed, jnp.asarray(max_f, numbers.dtype))
     f_at_age = fishing[:, None, None] * biology.selectivity
     z = biology.natural_mortality + total(f_at_age)
     catch_at_age = f_at_age * numbers * decay(z)[0]
-    landed = jnp.sum(catch_at_age * biology.weight, (1, 2))
+    landed = jnp.sum(catch_at_age * weight_in_catch(biology), (1, 2))
     ssb = _abundance(stock, numbers, fishing, biology.spawning_output, stock.spawning_time)
     half = classes.spread(_survival(stock, fishing, 0.5), numbers)  # as for a mid-year index
     return (
@@ -153,9 +159,12 @@ def project(
     first axis of years. The recruitment curve stays that of ``stock``.
     """
     deviations = jnp.asarray(deviations, population.survivors.dtype)
+    if biology and biology.catch_weight is not None and stock.biology.catch_weight is None:
+        raise ValueError("Give the stock's own biology a catch_weight too.")
     changing = {
         name: jnp.broadcast_to(jnp.asarray(given, usual.dtype), deviations.shape[:1] + usual.shape)
         for name, given, usual in zip(Biology._fields, biology or (), stock.biology, strict=False)
+        if given is not None and usual is not None
     }
     fishing = {name: jnp.asarray(x) for name, x in (("catch", catch), ("f", f)) if x is not None}
     fishing["max_f"] = jnp.broadcast_to(jnp.asarray(max_f), len(deviations))
@@ -168,6 +177,10 @@ def project(
         return step(now, population, deviation, **fishing)
 
     return lax.scan(one_year, population, (deviations, changing, fishing))
+
+
+def weight_in_catch(biology: Biology) -> Float[Array, "*fleet age sex"]:
+    return biology.weight if biology.catch_weight is None else biology.catch_weight
 
 
 def abundance(
@@ -192,7 +205,7 @@ def expected_recruits(stock: Stock, population: Population) -> Scalar:
     if population.past_ssb:
         ssb = population.past_ssb[0]
     else:  # recruits of age 0 are spawned at the start of their own year
-        parents = _a_year_older(population.survivors, jnp.zeros_like(stock.ssb0))
+        parents = a_year_older(population.survivors, jnp.zeros_like(stock.ssb0))
         ssb = stock._classes.sum(parents, stock.biology.spawning_output)
     h = stock.steepness
     if stock.recruitment == "ricker":
@@ -201,7 +214,7 @@ def expected_recruits(stock: Stock, population: Population) -> Scalar:
     return stock.r0 * (4 * h * ssb / (stock.ssb0 * (1 - h) + (5 * h - 1) * ssb))
 
 
-def _a_year_older(survivors: ByClass, recruits: Scalar) -> ByClass:
+def a_year_older(survivors: ByClass, recruits: Scalar) -> ByClass:
     """The sexes share the recruits, and the plus group accumulates."""
     youngest = jnp.broadcast_to(recruits / survivors.shape[1], survivors[:1].shape)
     return jnp.concatenate([youngest, survivors[:-2], survivors[-2:-1] + survivors[-1:]])

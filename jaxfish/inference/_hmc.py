@@ -58,7 +58,7 @@ def sample(
     """``frame`` is a first guess at the posterior. Chains start scattered about its center."""
     from blackjax.mcmc import hmc  # takes a second, which a stored program never needs
 
-    dtype, size, kernel = frame.center.dtype, len(frame.center), hmc.build_kernel()
+    dtype, size = frame.center.dtype, len(frame.center)
     lengths = jnp.append(_WINDOWS, draws * effort.thin)
     room = max(draws, int(_WINDOWS.max()))
 
@@ -71,17 +71,8 @@ def sample(
 
         def transition(count: Array, carry: Any) -> Any:
             states, log_step, average, divergent, kept = carry
-            keys = jax.random.split(
-                jax.random.fold_in(key, count * len(lengths) + number + 1), chains + 1
-            )
-            jitter = jax.random.uniform(keys[-1], (2,), dtype)
-            # A chain in a tight corner gets out when the step happens to be small.
-            step = jnp.exp(log_step) * (0.5 + 0.7 * jitter[0])
-            steps = jnp.clip(jnp.ceil(_TRAJECTORY * (0.5 + jitter[1]) / step), 1, _MOST_STEPS)
-            unit = jnp.ones(size, dtype)
-            states, info = jax.vmap(
-                lambda k, s: kernel(k, s, target, step, unit, steps.astype(int))
-            )(keys[:-1], states)
+            own = jax.random.fold_in(key, count * len(lengths) + number + 1)
+            states, info = lockstep(own, target, states, log_step, _TRAJECTORY)
             gain = jnp.where(tuning, 2 / jnp.sqrt(count + 1), 0).astype(dtype)
             log_step += gain * (jnp.mean(info.acceptance_rate, dtype=dtype) - effort.acceptance)
             average += (log_step - average) * (3 / (count + 3)).astype(dtype)
@@ -103,6 +94,29 @@ def sample(
     first = frame, start, jnp.asarray(-2.0, dtype), jnp.zeros((room, chains, size), dtype)
     (frame, _, _, kept), divergent = lax.scan(window, first, jnp.arange(len(lengths)))
     return Chains(jax.vmap(jax.vmap(frame.outward))(kept[:draws]), divergent[-1])
+
+
+def lockstep(
+    key: Array,
+    log_density: Callable[[Array], Array],
+    states: PyTree,
+    log_step: Array,
+    trajectory: Array | float,
+) -> tuple[PyTree, PyTree]:
+    """One transition of BlackJAX's states, with a unit metric. Also returns its information."""
+    from blackjax.mcmc import hmc
+
+    (chains, size), dtype = states.position.shape, states.position.dtype
+    keys, kernel, unit = (
+        jax.random.split(key, chains + 1),
+        hmc.build_kernel(),
+        jnp.ones(size, dtype),
+    )
+    jitter = jax.random.uniform(keys[-1], (2,), dtype)
+    # A chain in a tight corner gets out when the step happens to be small.
+    step = jnp.exp(log_step) * (0.5 + 0.7 * jitter[0])
+    steps = jnp.clip(jnp.ceil(trajectory * (0.5 + jitter[1]) / step), 1, _MOST_STEPS).astype(int)
+    return jax.vmap(lambda k, s: kernel(k, s, log_density, step, unit, steps))(keys[:-1], states)
 
 
 def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame, Array]:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from jaxfish._runtime.lazy import lazily
 
 if TYPE_CHECKING:
-    from jaxfish.observations._distributions import Delta, Index, gradients, mortality
+    from jaxfish.observations._distributions import Composition, Delta, Index, gradients, mortality
 
-__all__ = ["Delta", "Index", "gradients", "mortality"]
+__all__ = ["Composition", "Delta", "Index", "gradients", "mortality"]
 # The commands need only the formulas beneath these, and would wait for NumPyro to load.
 __getattr__ = lazily(__name__, dict.fromkeys(__all__, "_distributions"))

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, Normal, constraints
 
 from jaxfish._runtime.errors import choose
-from jaxfish.observations import _delta, _estimates, _index
+from jaxfish.observations import _composition, _delta, _estimates, _index
 
 
 class Index(Distribution):
@@ -50,6 +50,50 @@ class Index(Distribution):
         logs = jnp.log(jnp.asarray(value))
         residuals = logs - jnp.log(self.abundance)
         return _index.log_density(residuals, self.variance_of_log) - logs.sum(-1)
+
+
+class Composition(Distribution):
+    """A sample's counts by age or length: ``sample_size`` times its shares, and maybe not whole.
+
+    ``expected`` is in any unit, such as catch at age. A small constant is added to each share. With
+    a ``theta`` it is Dirichlet-multinomial, with concentrations of ``theta * sample_size *
+    shares``, and else multinomial.
+    """
+
+    support = constraints.independent(constraints.nonnegative, 1)
+    pytree_data_fields = ("shares", "sample_size", "theta")
+
+    def __init__(
+        self,
+        expected: Float[ArrayLike, "*batch bin"],
+        sample_size: Float[ArrayLike, "*#batch"],
+        theta: ArrayLike | None = None,
+    ) -> None:
+        self.shares = _composition.shares_of(jnp.asarray(expected))
+        self.sample_size = jnp.broadcast_to(sample_size, self.shares.shape[:-1]).astype(
+            self.shares.dtype
+        )
+        self.theta = None if theta is None else jnp.asarray(theta, self.shares.dtype)
+        super().__init__(self.shares.shape[:-1], self.shares.shape[-1:])
+
+    @property
+    def mean(self) -> Array:
+        return self.sample_size[..., None] * self.shares
+
+    def sample(self, key: PRNGKeyArray, sample_shape: tuple[int, ...] = ()) -> Array:
+        shares = jnp.broadcast_to(self.shares, self.shape(sample_shape))
+        return _composition.simulate(
+            key, shares, jnp.broadcast_to(self.sample_size, shares.shape[:-1]), self.theta
+        )
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        def one(counts: Array, shares: Array) -> Array:
+            return _composition.log_kernel([counts], [shares], [self.theta])
+
+        counts = jnp.asarray(value, self.shares.dtype)
+        return jnp.vectorize(one, signature="(n),(n)->()")(
+            counts, self.shares
+        ) + _composition.log_coefficient(counts)
 
 
 class Delta(Distribution):

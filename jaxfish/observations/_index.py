@@ -29,13 +29,17 @@ def fitted_log_q(residuals: _Values, precision: _Values, axis: int = -1) -> _Val
 
 
 def log_density(
-    residuals: Float[Array, "*batch year"], variance: Float[Array, "*batch year"]
+    residuals: Float[Array, "*batch year"],
+    variance: Float[Array, "*batch year"],
+    seen: Float[Array, "*batch year"] | None = None,
 ) -> Array:
-    """With log q integrated out."""
-    precision = jnp.broadcast_to(1 / variance, residuals.shape)
-    errors = residuals - fitted_log_q(residuals, precision)[..., None]
-    each = jnp.log(precision / (2 * math.pi)) - precision * errors**2
-    return 0.5 * (each.sum(-1) - jnp.log(precision.sum(-1) / (2 * math.pi)))
+    """With log q integrated out. Where ``seen`` is 0, a year does not count."""
+    seen = jnp.ones_like(residuals) if seen is None else seen
+    precision, some = seen / variance, seen.any(-1)
+    whole = jnp.where(some, precision.sum(-1), 2 * math.pi)
+    errors = residuals - ((precision * residuals).sum(-1) / whole)[..., None]
+    each = seen * jnp.log(2 * math.pi * variance) + precision * errors**2
+    return -0.5 * (each.sum(-1) + jnp.log(whole / (2 * math.pi)))
 
 
 def update(

@@ -37,6 +37,11 @@ class SSRADensity:
 
     def __init__(self, config: str | os.PathLike[str] | Mapping[str, Any]) -> None:
         self._problem = problem = build_problem(read_inputs(config, Findings()))
+        if keys := problem.inputs.config.at_age_keys():
+            raise InputError(
+                f"{problem.inputs.name}, key '{keys[0]}': SSRADensity does not cover a "
+                "catch-at-age model. Use jaxfish.models.ssra."
+            )
         if problem.priors["sigma_r"] == 0:
             raise InputError(
                 f"{problem.inputs.name}, key 'priors.sigma_r': log recruits have no density when "

@@ -13,26 +13,31 @@ from jaxfish._io.summary import describe, posterior_of, probability_rows, summar
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.design import Parameters
-from jaxfish.models._ssra.problem import Problem, parameter_names
+from jaxfish.models._ssra.problem import Problem, parameter_labels, parameter_names
+from jaxfish.models._ssra.trajectory import stored_sizes
 from jaxfish.observations._index import fitted_log_q
 
-_NOT_SUMMARIZED = ("score", "innovation")
+_NOT_SUMMARIZED = ("score", "innovation", "initial_innovation", "ramp_f")
+_AXES = {"index_extra_sd": "index", "composition_theta": "composition"}
+_AXES |= dict.fromkeys(("selectivity_plateau", "selectivity_fall_width"), "dome")
 
 
 def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
-    history, names = sample.history, problem.inputs.index_names
-    extra = [extra_sd_name(i) for i in range(len(names))]
+    history, labels, at_age = sample.history, parameter_labels(problem), problem.data.at_age
     f, ssb = history.past.fleet_f.sum(-1), history.past.ssb
-    shown = [name for name in problem.priors if name not in extra]
+    shown = [name for name in problem.priors if name not in labels]
     if problem.priors["m_multiplier"] == 1:
         shown.remove("m_multiplier")
     variables: dict[str, tuple] = {name: (history.parameters[name],) for name in shown}
-    if names:
-        variables["index_extra_sd"] = np.stack([history.parameters[n] for n in extra], -1), "index"
+    axes = {}
+    for quantity in dict.fromkeys(quantity for quantity, _ in labels.values()):
+        own = {label: history.parameters[k] for k, (q, label) in labels.items() if q == quantity}
+        axes[axis := _AXES.get(quantity, "block")] = list(own)
+        variables[quantity] = np.stack(list(own.values()), -1), axis
     variables |= {name: (getattr(history, name),) for name in ("ssb0", "msy", "f_msy", "ssb_msy")}
     variables["p_overfished"] = ((ssb[..., -1] < history.ssb_msy).astype(np.int8),)
     variables["p_overfishing"] = ((f[..., -1] > history.f_msy).astype(np.int8),)
-    yearly = {
+    yearly: dict[str, object] = {
         "ssb": ssb,
         "f": f,
         "recruits": history.past.recruits,
@@ -42,22 +47,33 @@ def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
         "recruitment_deviation": history.past.deviations,
     }
     selectivity = problem.data.biology.selectivity
-    if len(selectivity) > 1 or selectivity.max() != 1:  # else it is f itself
+    if at_age and np.any(at_age.in_numbers):
+        yearly["catch"] = sample.catch
+    if at_age or len(selectivity) > 1 or selectivity.max() != 1:  # else it is f itself
         yearly["apical_f"] = history.past.apical_f
     variables |= {name: (draws, "year") for name, draws in yearly.items()}
     if history.past.fleet_f.shape[-1] > 1:
         variables["fleet_f"] = np.swapaxes(history.past.fleet_f, -1, -2), "fleet", "year"
-    # These two determine a draw, so that it can be projected or simulated from later.
-    if free := problem.model.parameters:
-        variables["score"] = sample.values[..., :free], "parameter"
-    variables["innovation"] = sample.values[..., free:], "innovation_year"
+    # These determine a draw, with any F, so that it can be projected or simulated from later.
+    scores, innovations, initial, every_f = np.split(
+        sample.values, np.cumsum(stored_sizes(problem.model, problem.data)), -1
+    )
+    ramp_f = every_f[..., : (problem.model.lead_in - 1) * len(selectivity)]
+    stored = {
+        "score": (scores, "parameter"),
+        "innovation": (innovations, "innovation_year"),
+        "initial_innovation": (initial, "initial_age"),
+        "ramp_f": (ramp_f, "ramp_year_and_fleet"),
+    }
+    variables |= {name: pair for name, pair in stored.items() if pair[0].size}
     return posterior_of(
         variables,
         year=problem.recorded_years,
         innovation_year=problem.recorded_years[1:],
-        index=names,
+        initial_age=problem.model.first_age + np.arange(initial.shape[-1]),
         fleet=list(fleets_of(problem.inputs.config)),
         parameter=problem.model.free,
+        **axes,
     )
 
 
@@ -84,9 +100,8 @@ def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.Data
         "mean": sample.log_evidence,
         "sd": sample.log_evidence_error,
     }
-    return probability_rows(
-        tidy([*rows, pd.DataFrame([evidence])]), "p_overfished", "p_overfishing"
-    )
+    rows += [pd.DataFrame([evidence])] * (sample.log_evidence is not None)
+    return probability_rows(tidy(rows), "p_overfished", "p_overfishing")
 
 
 def index_predictions(

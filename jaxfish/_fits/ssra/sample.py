@@ -12,6 +12,7 @@ from jaxfish._runtime.errors import InputError
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import History
+from jaxfish.models._ssra.target import Details
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,11 @@ class Sample:
     chains: int  # how many independent groups the first axis falls into
     ess: Callable[[np.ndarray], np.ndarray]
     r_hat: Callable[[np.ndarray], np.ndarray]
-    log_evidence: float
-    log_evidence_error: float
+    log_evidence: float | None
+    log_evidence_error: float | None
     details: dict[str, Any]
+    catch: np.ndarray | None = None  # of a catch-at-age model: by year, in weight
+    few: Details | None = None  # and more of a few of its draws, on one axis
 
 
 def as_chains(pieces: list[list[Any]]) -> Any:
@@ -57,6 +60,16 @@ def _largest_stock(problem: Problem) -> np.ndarray:
     return numbers * np.asarray(biology.weight)
 
 
+def _catch_in_biomass(problem: Problem) -> np.ndarray:
+    """By year. Where a fleet counts its fish otherwise, about the least that it can have taken."""
+    catch, at_age = np.asarray(problem.data.years.catch), problem.data.at_age
+    if at_age is None:
+        return catch.sum(1)
+    counted, weight = np.where(at_age.in_numbers, 1, at_age.fleet_weight), np.asarray(at_age.weight)
+    ratio = np.where(weight[:, None] > 0, weight[:, None] / np.maximum(counted, 1e-300), np.inf)
+    return catch @ np.minimum(ratio.min((0, 2, 3)), 1)
+
+
 def refuse_hopeless(problem: Problem) -> None:
     """Refuse, before compiling, catches that no plausible recruitment could supply.
 
@@ -67,7 +80,7 @@ def refuse_hopeless(problem: Problem) -> None:
     headroom = 3 * (
         5 * _quantile(problem, "steepness", 3) if problem.model.recruitment == "ricker" else 1
     )
-    taken = np.r_[0, np.cumsum(problem.data.years.catch.sum(1))]
+    taken = np.r_[0, np.cumsum(_catch_in_biomass(problem))]
     span = np.maximum(np.subtract.outer(*[np.arange(len(taken))] * 2), 1)
     luck = np.exp(sigma**2 / 2 + 3 * sigma / (1 if problem.model.autocorrelated else np.sqrt(span)))
     supply = math.exp(3 * sigma) * biomass.sum() + headroom * luck * span * biomass.max(0).sum()
@@ -92,7 +105,7 @@ def impossible(problem: Problem, step: int, who: str, extra: str = "") -> InputE
         data.years.f_low[step],
         data.years.f_high[step],
     )
-    share = np.sum(data.years.catch, 1).max() / biomass
+    share = _catch_in_biomass(problem).max() / biomass
     causes = []
     if share > 0.3 or (low > 0 and share < 1e-3):
         causes.append(

@@ -9,6 +9,8 @@ from jaxfish._results.result import Result
 from jaxfish._runtime.errors import InputError
 from jaxfish.models._ssra.problem import Problem, build_problem
 
+AT_AGE_METHODS = ("hmc", "mode")
+
 
 def stored_problem(result: Result) -> Problem:
     if "inputs/catch" not in result.tables:
@@ -27,11 +29,11 @@ def stored_problem(result: Result) -> Problem:
 
 
 def stored_values(result: Result) -> np.ndarray:
-    """By row and draw: the parameters' scores, and then the innovations."""
-    parts = [
-        result.posterior[name].to_numpy()
-        for name in ("score", "innovation")
-        if name in result.posterior
-    ]
+    """By row and draw, as ``trajectory.of_values`` takes them."""
+    draws, names = result.posterior, ("score", "innovation", "initial_innovation", "ramp_f")
+    parts = [draws[name].to_numpy() for name in names if name in draws]
+    if result.run["settings"].get("method") in AT_AGE_METHODS:
+        f = draws["fleet_f"].transpose(..., "year", "fleet") if "fleet_f" in draws else draws["f"]
+        parts.append(f.to_numpy().reshape(*f.shape[:2], -1))
     joined = np.concatenate(parts, -1)
     return joined.reshape(-1, joined.shape[-1]).T

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from jaxfish._io.config import (
     Fraction,
@@ -16,6 +16,8 @@ from jaxfish._io.config import (
     Whole,
 )
 
+CatchCV = Annotated[Number, Field(ge=0.005, le=1)]
+
 
 class DataFiles(Section):
     catch: SourceSetting
@@ -23,6 +25,10 @@ class DataFiles(Section):
     indices: SourceSetting | None = None
     gradients: SourceSetting | None = None
     mortality: SourceSetting | None = None
+    age_compositions: SourceSetting | None = None
+    length_compositions: SourceSetting | None = None
+    ageing_error: SourceSetting | None = None
+    life_history_by_year: SourceSetting | None = None
 
 
 class DepletionPrior(PriorSetting):
@@ -37,6 +43,7 @@ class Priors(Section):
     autocorrelation: PriorSetting | None = None
     initial_depletion: PriorSetting | None = None
     depletion: list[DepletionPrior] = []
+    composition_theta: PriorSetting | None = None
 
 
 class FBounds(Section):
@@ -63,6 +70,9 @@ class ModelSettings(Section):
     spawning_time: Annotated[NonNegative, Field(lt=1)] = 0.0
     equilibrium_catch: Positive | None = None
     reference_years: tuple[Whole, Whole] | None = None
+    catch_cv: CatchCV | None = None
+    initial_deviations: bool | None = None
+    composition_likelihood: Literal["dirichlet_multinomial", "multinomial"] | None = None
 
 
 class Logistic(Section):
@@ -112,16 +122,48 @@ class LifeHistoryParameters(Section):
     selectivity: Logistic | None = None
     selectivities: dict[str, Logistic] = {}
     male: SexParameters | None = None
+    length_cv: Positive | None = None
+
+
+class Estimated(Section):
+    """A selectivity to estimate. A parameter that is left out has a prior scaled to the stock."""
+
+    shape: Literal["logistic", "dome"]
+    by: Literal["age", "length"] = "age"
+    blocks: list[Whole] = []
+    at_50: PriorSetting | None = None
+    width: PriorSetting | None = None
+    plateau: PriorSetting | None = None
+    fall_width: PriorSetting | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Estimated":
+        if self.blocks != sorted(set(self.blocks)):
+            raise ValueError("give the first year of each new block once, in order")
+        if self.shape == "logistic" and (self.plateau or self.fall_width):
+            raise ValueError('plateau and fall_width belong to shape = "dome"')
+        return self
+
+
+def _name_or_curve(value: object) -> object:
+    """Chosen here, so that a mistake is reported for the form that was meant."""
+    return value if isinstance(value, str) else Estimated.model_validate(value)
+
+
+Selectivity = Annotated[Estimated | str, BeforeValidator(_name_or_curve)]
 
 
 class Fleet(Section):
     catch: Names | None = None  # the columns to add up; the fleet's name, if left out
-    selectivity: str = "selectivity"
+    selectivity: Selectivity = "selectivity"
     equilibrium_catch: NonNegative | None = None
+    weight: str | None = None  # a column of the life history
+    units: Literal["weight", "numbers"] | None = None
+    catch_cv: CatchCV | None = None
 
 
 class IndexSettings(Section):
-    selectivity: str | None = None  # the fishery's, if left out
+    selectivity: Selectivity | None = None  # the fishery's, if left out
     units: Literal["weight", "numbers"] | None = None
     time: Fraction | None = None
     extra_sd: PriorSetting | None = None
@@ -151,7 +193,43 @@ class Config(Section):
                 f"{' and '.join(starts)} each say how the stock was fished before the first year. "
                 "Keep one"
             )
+        if self.model.initial_deviations and self.model.ramp_from is not None:
+            raise ValueError(
+                "model.initial_deviations would act before the ramp, where no data can see them. "
+                "Remove one of the two keys"
+            )
+        in_numbers = any(fleet.units == "numbers" for fleet in self.fleets.values())
+        if in_numbers and any(key.endswith("equilibrium_catch") for key in starts):
+            raise ValueError(
+                "an equilibrium_catch cannot start a stock with a catch in numbers. Use "
+                "priors.initial_depletion"
+            )
         return self
+
+    @property
+    def has_compositions(self) -> bool:
+        return bool(self.data.age_compositions or self.data.length_compositions)
+
+    def at_age_keys(self) -> list[str]:
+        """The keys that need the methods hmc or mode."""
+        tables = "age_compositions", "length_compositions", "life_history_by_year"
+        keys = [f"data.{key}" for key in tables if getattr(self.data, key)]
+        keys += [f"model.{k}" for k in ("catch_cv", "initial_deviations") if getattr(self.model, k)]
+        for name, fleet in self.fleets.items():
+            own = {"weight": fleet.weight not in (None, "weight"), "catch_cv": fleet.catch_cv}
+            own["units"] = fleet.units == "numbers"
+            keys += [f"fleets.{name}.{key}" for key, given in own.items() if given]
+        return keys + [f"{key}.selectivity" for key in self.estimated()]
+
+    def estimated(self) -> dict[str, Estimated]:
+        """The selectivities to estimate, by their section, such as ``fleets.trawl``."""
+        sections: dict[str, Fleet | IndexSettings] = {
+            **{f"fleets.{name}": fleet for name, fleet in self.fleets.items()},
+            **{f"indices.{name}": index for name, index in self.indices.items()},
+        }
+        return {
+            k: x.selectivity for k, x in sections.items() if isinstance(x.selectivity, Estimated)
+        }
 
     def starts(self) -> list[str]:
         """The keys that say how the stock was fished before the first year."""

@@ -14,28 +14,24 @@ from jaxfish._runtime.errors import Findings, InputError, suggestion
 from jaxfish.dynamics import dome, logistic
 
 _COLUMNS = ("age", "natural_mortality", "weight", "maturity")
+LENGTHS = ("length", "length_sd")
 
 
 def read_life_history(
-    source: TableSource, selectivities: Sequence[str], findings: Findings
+    source: TableSource, selectivities: Sequence[str], findings: Findings, sizes: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """A row per age and sex, sorted, with ``spawning_output`` and the named selectivities."""
-    table = read_table(source, "life history", (*_COLUMNS, "sex", *selectivities), findings)
-    table.require(*_COLUMNS, *selectivities)
+    """A row per age and sex, sorted, with ``spawning_output`` and the named selectivities.
+
+    ``sizes`` names further columns of weights or lengths.
+    """
+    wanted = *_COLUMNS, *selectivities, *sizes
+    table = read_table(source, "life history", (*wanted, "sex"), findings)
+    table.require(*wanted)
     age = table.whole_numbers("age", 0, 1000)
     sex = table.labels("sex") if table.has("sex") else np.full(len(table), "both", object)
     sex = np.array([name.casefold() for name in sex], object)
-    columns = {name: table.numbers(name) for name in (*_COLUMNS[1:], *selectivities)}
-    mortality = columns["natural_mortality"]
-    table.refuse(
-        (mortality <= 0) | (mortality > 20),
-        "natural_mortality",
-        "is out of range. Give an instantaneous yearly rate above 0 and at most 20.",
-    )
-    table.refuse(columns["weight"] < 0, "weight", "is negative. Give the weight of one fish.")
-    for name in ("maturity", *selectivities):
-        outside = (columns[name] < 0) | (columns[name] > 1 + 1e-6)
-        table.refuse(outside, name, "is out of range. Give a proportion from 0 to 1.")
+    columns = {name: table.numbers(name) for name in wanted[1:]}
+    refuse_out_of_range(table, columns, selectivities)
     if table.has("spawning_output"):
         output = table.numbers("spawning_output")
         table.refuse(output < 0, "spawning_output", "is negative. Correct it.")
@@ -47,8 +43,29 @@ def read_life_history(
     return _usable(frame, selectivities, table.name, findings)
 
 
+def refuse_out_of_range(
+    table: Table, columns: dict[str, np.ndarray], selectivities: Sequence[str] = ()
+) -> None:
+    for name, x in columns.items():
+        if name == "natural_mortality":
+            rule = "is out of range. Give an instantaneous yearly rate above 0 and at most 20."
+            table.refuse((x <= 0) | (x > 20), name, rule)
+        elif name in ("maturity", *selectivities):
+            rule = "is out of range. Give a proportion from 0 to 1."
+            table.refuse((x < 0) | (x > 1 + 1e-6), name, rule)
+        elif name in LENGTHS:
+            table.refuse(x <= 0, name, "is not above zero. Correct it.")
+        else:
+            what = "spawning output" if name == "spawning_output" else "weight"
+            table.refuse(x < 0, name, f"is negative. Give the {what} of one fish.")
+
+
 def build_life_history(
-    settings: LifeHistoryParameters, selectivities: Sequence[str], name: str, findings: Findings
+    settings: LifeHistoryParameters,
+    selectivities: Sequence[str],
+    name: str,
+    findings: Findings,
+    sizes: Sequence[str] = (),
 ) -> pd.DataFrame:
     """The same table from von Bertalanffy growth, taken at mid-year, and logistic ogives."""
     first, last = settings.ages
@@ -57,6 +74,9 @@ def build_life_history(
             f"{name}, key 'life_history.ages': give [first age, plus group], from 0 up, "
             f"with 2 to {_limits.AGES} ages."
         )
+    if lacking := [x for x in sizes if not (x in LENGTHS and settings.length_cv)]:
+        remedy = "Add length_cv" if lacking[0] in LENGTHS else "Give the life history as a table"
+        raise InputError(f"{name}, key 'life_history': the model needs '{lacking[0]}'. {remedy}.")
     age = np.arange(first, last + 1)
     sexes = {"both": settings}
     if settings.male is not None:
@@ -72,6 +92,9 @@ def build_life_history(
         ogives = own.selectivities | ({"selectivity": own.selectivity} if own.selectivity else {})
         frame = {"sex": sex, "age": age, "natural_mortality": own.natural_mortality}
         frame |= {"weight": weight, "maturity": maturity}
+        if sizes and settings.length_cv:
+            positive = np.maximum(length, 1e-3 * length.max())
+            frame |= {"length": positive, "length_sd": settings.length_cv * positive}
         for column in selectivities:
             if column not in ogives:
                 raise InputError(

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxfish._inputs.ssra import file_settings, fleet_mix, life_history
+from jaxfish._inputs.ssra import at_age, file_settings, fleet_mix, life_history
 from jaxfish._inputs.ssra.catch import read_catch
 from jaxfish._inputs.ssra.config import Config, Fleet
 from jaxfish._inputs.ssra.parameters import depletion_priors, parameter_priors
@@ -33,8 +33,8 @@ class Inputs:
 
     @property
     def catch(self) -> pd.DataFrame:
-        """By year and fleet."""
-        return self.tables["catch"].set_index("year")
+        """By year and fleet, in weight. That is only rough for a catch in numbers."""
+        return at_age.in_weight(self.config, self.tables["catch"], self.tables.get("life_history"))
 
     @property
     def reference_years(self) -> fleet_mix.Span:
@@ -93,11 +93,11 @@ def _read_tables(
         first, last = tables["catch"]["year"].iloc[[0, -1]]
         span = int(first), int(last)
     with findings.carrying_on():
-        wanted = _selectivity_columns(config)
+        wanted, sizes = _selectivity_columns(config), at_age.size_columns(config)
         tables["life_history"] = (
-            life_history.build_life_history(config.life_history, wanted, name, findings)
+            life_history.build_life_history(config.life_history, wanted, name, findings, sizes)
             if config.life_history
-            else life_history.read_life_history(sources["life_history"], wanted, findings)
+            else life_history.read_life_history(sources["life_history"], wanted, findings, sizes)
         )
     readers = {
         "indices": lambda source: read_indices(source, findings, span),
@@ -127,7 +127,8 @@ def _read_tables(
     if catches:
         with findings.carrying_on():
             config = file_settings.with_stock_settings(config, catches, life, findings)
-        config = _with_reference_years(config, name, catches.table.set_index("year"), findings)
+        in_weight = at_age.in_weight(config, catches.table, life)
+        config = _with_reference_years(config, name, in_weight, findings)
     if "indices" in tables:
         config = file_settings.with_index_settings(config, catches, tables["indices"], findings)
         with findings.carrying_on():
@@ -135,6 +136,8 @@ def _read_tables(
                 tables["indices"] = file_settings.at_first_age(
                     config, tables["indices"], int(life["age"].min()), span[1], findings
                 )
+    if catches and life is not None and ("indices" in tables or "indices" not in sources):
+        tables |= at_age.read_tables(config, name, sources, tables, later, findings)
     inputs = Inputs(config, name, tables)
     with findings.carrying_on():
         parameter_priors(config, name, sorted({*inputs.index_names, *later}))
@@ -152,9 +155,10 @@ def _selectivity_columns(config: Config) -> list[str]:
     of_indices = [
         index.selectivity
         for index in config.indices.values()
-        if index.selectivity and index.selectivity not in (*SPECIAL_SELECTIVITIES, *config.fleets)
+        if index.selectivity not in (*SPECIAL_SELECTIVITIES, *config.fleets)
     ]
-    return list(dict.fromkeys([f.selectivity for f in fleets_of(config).values()] + of_indices))
+    named = [fleet.selectivity for fleet in fleets_of(config).values()] + of_indices
+    return list(dict.fromkeys(name for name in named if isinstance(name, str)))
 
 
 def _with_reference_years(
@@ -187,9 +191,13 @@ def _note_idle_settings(config: Config, name: str, has_indices: bool, findings: 
         "reference_m": not config.data.mortality or bool(config.model.mortality_ages),
         "mortality_ages": not config.data.mortality,
         "index_extra_sd": not has_indices,
-        "reference_years": len(config.fleets) < 2,
+        "reference_years": len(config.fleets) < 2 and not config.at_age_keys(),
+        "composition_likelihood": not config.has_compositions,
     }
     keys = [f"model.{key}" for key in sorted(config.model.model_fields_set) if idle.get(key)]
+    multinomial = config.model.composition_likelihood == "multinomial"
+    if config.priors.composition_theta and (multinomial or not config.has_compositions):
+        keys.append("priors.composition_theta")
     if config.life_history:
         spare = config.life_history.selectivities.keys() - set(_selectivity_columns(config))
         keys += [f"life_history.selectivities.{key}" for key in sorted(spare)]

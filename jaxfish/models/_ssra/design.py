@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfish import dynamics
 from jaxfish._cpu.rows import Grouping
 from jaxfish.dynamics import Biology, Population, Stock
-from jaxfish.dynamics._equilibrium import divided_by_catch, settle
+from jaxfish.dynamics._equilibrium import divided_by_catch, settle, with_ssb0
 from jaxfish.dynamics._population import Recruitment, Scalar
 from jaxfish.inference._priors import Family
+from jaxfish.models._ssra.at_age import AtAge, Structure
 
 Parameters = dict[str, Scalar]
 ByYear = Float[Array, " year"]
@@ -55,6 +57,7 @@ class Data(NamedTuple):
     equilibrium_catch: Scalar
     mortality_ages: Float[Array, "age sex"] | None  # each one's share in the Z that is observed
     reference_years: Float[Array, " recorded"] | None  # 1 where a year sets the future fleet mix
+    at_age: AtAge | None = None
 
 
 @dataclass(frozen=True)
@@ -74,22 +77,29 @@ class Design:
     autocorrelated: bool
     has_gradients: bool
     has_mortality: bool
+    at_age: Structure | None = None
 
     def unfished_stock(self, data: Data, parameters: Parameters) -> Stock:
         """Of one draw."""
         mortality = data.biology.natural_mortality * parameters["m_multiplier"]
-        return dynamics.unfished_stock(
+        biology, r0 = (
             data.biology._replace(natural_mortality=mortality),
-            parameters["r0"],
-            parameters["steepness"],
-            first_age=self.first_age,
-            spawning_time=self.spawning_time,
-            recruitment=self.recruitment,
+            jnp.asarray(parameters["r0"]),
         )
+        stock = Stock(
+            biology,
+            r0,
+            parameters["steepness"],
+            r0,
+            self.first_age,
+            self.spawning_time,
+            self.recruitment,
+        )
+        return with_ssb0(jax.tree.map(jnp.asarray, replace(stock, _age_by_age=not self.at_age)))
 
     def stock_of_draws(self, data: Data, parameters: Parameters, ssb0: Scalar) -> Stock:
         """The same for a last axis of particles, whose unfished SSB is known."""
-        biology = Biology._make(x[..., None] for x in data.biology)
+        biology = jax.tree.map(lambda x: x[..., None], data.biology)
         mortality = biology.natural_mortality * parameters["m_multiplier"]
         arrays = (
             biology._replace(natural_mortality=mortality),

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,12 +9,14 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxfish._cpu.rows import Grouping
-from jaxfish._inputs.ssra.config import IndexSettings
 from jaxfish._inputs.ssra.parameters import depletion_priors, extra_sd_name, parameter_priors
+from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
 from jaxfish.dynamics import Biology
 from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra import at_age_problem
 from jaxfish.models._ssra.design import Data, Years
+from jaxfish.models._ssra.gears import Abundance, abundances_of, by_age, shares
 from jaxfish.models._ssra.sequential import FUTURE_DISCOUNTS, Model
 
 
@@ -36,24 +37,42 @@ class Problem:
         """The years with an observation. An index's first only sets its catchability."""
         years = self.data.years
         later = np.asarray(years.index_seen) * (np.cumsum(years.index_seen, 0) > 1)
-        return self.years[
-            np.asarray(later.sum(1) + years.gradient_precision + years.z_precision) > 0
-        ]
+        seen = np.array(later.sum(1) + years.gradient_precision + years.z_precision) > 0
+        for _, _, samples in samples_of(self.inputs.tables):
+            seen |= np.isin(self.years, samples["year"])
+        return self.years[seen]
 
 
 def build_problem(inputs: Inputs) -> Problem:
     config, life, fleets = inputs.config, inputs.tables["life_history"], fleets_of(inputs.config)
-    selectivity = np.array([_by_age(life, fleet.selectivity) for fleet in fleets.values()])
-    columns = (_by_age(life, name) for name in ("natural_mortality", "weight", "spawning_output"))
-    biology = Biology._make([*columns, selectivity])
+    # One that is estimated has a stand-in here.
+    named = (
+        x.selectivity if isinstance(x.selectivity, str) else "maturity" for x in fleets.values()
+    )
+    selectivity = np.array([by_age(life, name) for name in named])
+    columns = (by_age(life, name) for name in ("natural_mortality", "weight", "spawning_output"))
+    biology = Biology._make([*columns, selectivity, None])
     catch, recorded = inputs.catch[list(fleets)].to_numpy(), inputs.catch.index.to_numpy()
     start = recorded[0] if config.model.ramp_from is None else config.model.ramp_from
     years = np.arange(start, recorded[-1] + 1)
     priors = parameter_priors(config, inputs.name, inputs.index_names)
-    free = {name: prior for name, prior in priors.items() if isinstance(prior, Prior)}
     depletions = depletion_priors(config, inputs.name)
-    fishery = np.tensordot(_shares(catch.sum(0)), selectivity, 1)
-    times, weights, index_abundances = _abundances(inputs, fishery)
+    as_given = inputs.tables["catch"][list(fleets)].to_numpy(float)
+    by_year = _years(inputs, years, as_given, [year for year, _ in depletions])
+    abundances, structure, at_age = abundances_of(inputs), None, None
+    if config.at_age_keys():
+        priors |= at_age_problem.priors_of(inputs)
+        structure, at_age = at_age_problem.build(
+            inputs, years, np.asarray(by_year.catch), abundances, priors["sigma_r"] == 0
+        )
+        times, index_abundances = (
+            tuple(x.time for x in abundances),
+            tuple(range(1, len(abundances))),
+        )
+        weights = np.asarray(at_age.counts_for[0])
+    else:
+        times, weights, index_abundances = _known_abundances(inputs, abundances, selectivity)
+    free = {name: prior for name, prior in priors.items() if isinstance(prior, Prior)}
     by_fleet = np.array([fleet.equilibrium_catch or 0.0 for fleet in fleets.values()])
     equilibrium_catch = config.model.equilibrium_catch or by_fleet.sum()
     begins: Literal["unfished", "depletion", "catch", "catch by fleet"] = "unfished"
@@ -63,7 +82,9 @@ def build_problem(inputs: Inputs) -> Problem:
         first_age=int(life["age"].min()),
         spawning_time=config.model.spawning_time,
         recruitment=config.model.recruitment,
-        classes=Grouping.by(np.array([*selectivity, biology.natural_mortality])),
+        classes=Grouping()
+        if at_age
+        else Grouping.by(np.array([*selectivity, biology.natural_mortality])),
         free=tuple(free),
         lead_in=int(recorded[0] - start) + 1,
         abundance_times=times,
@@ -73,33 +94,26 @@ def build_problem(inputs: Inputs) -> Problem:
         autocorrelated=priors.get("autocorrelation", 0.0) != 0.0,
         has_gradients="gradients" in inputs.tables,
         has_mortality="mortality" in inputs.tables,
+        at_age=structure,
     )
     (first, last), ages = inputs.reference_years, config.model.mortality_ages
-    in_range = ages and (_by_age(life, "age") >= ages[0]) & (_by_age(life, "age") <= ages[1])
+    in_range = ages and (by_age(life, "age") >= ages[0]) & (by_age(life, "age") <= ages[1])
     arrays: dict[str, Any] = {
         "abundance_weights": weights,
-        "future_weights": _future_weights(_by_age(life, "natural_mortality"), weights[0]),
+        "future_weights": _future_weights(by_age(life, "natural_mortality"), weights[0]),
         "tables": np.array([prior.table() for prior in free.values()]),
         "fixed": {name: np.float64(v) for name, v in priors.items() if not isinstance(v, Prior)},
         "depletion_priors": np.array([prior.constants() for _, prior in depletions]),
-        "first_shares": _shares(by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]),
+        "first_shares": shares(by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]),
         "max_f": np.float64(config.model.max_f),
         "reference_m": np.float64(config.model.reference_m or 0),
         "bias_correction": np.float64(config.model.bias_correction),
         "equilibrium_catch": np.float64(equilibrium_catch),
         "mortality_ages": None if in_range is None else in_range / np.sum(in_range),
         "reference_years": ((recorded >= first) & (recorded <= last)).astype(float),
+        "at_age": at_age,
     }
-    by_year = _years(inputs, years, catch, [year for year, _ in depletions])
     return Problem(inputs, model, Data(biology, by_year, **arrays), priors, years)
-
-
-def _by_age(life: pd.DataFrame, column: str) -> Float[np.ndarray, "age sex"]:
-    return life[column].to_numpy(float).reshape(-1, life["sex"].nunique())
-
-
-def _shares(catch: np.ndarray) -> np.ndarray:
-    return catch / catch.sum() if catch.any() else np.full(len(catch), 1 / len(catch))
 
 
 def _future_weights(mortality: np.ndarray, vulnerable: np.ndarray) -> np.ndarray:
@@ -113,35 +127,21 @@ def _future_weights(mortality: np.ndarray, vulnerable: np.ndarray) -> np.ndarray
     return np.reshape(found, (-1, *mortality.shape))
 
 
-def _abundances(
-    inputs: Inputs, fishery: np.ndarray
+def _known_abundances(
+    inputs: Inputs, abundances: list[Abundance], selectivity: np.ndarray
 ) -> tuple[tuple[float, ...], Float[np.ndarray, "abundance age sex"], tuple[int, ...]]:
     """The times and weights of the distinct abundances that are observed, and each index's own."""
-    config, column = inputs.config, partial(_by_age, inputs.tables["life_history"])
-    distinct, chosen = [(0.5, (fishery * column("weight")).tolist())], []
-    for name in inputs.index_names:
-        index = config.indices.get(name, IndexSettings())
-        units, time = index.units or "weight", 0.5
-        if index.selectivity == "spawners":
-            selected, units, time = column("spawning_output"), "numbers", config.model.spawning_time
-        elif index.selectivity == "recruits":
-            selected, units, time = (
-                column("age") == column("age").min(),
-                index.units or "numbers",
-                0.0,
-            )
-        elif index.selectivity == "all":
-            selected = np.ones_like(fishery)
-        elif index.selectivity in config.fleets:
-            selected = column(config.fleets[index.selectivity].selectivity)
-        else:
-            selected = fishery if index.selectivity is None else column(index.selectivity)
-        weights = selected * (column("weight") if units == "weight" else 1.0)
-        own = time if index.time is None else index.time, weights.tolist()
+    shared = dict(zip((f"fleets.{name}" for name in inputs.catch), selectivity, strict=True))
+    shared[""] = np.tensordot(shares(inputs.catch.to_numpy().sum(0)), selectivity, 1)
+    distinct, chosen = [], []
+    for one in abundances:
+        selected = shared[one.selectivity] if one.known is None else one.known
+        weight = by_age(inputs.tables["life_history"], one.weight) if one.weight else 1.0
+        own = one.time, (selected * weight).tolist()
         distinct += [own] * (own not in distinct)
         chosen.append(distinct.index(own))
     times, by_abundance = zip(*distinct, strict=True)
-    return times, np.array(by_abundance), tuple(chosen)
+    return times, np.array(by_abundance), tuple(chosen[1:])
 
 
 def _years(
@@ -184,9 +184,15 @@ def _years(
     return Years(*columns)
 
 
+def parameter_labels(problem: Problem) -> dict[str, tuple[str, str]]:
+    """The quantity and the label of each parameter that is one of several."""
+    names = enumerate(problem.inputs.index_names)
+    own = {extra_sd_name(i): ("index_extra_sd", name) for i, name in names}
+    own |= at_age_problem.labels_of(problem.inputs) if problem.model.at_age else {}
+    return {key: pair for key, pair in own.items() if key in problem.priors}
+
+
 def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:
     """The names that users see."""
-    own = {
-        extra_sd_name(i): f"index_extra_sd[{n}]" for i, n in enumerate(problem.inputs.index_names)
-    }
+    own = {key: "{}[{}]".format(*pair) for key, pair in parameter_labels(problem).items()}
     return {name: own.get(name, name) for name in names}

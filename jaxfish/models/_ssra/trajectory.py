@@ -1,16 +1,22 @@
 """One draw's run through the years, what it predicts, and observations simulated from it."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxfish import dynamics
 from jaxfish._inputs.ssra.parameters import extra_sd_name
+from jaxfish.dynamics._population import Scalar
 from jaxfish.inference._priors import from_score
+from jaxfish.models._ssra import at_age
 from jaxfish.models._ssra.design import ByYear, Data, Design, Parameters, Years
+from jaxfish.observations import _composition as composition
 from jaxfish.observations import _estimates as estimates
 
 
@@ -21,9 +27,43 @@ class Trajectory(NamedTuple):
     years: dynamics.Year
     deviations: ByYear
     possible: Bool[Array, ""]  # whether it has its start, and takes every catch within the bounds
+    abundances: Float[Array, "abundance year"]
     indices: Float[Array, "index year"]  # the abundance that each follows
     gradients: ByYear  # to this year from the one before
     mortality: ByYear
+    apical_f: ByYear
+    compositions: tuple[Float[Array, "sample bin"], ...]  # the expected shares, by source
+    future: dynamics.Stock  # for reference points and projections
+    last: dynamics.Population
+
+
+class Beginning(NamedTuple):
+    """What a draw's parameters settle before the first year."""
+
+    stock: dynamics.Stock
+    conditions: at_age.Conditions | None
+    population: dynamics.Population
+    first_deviation: Scalar
+    possible: Bool[Array, ""]
+
+
+def begin(
+    design: Design, data: Data, parameters: Parameters, initial: Float[Array, " age"] | None = None
+) -> Beginning:
+    """``initial`` holds a standard normal for each age of the first year but the plus group."""
+    stock, conditions = design.unfished_stock(data, parameters), None
+    if design.at_age and data.at_age:
+        conditions = at_age.conditions(design.at_age, data.at_age, parameters)
+        stock = at_age.first_stock(stock, conditions)
+    first, gap = design.first_population(data, parameters, stock)
+    if initial is None or not len(initial):
+        return Beginning(stock, conditions, first, jnp.zeros_like(gap), gap == 0)
+    sd = parameters["sigma_r"]
+    deviations = sd * initial - 0.5 * data.bias_correction * sd**2
+    survivors = first.survivors * jnp.exp(jnp.pad(deviations[1:], (0, 2)))[:, None]
+    return Beginning(
+        stock, conditions, first._replace(survivors=survivors), deviations[0], gap == 0
+    )
 
 
 def run(
@@ -32,43 +72,105 @@ def run(
     parameters: Parameters,
     innovations: ByYear,
     f: Float[Array, "year fleet"] | None = None,
+    initial: Float[Array, " age"] | None = None,
 ) -> Trajectory:
-    """Take the recorded catches, or else fish at ``f``. Innovations are standard normal."""
+    """Take the catches in ``data``, or else fish at ``f``. Innovations are standard normal."""
 
     def deviate(previous: Array, inputs: tuple[Array, Years]) -> tuple[Array, Array]:
         mean, sd = design.deviation_moments(data, parameters, previous, inputs[1])
         return (mean + sd * inputs[0],) * 2
 
-    given, stock = data.years, design.unfished_stock(data, parameters)
-    first, gap = design.first_population(data, parameters, stock)
-    _, deviations = lax.scan(deviate, jnp.zeros_like(gap), (innovations, given))
-    catch = given.catch if f is None else None
-    _, years = dynamics.project(stock, first, deviations, catch=catch, f=f, max_f=given.f_high)
-    possible = (gap == 0) & jnp.all(years.solved & (years.f.sum(1) >= given.f_low))
-    observed = zip(data.abundance_weights, design.abundance_times, strict=True)
-    abundances = jnp.stack([dynamics.abundance(years, weights, time) for weights, time in observed])
-    reference_m = data.reference_m * parameters["m_multiplier"]
-    z = jax.vmap(estimates.predicted_mortality, (None, 0, None, None))(
-        stock, years.f, data.mortality_ages, reference_m
+    given, first = data.years, begin(design, data, parameters, initial)
+    _, deviations = lax.scan(deviate, jnp.zeros_like(first.first_deviation), (innovations, given))
+    deviations = deviations.at[0].add(first.first_deviation)
+    last, years = dynamics.project(
+        first.stock,
+        first.population,
+        deviations,
+        catch=given.catch if f is None else None,
+        f=f,
+        max_f=given.f_high,
+        biology=first.conditions.biology if first.conditions else None,
     )
-    gradients = jnp.append(1, estimates.predicted_gradients(abundances[0]))
-    indices = abundances[jnp.array(design.index_abundances, int)]
-    return Trajectory(stock, years, deviations, possible, indices, gradients, z)
+    found = predict(design, data, parameters, first, years, deviations, last)
+    return found._replace(possible=found.possible & jnp.all(years.f.sum(1) >= given.f_low))
+
+
+def predict(
+    design: Design,
+    data: Data,
+    parameters: Parameters,
+    first: Beginning,
+    years: dynamics.Year,
+    deviations: ByYear,
+    last: dynamics.Population,
+) -> Trajectory:
+    """Add what these years would show in each kind of data."""
+    stock, future, times = first.stock, first.stock, design.abundance_times
+    biology = jax.tree.map(lambda x: x[None], stock.biology)
+    compositions: tuple[Array, ...] = ()
+    if design.at_age and data.at_age and (conditions := first.conditions):
+        biology, abundances = (
+            conditions.biology,
+            at_age.abundances(design.at_age, conditions, years, times),
+        )
+        compositions = at_age.expected_shares(design.at_age, data.at_age, conditions, years)
+        future = at_age.future_stock(stock, data.at_age, conditions)
+    else:
+        abundances = list(map(partial(dynamics.abundance, years), data.abundance_weights, times))
+
+    def mortalities(f: Array, biology: dynamics.Biology) -> tuple[Array, Array]:
+        now, m = replace(stock, biology=biology), data.reference_m * parameters["m_multiplier"]
+        return estimates.predicted_mortality(now, f, data.mortality_ages, m), estimates.apical_f(
+            now, f
+        )
+
+    by_year = jax.tree.map(lambda x: jnp.broadcast_to(x, years.ssb.shape + x.shape[1:]), biology)
+    indices = [abundances[k] for k in design.index_abundances]
+    return Trajectory(
+        stock,
+        years,
+        deviations,
+        first.possible & jnp.all(years.solved),
+        jnp.stack(abundances),
+        jnp.reshape(jnp.array(indices, years.ssb.dtype), (-1, len(years.ssb))),
+        jnp.append(1, estimates.predicted_gradients(abundances[0])),
+        *jax.vmap(mortalities)(years.f, by_year),
+        compositions,
+        future,
+        last,
+    )
+
+
+def parameters_at(design: Design, data: Data, scores: Float[Array, " parameter"]) -> Parameters:
+    free = jnp.unstack(jax.vmap(from_score)(data.tables, scores)) if design.free else ()
+    return data.fixed | dict(zip(design.free, free, strict=True))
+
+
+def stored_sizes(design: Design, data: Data) -> tuple[int, int, int]:
+    initial_ages = design.at_age.initial_deviations if design.at_age else 0
+    return len(design.free), len(data.years.z) - design.lead_in, initial_ages
 
 
 def of_values(
     design: Design, data: Data, values: Float[Array, " row"]
 ) -> tuple[Parameters, Trajectory]:
-    """From a sampler's draw: each parameter's normal score, and then each innovation."""
-    parameters = data.fixed | dict(
-        zip(design.free, map(from_score, data.tables, values), strict=True)
+    """From a stored draw: each parameter's normal score, and then each innovation.
+
+    In a catch-at-age model, the initial ages' innovations follow, and then F by year and fleet.
+    """
+    scores, innovations, initial, f = jnp.split(values, np.cumsum(stored_sizes(design, data)))
+    parameters, padded = (
+        parameters_at(design, data, scores),
+        jnp.pad(innovations, (design.lead_in, 0)),
     )
-    innovations = jnp.pad(values[len(design.free) :], (design.lead_in, 0))
-    return parameters, run(design, data, parameters, innovations)
+    by_year = f.reshape(data.years.catch.shape) if design.at_age else None
+    return parameters, run(design, data, parameters, padded, by_year, initial)
 
 
 def observe(
     key: PRNGKeyArray,
+    design: Design,
     data: Data,
     parameters: Parameters,
     truth: Trajectory,
@@ -84,4 +186,16 @@ def observe(
         z=estimates.simulate(noise[1], truth.mortality, given.z_precision),
         log_index=estimates.simulate(noise[2:].T, jnp.log(truth.indices).T, precision),
     )
-    return data._replace(years=observed)
+    if not (design.at_age and data.at_age):
+        return data._replace(years=observed)
+    keys = jax.random.split(jax.random.fold_in(key, 1), 1 + len(truth.compositions))
+    error = data.at_age.catch_sd * jax.random.normal(keys[0], given.catch.shape, given.z.dtype)
+    thetas = at_age.thetas(design.at_age, parameters)
+    samples = tuple(
+        one._replace(counts=composition.simulate(own, shares, one.counts.sum(1), theta))
+        for own, one, shares, theta in zip(
+            keys[1:], data.at_age.samples, truth.compositions, thetas, strict=True
+        )
+    )
+    observed = observed._replace(catch=truth.years.catch * jnp.exp(error))
+    return data._replace(years=observed, at_age=data.at_age._replace(samples=samples))

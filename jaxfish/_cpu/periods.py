@@ -1,0 +1,31 @@
+"""Sums over ages, where what a fish counts for changes only between periods of years.
+
+A matrix product for each period is three times as fast on a CPU as one sum over a whole array by
+year, fleet and age.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_MOST_APART = 12  # periods, beyond which compiling them apart takes too long
+
+
+def product(
+    starts: tuple[int, ...], by_year: Float[Array, "year k"], by_period: Float[Array, "period k n"]
+) -> Float[Array, "year n"]:
+    """Each year's row times its period's matrix. ``starts`` holds each period's first year."""
+    if len(starts) > _MOST_APART:
+        return jnp.einsum("yk,ykn->yn", by_year, spread(starts, by_period, len(by_year)))
+    pairs = zip(jnp.split(by_year, starts[1:]), jnp.unstack(by_period), strict=True)
+    return jnp.concatenate([rows @ matrix for rows, matrix in pairs])
+
+
+def spread(
+    starts: tuple[int, ...], by_period: Float[Array, "period *rest"], end: int, first: int = 0
+) -> Float[Array, "year *rest"]:
+    """The value in each year from ``first`` up to ``end``."""
+    if len(starts) >= end and starts[:end] == tuple(range(end)):
+        return by_period[first:end]
+    period = np.searchsorted(starts, np.arange(first, end), "right") - 1
+    return jnp.tensordot(np.eye(len(starts), dtype=by_period.dtype)[period], by_period, 1)

@@ -1,0 +1,124 @@
+"""A catch-at-age fit's selectivities and compositions, as tables and checks."""
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from jaxfish._fits.ssra.sample import Sample
+from jaxfish._inputs.ssra import selectivity
+from jaxfish._io.checklist import Check, untested, warn_if
+from jaxfish._io.summary import describe
+from jaxfish.models._ssra.at_age import theta_name
+from jaxfish.models._ssra.problem import Problem
+from jaxfish.observations import _composition as composition
+
+_LEVEL = 0.001  # of each test of a source
+_WIDE_RESIDUALS, _WIDE_MEANS = 1.25, 1.5  # root mean squares, where 1 is expected
+_LEAST_RESIDUALS = 10
+_LEAST_EFFECTIVE, _LEAST_STATED = 3.0, 15.0  # a sample of the one size that is worth only the other
+
+
+def tables(problem: Problem, sample: Sample, seed: int) -> dict[str, pd.DataFrame]:
+    assert sample.few and problem.model.at_age
+    inputs, found, rng = problem.inputs, {}, np.random.default_rng(seed)
+    classes, curves = inputs.tables["life_history"][["sex", "age"]], []
+    for k, block in enumerate(selectivity.blocks_of(inputs.config, inputs.tables)):
+        draws = np.asarray(sample.few.curves[:, k]).reshape(1, -1, len(classes))
+        keys = {"source": block.source, "first_year": block.first, "last_year": block.last}
+        curves.append(pd.DataFrame(keys | dict(classes) | _bands(draws)))
+    if curves:
+        found["selectivity"] = pd.concat(curves, ignore_index=True)
+    parts = []
+    for k, (kind, name, own) in enumerate(selectivity.samples_of(inputs.tables)):
+        rows = own["year"].unique() - own["year"].min()
+        thetas = jax.device_get(sample.history.parameters.get(theta_name(k)))
+        shares = np.asarray(sample.few.compositions[k], float)[:, rows]
+        parts.append(_of_source(own.rename(columns={kind: "bin"}), shares, thetas, rng))
+        for table in parts[-1]:
+            table.insert(0, "source", name)
+            table.insert(0, "kind", kind)
+    names = "fitted_compositions", "composition_means", "composition_weights"
+    return found | {
+        n: pd.concat(x, ignore_index=True)
+        for n, x in zip(names, zip(*parts, strict=True), strict=False)
+    }
+
+
+def checks(found: dict[str, pd.DataFrame]) -> list[Check]:
+    """A source is flagged where its misfit is both large and beyond chance."""
+    if (table := found.get("composition_weights")) is None:
+        return []
+    if (table["residuals"] < _LEAST_RESIDUALS).all():
+        return [untested("composition_fit", "There are too few samples to judge.")]
+    faults = []
+    for row in table.itertuples():
+        if row.mean_effective_size < _LEAST_EFFECTIVE and row.mean_sample_size > _LEAST_STATED:
+            faults.append(f"{row.source} {row.kind}s, which are given almost no weight")
+        for count, rms, limit, what in (
+            (row.residuals, row.rms_residual, _WIDE_RESIDUALS, "residuals are"),
+            (row.samples, row.rms_mean_residual, _WIDE_MEANS, "yearly means are off by"),
+        ):
+            if rms > limit and stats.chi2.sf(count * rms**2, count) < _LEVEL:
+                faults.append(
+                    f"{row.source} {row.kind}s, whose {what} {rms:.1f} times what their weight "
+                    "allows"
+                )
+    return [
+        warn_if(
+            "composition_fit",
+            faults,
+            f"The fit is poor to {'; and to '.join(faults)}. Look at their residuals for a change "
+            "of selectivity that needs a block or a dome, or lower their sample sizes.",
+            "Residuals and yearly means of the compositions are in line with their weights.",
+        )
+    ]
+
+
+def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
+    return {
+        key: x.ravel() for key, x in describe(draws).items() if key in ("median", "lower", "upper")
+    }
+
+
+def _of_source(
+    own: pd.DataFrame, draws: np.ndarray, thetas: np.ndarray | None, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    """Its rows of each table, from expected shares by draw, sample and bin."""
+    bins, theta = own["bin"].unique(), None if thetas is None else float(np.median(thetas))
+    observed, fitted = own["value"].to_numpy().reshape(-1, len(bins)), np.median(draws, 0)
+    fitted /= fitted.sum(1, keepdims=True)
+    size = own["sample_size"].to_numpy()[:: len(bins)]
+    residuals = composition.one_step_residuals(rng, observed * size[:, None], fitted, theta)
+    cells = own[["year", "bin", "sample_size"]].assign(
+        observed=observed.ravel(), fitted=fitted.ravel(), residual=residuals.ravel()
+    )
+
+    # A length bin stands for its middle, and the last is taken to be as wide as the one before.
+    x = bins + np.diff(bins, append=2 * bins[-1] - bins[-2]) / 2 * (bins.dtype.kind == "f")
+    effective = composition.effective_size(size, theta)
+    se = np.sqrt((fitted @ x**2 - (fitted @ x) ** 2) / effective)
+    bands = _bands((draws @ x / draws.sum(-1))[None])
+    means = {
+        "year": own["year"].unique(),
+        "observed": observed @ x,
+        "se": se,
+        "fitted": bands.pop("median"),
+        **bands,
+    }
+    means["residual"] = (means["observed"] - means["fitted"]) / se
+
+    weight = np.ones((1, 2)) if thetas is None else thetas / (1 + thetas)
+    bands = _bands(weight)
+    told = residuals[np.isfinite(residuals)]
+    whole = {
+        "samples": len(size),
+        "mean_sample_size": size.mean(),
+        "mean_effective_size": effective.mean(),
+    }
+    whole |= {"weight": bands.pop("median"), **bands, "residuals": len(told)}
+    whole |= {
+        "rms_residual": np.sqrt(np.mean(told**2)),
+        "rms_mean_residual": np.sqrt(np.mean(means["residual"] ** 2)),
+    }
+    return [cells.astype({"bin": float}), pd.DataFrame(means), pd.DataFrame(whole)]

@@ -1,0 +1,202 @@
+"""What a catch-at-age model adds to an SSRA: selectivity and biology by year, and compositions."""
+
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfish import dynamics
+from jaxfish._cpu import periods
+from jaxfish._cpu.newton import decay
+from jaxfish._inputs.ssra.selectivity import PARAMETERS, parameter_name
+from jaxfish.dynamics import Biology, Stock, Year
+from jaxfish.observations import _composition as composition
+
+Parameters = dict[str, Array]
+
+
+class Curve(NamedTuple):
+    """One block of an estimated selectivity."""
+
+    shape: Literal["logistic", "dome"]
+    by: Literal["age", "length"]
+
+
+class Source(NamedTuple):
+    """A fleet or an index, with one kind of composition."""
+
+    gear: int  # the fleets come first, and then the abundances
+    time: float | None  # of an index. A fleet is sampled from its catch
+    years: tuple[int, int]  # the model years from its first sample up to the end of its last
+    by_length: bool  # whether lengths are sampled from a curve that selects by length
+
+
+class Structure(NamedTuple):
+    """What the compiled model is specialized on."""
+
+    curves: tuple[Curve, ...]
+    sources: tuple[Source, ...]
+    periods: tuple[int, ...]  # the model years in which a selectivity or a weight changes
+    fished: tuple[
+        tuple[int, int], ...
+    ]  # by fleet, those from its first catch to the end of its last
+    dirichlet: bool
+    initial_deviations: int  # how many ages have one
+    fixed_recruits: bool  # whether sigma_r is 0
+
+
+class Samples(NamedTuple):
+    """One source's compositions. A year without a sample has no counts."""
+
+    counts: Float[Array, "year bin"]
+    reading: Float[Array, "age sex bin"]  # the chance that a fish is recorded in each bin
+    cell_bins: Float[Array, "cell bin"] | None  # which bin each cell of lengths lies in
+
+
+class AtAge(NamedTuple):
+    """Curves are the estimated ones and then the known. A gear is a fleet, or then an abundance."""
+
+    known_curves: Float[Array, "known age sex"]
+    curve_of: Float[Array, "period gear curve"]  # each curve's share in a gear's selectivity
+    ages: Float[Array, " age"]
+    lengths: Float[Array, " cell"] | None  # the middles of fine cells
+    length_key: Float[Array, "age sex cell"] | None
+    natural_mortality: Float[Array, "#year age sex"]
+    weight: Float[Array, "#year age sex"]
+    spawning_output: Float[Array, "#year age sex"]
+    fleet_weight: Float[Array, "#year fleet age sex"]
+    in_numbers: Float[Array, "fleet 1 1"]  # 1 for a fleet whose catch is
+    counts_for: Float[Array, "#year abundance age sex"]  # a selected fish, in each abundance
+    catch_sd: Float[Array, " fleet"]  # of the log
+    reference_years: Float[Array, " year"]  # each one's share in the biology of the future
+    samples: tuple[Samples, ...]
+
+
+class Conditions(NamedTuple):
+    """One draw's selectivity and biology."""
+
+    curves: Float[Array, "curve age sex"]
+    at_length: dict[int, Float[Array, " cell"]]  # for each curve that selects by length
+    selectivity: Float[Array, "period gear age sex"]
+    counted: Float[Array, "period gear age sex"]  # that, times what a fish counts for
+    biology: Biology  # by year
+
+
+def theta_name(source: int) -> str:
+    return f"composition_theta_{source}"
+
+
+def conditions(structure: Structure, data: AtAge, parameters: Parameters) -> Conditions:
+    curves: dict[int, Array] = {}
+    at_length: dict[int, Array] = {}
+    for shape, by in dict.fromkeys(structure.curves):  # like curves are worked out together
+        own = [k for k, curve in enumerate(structure.curves) if curve == (shape, by)]
+        values = (
+            jnp.stack([parameters[parameter_name(k, x)] for k in own])[:, None]
+            for x in PARAMETERS[shape]
+        )
+        if by == "length":
+            assert data.lengths is not None and data.length_key is not None
+            selected = _curve(data.lengths, *values)
+            at_age = jnp.einsum("kc,asc->kas", selected, data.length_key)
+            at_length |= dict(zip(own, selected / at_age.max((1, 2))[:, None], strict=True))
+        else:
+            at_age = _curve(data.ages, *values)[..., None] * jnp.ones_like(data.weight[0])
+        curves |= dict(
+            zip(own, jnp.split(at_age / at_age.max((1, 2), keepdims=True), len(own)), strict=True)
+        )
+    every = jnp.concatenate([*(curves[k] for k in sorted(curves)), data.known_curves])
+    selectivity = jnp.tensordot(data.curve_of, every, 1)
+    fleets, years = len(data.catch_sd), len(data.reference_years)
+    catch_weight = jnp.where(data.in_numbers > 0, 1, data.fleet_weight)
+    biology = Biology(
+        data.natural_mortality * parameters["m_multiplier"],
+        data.weight,
+        data.spawning_output,
+        periods.spread(structure.periods, selectivity[:, :fleets], years),
+        catch_weight,
+    )
+    counted = selectivity * jnp.concatenate([catch_weight, data.counts_for], 1)
+    return Conditions(every, at_length, selectivity, counted, biology)
+
+
+def summed(
+    structure: Structure,
+    numbers: Float[Array, "year age sex"],
+    counted: Float[Array, "period *n age sex"],
+) -> Float[Array, "year *n"]:
+    """Over ages and sexes, the numbers times what a fish counts for in that year."""
+    flat = numbers.reshape(len(numbers), -1)
+    by_period = counted.reshape(len(counted), -1, flat.shape[1]).swapaxes(1, 2)
+    return periods.product(structure.periods, flat, by_period).reshape(-1, *counted.shape[1:-2])
+
+
+def abundances(
+    structure: Structure, found: Conditions, years: Year, times: tuple[float, ...]
+) -> list[Float[Array, " year"]]:
+    counted = found.counted[:, years.f.shape[1] :]
+    at = {t: summed(structure, _present(years, t), counted).T for t in dict.fromkeys(times)}
+    return [at[time][k] for k, time in enumerate(times)]
+
+
+def first_stock(stock: Stock, found: Conditions) -> Stock:
+    """With the fleets of the first year, for the equilibrium that comes before it."""
+    weight = jax.tree.map(lambda x: x[0], found.biology.catch_weight)
+    fleets = {"selectivity": found.selectivity[0, : len(weight)], "catch_weight": weight}
+    return replace(stock, biology=stock.biology._replace(**fleets))
+
+
+def future_stock(stock: Stock, data: AtAge, found: Conditions) -> Stock:
+    """With the mean biology of the reference years, and every catch in weight."""
+
+    def mean(x: Array) -> Array:
+        return x[0] if len(x) == 1 else jnp.tensordot(data.reference_years, x, 1)
+
+    biology = found.biology._replace(catch_weight=data.fleet_weight)
+    return replace(stock, biology=jax.tree.map(mean, biology))
+
+
+def expected_shares(
+    structure: Structure, data: AtAge, found: Conditions, years: Year
+) -> tuple[Float[Array, "year bin"], ...]:
+    """For each source."""
+
+    def of(source: Source, samples: Samples) -> Array:
+        first, end = source.years
+        present = _present(years, source.time)[first:end]
+        if not source.by_length:
+            selected = present * periods.spread(
+                structure.periods, found.selectivity[:, source.gear], end, first
+            )
+            return composition.shares_of(jnp.tensordot(selected, samples.reading, 2))
+        assert data.length_key is not None and samples.cell_bins is not None
+        readings = found.curves[..., None] * samples.reading
+        for k, selected in found.at_length.items():
+            readings = readings.at[k].set((data.length_key * selected) @ samples.cell_bins)
+        which = periods.spread(structure.periods, data.curve_of[:, source.gear], end, first)
+        return composition.shares_of(jnp.einsum("yk,yas,kasb->yb", which, present, readings))
+
+    return tuple(map(of, structure.sources, data.samples))
+
+
+def catch_in_weight(data: AtAge, years: Year) -> Float[Array, "year fleet"]:
+    return jnp.sum(years.catch_at_age * data.fleet_weight, (2, 3))
+
+
+def thetas(structure: Structure, parameters: Parameters) -> list[Array | None]:
+    count = len(structure.sources)
+    return [parameters[theta_name(k)] if structure.dirichlet else None for k in range(count)]
+
+
+def _present(years: Year, time: float | None) -> Float[Array, "year age sex"]:
+    """The numbers at a time of year, or else on average over it."""
+    return years.numbers * (decay(years.z)[0] if time is None else jnp.exp(-time * years.z))
+
+
+def _curve(x: Array, at_50: Array, width: Array, *fall: Array) -> Array:
+    if not fall:
+        return dynamics.logistic(x, at_50, at_50 + width)
+    plateau, fall_width = fall
+    return dynamics.dome(x, at_50, at_50 + width, at_50 + plateau, at_50 + plateau + fall_width)

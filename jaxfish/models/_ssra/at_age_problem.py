@@ -1,0 +1,169 @@
+"""From checked tables to the arrays and structure of a catch-at-age model."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfish._inputs.ssra import selectivity
+from jaxfish._inputs.ssra.stock import Inputs, fleets_of
+from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.at_age import AtAge, Curve, Samples, Source, Structure, theta_name
+from jaxfish.models._ssra.gears import Abundance, by_age, shares
+from jaxfish.observations._composition import normal_bins
+
+CATCH_CV = 0.05
+_THETA = Prior("lognormal", 1.0, 1.813)  # so that theta / (1 + theta) is nearly uniform
+_CELLS = 100
+
+
+def priors_of(inputs: Inputs) -> dict[str, Prior | float]:
+    config, given = inputs.config, inputs.config.priors.composition_theta
+    priors = selectivity.priors_of(config, inputs.name, inputs.tables)
+    if config.model.composition_likelihood != "multinomial":
+        where = f"{inputs.name}, key 'priors.composition_theta'"
+        theta = given.resolve(where, 0.0, math.inf, "(]") if given else _THETA
+        priors |= {theta_name(k): theta for k in range(len(selectivity.samples_of(inputs.tables)))}
+    return priors
+
+
+def labels_of(inputs: Inputs) -> dict[str, tuple[str, str]]:
+    """Each parameter's quantity and label."""
+    labels = {
+        selectivity.parameter_name(k, name): (f"selectivity_{name}", block.label)
+        for k, block in enumerate(selectivity.blocks_of(inputs.config, inputs.tables))
+        for name in selectivity.PARAMETERS[block.setting.shape]
+    }
+    for k, (kind, name, _) in enumerate(selectivity.samples_of(inputs.tables)):
+        labels[theta_name(k)] = "composition_theta", f"{name} {kind}s"
+    return labels
+
+
+def build(
+    inputs: Inputs,
+    years: np.ndarray,
+    catch: np.ndarray,
+    abundances: list[Abundance],
+    fixed_recruits: bool,
+) -> tuple[Structure, AtAge]:
+    """``abundances`` are the fishery's, and then each index's."""
+    config, life, fleets = inputs.config, inputs.tables["life_history"], fleets_of(inputs.config)
+    blocks = selectivity.blocks_of(config, inputs.tables)
+    known, curve_of = _curves(inputs, years, blocks, abundances)
+    by_length = np.array([block.setting.by == "length" for block in blocks], bool)
+    lengths, edges = _cells(inputs) if by_length.any() else (None, None)
+    sources, samples = [], []
+    for kind, name, own in selectivity.samples_of(inputs.tables):
+        gear, time = [*fleets, name].index(name), None
+        if name not in fleets:
+            # An index that an earlier stage has yet to supply stands in as the fishery.
+            which = 1 + inputs.index_names.index(name) if name in inputs.index_names else 0
+            gear, time = len(fleets) + which, abundances[which].time
+        selected = kind == "length" and curve_of[:, gear, : len(blocks)][:, by_length].any()
+        sampled = _span(np.isin(years, own["year"]))
+        sources.append(Source(gear, time, sampled, bool(selected)))
+        samples.append(_samples(inputs, kind, own, lengths if selected else None))
+
+    def yearly(column: str) -> np.ndarray:
+        if (table := inputs.tables.get("life_history_by_year")) is None:
+            return by_age(life, column)[None]
+        values = table[column].to_numpy(float).reshape(-1, *by_age(life, column).shape)
+        return values[np.maximum(years - table["year"].min(), 0)]
+
+    changes = np.r_[True, np.diff(curve_of, axis=0).any((1, 2))] | (
+        "life_history_by_year" in inputs.tables
+    )
+    ones, (first, last) = np.ones_like(yearly("weight")), inputs.reference_years
+    cvs = [fleet.catch_cv or config.model.catch_cv or CATCH_CV for fleet in fleets.values()]
+    arrays: dict[str, Any] = {
+        "known_curves": known,
+        "curve_of": curve_of[changes],
+        "ages": by_age(life, "age")[:, 0],
+        "lengths": lengths,
+        "length_key": None if edges is None else _at_length(life, edges),
+        **{name: yearly(name) for name in ("natural_mortality", "weight", "spawning_output")},
+        "fleet_weight": np.stack([yearly(x.weight or "weight") for x in fleets.values()], 1),
+        "in_numbers": np.array([[[x.units == "numbers"]] for x in fleets.values()], float),
+        "counts_for": np.stack([yearly(x.weight) if x.weight else ones for x in abundances], 1),
+        "catch_sd": np.sqrt(np.log1p(np.square(cvs))),
+        "reference_years": shares(1.0 * ((years >= first) & (years <= last))),
+        "samples": tuple(samples),
+    }
+    deviates = config.model.initial_deviations
+    if deviates is None:
+        deviates = config.has_compositions and bool(set(config.starts()) - {"model.ramp_from"})
+    structure = Structure(
+        curves=tuple(Curve(block.setting.shape, block.setting.by) for block in blocks),
+        sources=tuple(sources),
+        periods=tuple(np.flatnonzero(changes).tolist()),
+        fished=tuple(_span(x > 0) for x in catch.T),
+        dirichlet=config.model.composition_likelihood != "multinomial",
+        initial_deviations=(life["age"].nunique() - 1) * (deviates and not fixed_recruits),
+        fixed_recruits=fixed_recruits,
+    )
+    return structure, AtAge(**arrays)
+
+
+def _span(flags: np.ndarray) -> tuple[int, int]:
+    rows = np.flatnonzero(flags)
+    return (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (0, 0)
+
+
+def _curves(
+    inputs: Inputs, years: np.ndarray, blocks: list[selectivity.Block], abundances: list[Abundance]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The known curves, and every curve's share in each gear's selectivity by year."""
+    life, fleets = inputs.tables["life_history"], fleets_of(inputs.config)
+    columns = [x.selectivity for x in fleets.values() if isinstance(x.selectivity, str)]
+    known = {column: by_age(life, column) for column in columns}
+    known |= {x.selectivity: x.known for x in abundances if x.known is not None}
+    names = [block.section for block in blocks] + list(known)
+    # A ramp has the first block's selectivity.
+    within = [(b.first <= np.maximum(years, blocks[0].first)) & (years <= b.last) for b in blocks]
+    in_use = np.array([*within, *[np.ones(len(years))] * len(known)], float).T
+
+    def of(name: str) -> np.ndarray:
+        return in_use * [name == own for own in names]
+
+    by_fleet = {
+        f"fleets.{k}": of(x.selectivity if isinstance(x.selectivity, str) else f"fleets.{k}")
+        for k, x in fleets.items()
+    }
+    fishery = np.tensordot(shares(inputs.catch.sum().to_numpy()), list(by_fleet.values()), 1)
+    shared = by_fleet | {"": fishery}
+    others = [shared.get(x.selectivity, of(x.selectivity)) for x in abundances]
+    curves = np.reshape(list(known.values()), (-1, *by_age(life, "age").shape))
+    return curves, np.stack([*by_fleet.values(), *others], 1)
+
+
+def _cells(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    """The middles and lower edges of fine cells of length, none of which straddles a bin's edge."""
+    life, table = inputs.tables["life_history"], inputs.tables.get("length_compositions")
+    reach = life["length"].to_numpy() + np.outer([-4, 4], life["length_sd"])
+    edges = np.linspace(reach.min(), reach.max(), _CELLS + 1)
+    edges = np.union1d(edges, [] if table is None else table["length"])
+    return edges + np.diff(edges, append=2 * edges[-1] - edges[-2]) / 2, edges
+
+
+def _at_length(life: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
+    return normal_bins(edges, by_age(life, "length"), by_age(life, "length_sd"))
+
+
+def _samples(inputs: Inputs, kind: str, own: pd.DataFrame, lengths: np.ndarray | None) -> Samples:
+    life, bins = inputs.tables["life_history"], own[kind].unique()
+
+    def in_bins(x: np.ndarray) -> np.ndarray:
+        return np.eye(len(bins))[np.maximum(np.searchsorted(bins, x, "right") - 1, 0)]
+
+    reading = _at_length(life, bins) if kind == "length" else in_bins(by_age(life, "age"))
+    if kind == "age" and (error := inputs.tables.get("ageing_error")) is not None:
+        reading = np.tensordot(
+            error["probability"].to_numpy().reshape(len(reading), -1), reading, 1
+        )
+    counts, rows = (
+        np.zeros((np.ptp(own["year"]) + 1, len(bins))),
+        own["year"].unique() - own["year"].min(),
+    )
+    counts[rows] = (own["value"] * own["sample_size"]).to_numpy().reshape(-1, len(bins))
+    return Samples._make([counts, reading, None if lengths is None else in_bins(lengths)])

@@ -1,0 +1,106 @@
+"""Age and length compositions: Dirichlet-multinomial in its linear form, or multinomial.
+
+Counts are the sample size times the observed shares, and need not be whole. A ``theta`` of None
+stands for the multinomial.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+from jaxfish._cpu.gamma import log_rising
+from jaxfish._cpu.rows import total
+
+SMALL = 1e-4  # added to each expected share, so that a stray fish is never impossible
+
+Samples = Float[Array, "*sample bin"]
+
+
+def normal_bins(
+    edges: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> Float[np.ndarray, "*mean bin"]:
+    """The share of a normal variable in each bin, by lower edge. The first and last are open."""
+    limits = np.r_[-np.inf, edges[1:], np.inf]
+    return np.diff(ndtr((limits - mean[..., None]) / sd[..., None]))
+
+
+def shares_of(numbers: Samples) -> Samples:
+    return (numbers / numbers.sum(-1, keepdims=True) + SMALL) / (1 + numbers.shape[-1] * SMALL)
+
+
+def concentrations(shares: Samples, size: Float[Array, "*sample"], theta: Array) -> Samples:
+    return theta * jnp.where(size > 0, size, 1)[..., None] * shares
+
+
+def log_kernel(
+    counts: Sequence[Samples], shares: Sequence[Samples], thetas: Sequence[Array | None]
+) -> Float[Array, ""]:
+    """The log density of some sources, without ``log_coefficient``. No counts add nothing."""
+    given = [theta for theta in thetas if theta is not None]
+    if not given:
+        return total(jnp.sum(n * jnp.log(p)) for n, p in zip(counts, shares, strict=True))
+    sizes = [n.sum(-1) for n in counts]
+    cells = list(map(concentrations, shares, sizes, given))
+    wholes = [
+        concentrations(jnp.ones_like(n[..., None]), n, x) for n, x in zip(sizes, given, strict=True)
+    ]
+    # In one array, the long formula is compiled once.
+    alpha, n = (
+        jnp.concatenate([x.ravel() for x in parts])
+        for parts in ([*cells, *wholes], [*counts, *sizes])
+    )
+    in_cells = np.arange(len(n)) < sum(x.size for x in cells)
+    return log_rising(alpha, n) @ np.where(in_cells, 1, -1).astype(alpha.dtype)
+
+
+def log_coefficient(counts: Samples) -> Float[Array, "*sample"]:
+    return gammaln(counts.sum(-1) + 1) - gammaln(counts + 1).sum(-1)
+
+
+def effective_size(size: np.ndarray, theta: np.ndarray | float | None) -> np.ndarray:
+    """That of a multinomial sample whose shares vary as much."""
+    return size if theta is None else (1 + theta * size) / (1 + theta)
+
+
+def simulate(
+    key: PRNGKeyArray, shares: Samples, size: Float[Array, "*sample"], theta: Array | None
+) -> Samples:
+    """Whole counts. A size that is not whole is rounded up."""
+    first, second = jax.random.split(key)
+    size = jnp.ceil(size - 1e-3)
+    if theta is not None:
+        shares = jax.random.dirichlet(
+            first, concentrations(shares, size, theta), dtype=shares.dtype
+        )
+    return jax.random.multinomial(second, size, shares, dtype=shares.dtype)
+
+
+def one_step_residuals(
+    rng: np.random.Generator,
+    counts: Float[np.ndarray, "sample bin"],
+    shares: Float[np.ndarray, "sample bin"],
+    theta: float | None,
+) -> Float[np.ndarray, "sample bin"]:
+    """Randomized quantile residuals of each bin, given those before it (Trijoulet et al. 2023).
+
+    They are standard normal if the model is right. Counts are rounded at random, keeping their sum.
+    A bin has none once every fish is accounted for, as the last always has.
+    """
+    size = np.ceil(counts.sum(1, keepdims=True) - 1e-3)
+    reached = counts.cumsum(1) / counts.sum(1, keepdims=True) * size
+    whole = np.diff(np.floor(reached.round(6) + rng.random(size.shape)), prepend=0)
+    left = size - whole.cumsum(1) + whole
+    rest = np.maximum(shares[:, ::-1].cumsum(1)[:, ::-1] - shares, 1e-300)
+    if theta is None:
+        law = stats.binom(left.astype(int), shares / (shares + rest))
+    else:
+        law = stats.betabinom(left.astype(int), theta * size * shares, theta * size * rest)
+    level = law.cdf(whole) - rng.random(whole.shape) * law.pmf(whole)
+    told = (left > 0) & (np.arange(counts.shape[1]) < counts.shape[1] - 1)
+    return np.where(told, ndtri(level.clip(1e-12, 1 - 1e-12)), np.nan)

@@ -1,0 +1,176 @@
+"""The NumPyro model equals an independent one, and the form that the chains run equals that."""
+
+from itertools import pairwise
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpyro.infer.util import log_density
+from scipy import integrate, special, stats
+
+import jaxfish
+from jaxfish._fits.ssra.mode_search import first_target
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._runtime.errors import Findings
+from jaxfish.models._ssra import smooth, trajectory
+from jaxfish.models._ssra.problem import build_problem, parameter_names
+from scripts import at_age_reference as reference
+from tests.models.test_ssra_definition import everything
+from tests.reference import Truth, small_config
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def problem_of(config):
+    return build_problem(read_inputs(config, Findings()))
+
+
+def test_the_log_density_is_that_of_an_independent_implementation():
+    config = reference.replicate(0)[2]
+    model = jaxfish.models.ssra(config)
+    density = jax.jit(lambda values: log_density(model, (), {}, values)[0])
+    for seed in (0, 1, 2):
+        values = reference.replicate(seed)[0]
+        assert density(values) == pytest.approx(
+            reference.log_density(values, config), abs=1e-8, rel=0
+        )
+
+
+def variant(name):
+    if name == "compositions":
+        return reference.replicate(0)[2]
+    config = everything("ramp" if name == "ramp" else "fished")
+    years, life = np.arange(2000, 2015), config["data"]["life_history"]
+    config["data"]["life_history"] = life.assign(
+        length=10.0 + 10 * life["age"] + 3 * (life["sex"] == "m"), length_sd=4.0
+    )
+    cells = pd.DataFrame({"year": years[3::4]}).merge(
+        pd.DataFrame({"length": [10, 20, 30], "value": [3, 5.5, 2]}), how="cross"
+    )
+    config["data"]["length_compositions"] = cells.assign(source="net", sample_size=12.5)
+    config["fleets"]["net"] = {
+        "selectivity": {"shape": "logistic", "by": "length", "blocks": [2009]}
+    }
+    config["data"]["catch"].loc[5, "net"] = 0
+    if name == "ramp":
+        config["model"] |= {
+            "f_bounds": [{"years": [2002, 2010], "bounds": [0.02, 0.8]}],
+            "composition_likelihood": "multinomial",
+        }
+    else:
+        by_year = pd.DataFrame({"year": years}).merge(
+            life[["age", "sex", "weight", "natural_mortality"]], how="cross"
+        )
+        by_year[["weight", "natural_mortality"]] *= 1 + 0.1 * np.sin(by_year[["year"]].to_numpy())
+        config["data"]["life_history_by_year"] = by_year
+    return config
+
+
+@pytest.mark.parametrize("name", ["compositions", "ramp", "by year"])
+def test_the_smooth_form_has_the_same_density_and_the_right_jacobian(name):
+    config = variant(name)
+    problem, model = problem_of(config), jaxfish.models.ssra(config)
+    design, names = problem.model, parameter_names(problem, problem.model.free)
+    target = jax.device_put(first_target(problem))
+
+    @jax.jit
+    def both(position):
+        draw = smooth.draw_at(design, target.data, target.anchor, position)
+        sites = {names[key]: draw.parameters[key] for key in names}
+        sites["innovation"], sites["initial_innovation"] = (
+            draw.innovations[design.lead_in :],
+            draw.initial,
+        )
+        sites["catch_error"] = smooth.by_year(design.at_age, draw.catch_errors, len(problem.years))
+        density, trace = log_density(model, (), {}, sites)
+        # From the parameters' own scales to their normal scores.
+        density -= (
+            sum(trace[x]["fn"].log_prob(sites[x]) for x in names.values())
+            + draw.scores @ draw.scores / 2
+        )
+        normals = [draw.scores, draw.initial, sites["innovation"], draw.catch_errors]
+        gap = density - smooth.log_joint(design, target.data, draw)
+        ssb = trace["ssb"]["value"] / draw.run.years.ssb[design.lead_in - 1 :]
+        return gap, ssb, draw.log_jacobian, jax.numpy.concatenate(normals)
+
+    gaps, size = [], len(target.center)
+    for position in 0.4 * np.random.default_rng(0).standard_normal((3, size)):
+        gap, ssb, log_jacobian, _ = both(position)
+        np.testing.assert_allclose(ssb, 1, rtol=1e-8)
+        slopes = [
+            (both(position + h)[3] - both(position - h)[3]) / 2e-4 for h in 1e-4 * np.eye(size)
+        ]
+        assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
+        gaps.append(gap)
+    assert np.isfinite(gaps).all() and np.ptp(gaps) < 1e-6
+
+
+def run_at_the_median(config):
+    problem = problem_of(config)
+
+    def run(data):
+        parameters = trajectory.parameters_at(
+            problem.model, data, np.zeros(problem.model.parameters)
+        )
+        return trajectory.run(problem.model, data, parameters, np.zeros(len(problem.years)))
+
+    return jax.jit(run)(problem.data)
+
+
+def test_selectivity_by_length_is_integrated_over_length_at_age():
+    config, edges = small_config(), [0.0, 20, 30, 40]
+    life = config["data"]["life_history"].assign(
+        length=[15.0, 25, 32, 36], length_sd=[3.0, 4, 4, 5]
+    )
+    sample = pd.DataFrame(
+        {"year": 2003, "source": "catch", "length": edges, "value": 1, "sample_size": 9}
+    )
+    config["data"] |= {"life_history": life, "length_compositions": sample}
+    config["fleets"] = {
+        "catch": {"selectivity": {"shape": "logistic", "by": "length", "at_50": 26, "width": 6}}
+    }
+    run, limits = run_at_the_median(config), [-20, *edges[1:], 90]
+    kept = np.array(
+        [
+            [
+                integrate.quad(
+                    lambda x, m=m, s=s: (
+                        stats.norm.pdf(x, m, s) * special.expit(np.log(19) * (x - 26) / 6)
+                    ),
+                    a,
+                    b,
+                )[0]
+                for a, b in pairwise(limits)
+            ]
+            for m, s in zip(life["length"], life["length_sd"], strict=True)
+        ]
+    )
+    # The midpoint rule, on cells of an eighth of an SD.
+    np.testing.assert_allclose(
+        run.future.biology.selectivity[0, :, 0], kept.sum(1) / kept.sum(1).max(), atol=1e-3
+    )
+    lengths = run.years.catch_at_age[3, 0, :, 0] @ (kept / kept.sum(1, keepdims=True))
+    np.testing.assert_allclose(run.compositions[0][0], lengths / lengths.sum(), atol=1e-3)
+
+
+def test_biology_by_year_acts_in_its_own_year_and_the_last_sets_the_future():
+    config, life = small_config(), Truth().life
+    config["priors"] |= {"sigma_r": 0.0}
+    changed = life[["age"]].assign(year=2014, weight=1.5 * life["weight"], natural_mortality=0.6)
+    config["data"]["life_history_by_year"] = changed
+    run = run_at_the_median(config)
+    numbers, f, catch = (
+        run.years.numbers[..., 0],
+        run.years.f[:, 0],
+        config["data"]["catch"]["catch"],
+    )
+    for t, own in ((13, life), (14, changed)):
+        z = own["natural_mortality"] + f[t].item() * life["selectivity"]
+        biomass = np.asarray(numbers[t]) * own["weight"]
+        assert np.sum(
+            biomass * (z - own["natural_mortality"]) / z * -np.expm1(-z)
+        ) == pytest.approx(catch[t])
+        assert biomass @ life["maturity"] == pytest.approx(run.years.ssb[t])
+    assert run.years.ssb[0] == pytest.approx(run.stock.ssb0)
+    np.testing.assert_allclose(run.future.biology.natural_mortality, 0.6)
