@@ -52,7 +52,7 @@ def _entry(node: ast.FunctionDef | ast.ClassDef) -> Iterator[str]:
             if method.name == "__init__" or not method.name.startswith("_"):
                 lines.append(_signature(method, method.name.replace("__init__", node.name)))
     if lines:
-        yield "```py\n" + "\n".join(lines) + "\n```"
+        yield "```text\n" + "\n".join(lines) + "\n```"
     yield _prose(ast.get_docstring(node) or "")
 
 

@@ -15,6 +15,10 @@ from tests.helpers import blocks
 def test_the_configs_are_valid():
     stock, life = map(tomllib.loads, blocks("ssra.md", "toml"))
     assert Config.model_validate(stock).fleets["trawl"].catch == ["north", "south"]
+    assert (
+        len(Config.model_validate(tomllib.loads(*blocks("compositions.md", "toml"))).estimated())
+        == 2
+    )
     assert LifeHistoryParameters.model_validate(life["life_history"]).male.growth.k == 0.3
     assert SourceSetting.model_validate(tomllib.loads(*blocks("inputs.md", "toml"))["catch"]).sheet
     assert (

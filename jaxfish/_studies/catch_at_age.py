@@ -42,11 +42,14 @@ class SelfTest:
         def log_density(frame: Array, x: Array) -> Array:
             return target._replace(frame=frame).log_density(design, x)
 
+        def allowed(frame: Array, x: Array) -> Array:
+            return target._replace(frame=frame).allowed(design, x)
+
         def quantities(x: Array) -> dict[str, Array]:
             draw = smooth.draw_at(design, target.data, target.anchor, target.center + x)
             return self._scored(draw.parameters, draw.run)
 
-        positions, divergent = hmc.sample(keys[2], log_density, chains, _WINDOWS)
+        positions, divergent = hmc.sample(keys[2], log_density, allowed, chains, _WINDOWS)
         fitted = jax.vmap(quantities)(positions.reshape(-1, positions.shape[2]))
         draws = jnp.stack(list(fitted.values()), -1).reshape(*positions.shape[:2], -1)
         draws = jnp.where((draws > 0).all((0, 1)), jnp.log(draws), draws)  # tails can be very long

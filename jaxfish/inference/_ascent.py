@@ -56,9 +56,9 @@ def ascend(
             trial.gradient / jnp.maximum(jnp.linalg.norm(trial.gradient), 1),
             memory.init(position),
         )
-        onward, updated = _chosen(sound, (-onward, updated), fresh)
+        onward, updated = chosen(sound, (-onward, updated), fresh)
         longest = jnp.minimum(_LONGEST_STEP / jnp.abs(onward).max(), 1)
-        return _chosen(
+        return chosen(
             better, (trial, onward, longest, updated), (here, direction, length / 4, state)
         )
 
@@ -82,5 +82,5 @@ def whitening(hessian: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, float]:
     return vectors / root @ vectors.T, float(values[0])
 
 
-def _chosen(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
+def chosen(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, PRNGKeyArray
 
-from jaxfish.inference._ascent import Point
+from jaxfish.inference._ascent import Point, chosen
 from jaxfish.inference._hmc import lockstep
 
 # The transitions of each window. All but the last end with a new metric.
@@ -60,34 +60,48 @@ def first_tuning(dtype: DTypeLike) -> Tuning:
 def window(
     key: PRNGKeyArray,
     log_density: Callable[[Array], Array],
+    allowed: Callable[[Array], Array],
     points: Point,
     tuning: Tuning,
     length: Int[Array, ""],
 ) -> Window:
-    """A chain whose log density is given as minus infinity accepts any first proposal."""
+    """A chain whose log density is given as minus infinity accepts any first proposal.
+
+    A chain never leaves where ``allowed`` holds. Its trajectories may, and that is no divergence.
+    """
     from blackjax.mcmc.hmc import HMCState
 
-    Carry = tuple[Point, Array, Window]
+    Carry = tuple[Point, Array, Array, Window]
     chains = points.log_density.shape
 
     def transition(count: Array, carry: Carry) -> Carry:
-        points, log_step, kept = carry
+        points, inside, log_step, kept = carry
         states, info = lockstep(
-            jax.random.fold_in(key, count),
+            jax.random.fold_in(key, count + 1),
             log_density,
             HMCState(*points),
             log_step,
             tuning.trajectory,
         )
+        states = chosen(count < 0, HMCState(*points), states)
         accepted = jnp.mean(info.acceptance_rate, dtype=log_step.dtype)
         log_step += tuning.gain * (accepted - tuning.acceptance)
         steps = info.num_integration_steps.astype(jnp.int32)
-        row = Window(Point(*states), info.is_divergent, steps, jnp.full(chains, log_step))
-        return row.points, log_step, jax.tree.map(lambda x, new: x.at[count].set(new), kept, row)
+        arrives = jax.vmap(allowed)(states.position)
+        points = jax.vmap(chosen)(inside & ~arrives, points, Point(*states))
+        row = Window(points, info.is_divergent, steps, jnp.full(chains, log_step))
+        return (
+            points,
+            inside | arrives,
+            log_step,
+            jax.tree.map(lambda x, new: x.at[jnp.maximum(count, 0)].set(new), kept, row),
+        )
 
     like = Window(points, jnp.zeros(chains, bool), jnp.zeros(chains, jnp.int32), points.log_density)
     blank = jax.tree.map(lambda x: jnp.zeros((LONGEST, *x.shape), x.dtype), like)
-    return lax.fori_loop(0, length, transition, (points, tuning.log_step, blank))[2]
+    # The pass before the first moves nothing. It finds who is inside, without compiling that again.
+    first = points, jnp.zeros(chains, bool), tuning.log_step, blank
+    return lax.fori_loop(-1, length, transition, first)[3]
 
 
 def retune(chains: Chains, last: Window, number: Int[Array, ""], length: Int[Array, ""]) -> Chains:
@@ -117,16 +131,22 @@ def retune(chains: Chains, last: Window, number: Int[Array, ""], length: Int[Arr
 
 
 def sample(
-    key: PRNGKeyArray, log_density: Callable[[Matrix, Array], Array], chains: Chains, windows: int
+    key: PRNGKeyArray,
+    log_density: Callable[[Matrix, Array], Array],
+    allowed: Callable[[Matrix, Array], Array],
+    chains: Chains,
+    windows: int,
 ) -> tuple[Float[Array, "draw chain coordinate"], Float[Array, ""]]:
-    """Warm-up and then some windows, as one pure function. ``log_density`` takes a frame too.
+    """Warm-up and then some windows, as one pure function. Those given take a frame too.
 
     Returns the positions less their center, and the share of their transitions that diverged.
     """
 
     def one(chains: Chains, inputs: tuple[Array, Array]) -> tuple[Chains, tuple[Array, Array]]:
         density, own = partial(log_density, chains.frame), jax.random.fold_in(key, inputs[0])
-        last = window(own, density, chains.points, chains.tuning, inputs[1])
+        last = window(
+            own, density, partial(allowed, chains.frame), chains.points, chains.tuning, inputs[1]
+        )
         return retune(chains, last, *inputs), (last.points.position, last.divergent)
 
     lengths = jnp.array(WARM_UP + (LONGEST,) * windows)

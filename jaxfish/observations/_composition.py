@@ -87,7 +87,7 @@ def one_step_residuals(
     shares: Float[np.ndarray, "sample bin"],
     theta: float | None,
 ) -> Float[np.ndarray, "sample bin"]:
-    """Randomized quantile residuals of each bin, given those before it (Trijoulet et al. 2023).
+    """Randomized quantile residuals of each bin, given those before it.
 
     They are standard normal if the model is right. Counts are rounded at random, keeping their sum.
     A bin has none once every fish is accounted for, as the last always has.

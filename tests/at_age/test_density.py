@@ -90,7 +90,7 @@ def test_the_smooth_form_has_the_same_density_and_the_right_jacobian(name):
             + draw.scores @ draw.scores / 2
         )
         normals = [draw.scores, draw.initial, sites["innovation"], draw.catch_errors]
-        gap = density - smooth.log_joint(design, target.data, draw)
+        gap = density - smooth.log_joint(design, target.data, draw)[0]
         ssb = trace["ssb"]["value"] / draw.run.years.ssb[design.lead_in - 1 :]
         return gap, ssb, draw.log_jacobian, jax.numpy.concatenate(normals)
 

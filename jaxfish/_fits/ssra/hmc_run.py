@@ -10,9 +10,10 @@ from jaxtyping import PyTree
 
 from jaxfish._fits.ssra import mode_run, mode_search, outputs
 from jaxfish._fits.ssra.mode_search import Peak, Programs
-from jaxfish._fits.ssra.sample import Sample
+from jaxfish._fits.ssra.sample import Sample, impossible
 from jaxfish._io.checklist import Check, convergence_checks
 from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import progress_bar
 from jaxfish.inference import _dense_hmc as hmc
 from jaxfish.inference._ascent import Point
@@ -67,6 +68,8 @@ def run_hmc(
                 windows, divergent, thin = [], [], 1
                 continue
             sample = sampler.sample_of(windows, float(np.mean(divergent)), moves)
+            if not sample.history.past.possible.all():
+                raise _beyond_limits(problem)
             rows = _watched(
                 outputs.summary_of(engine, outputs.named_draws(problem, sample), sample)
             )
@@ -84,8 +87,8 @@ def checks(sample: Sample, summary: pd.DataFrame, ess: int, max_moves: int) -> l
     divergences = Check("divergences", "pass", text, True)
     if share >= MOST_DIVERGENT:
         cause = (
-            "The chains may have missed part of the posterior. It may press on a hard limit: the "
-            "bounds of a depletion prior, or a fished start that few stocks can have. Loosen that."
+            "The chains may have missed part of the posterior. Give narrower priors to the "
+            "selectivities that few data inform, or raise model.catch_cv."
         )
         divergences = Check("divergences", "fail", f"{text} {cause}", True)
     found = [*convergence_checks(_watched(summary), ess, MOST_R_HAT, remedy), divergences]
@@ -105,6 +108,15 @@ def first_chains(peak: Peak, count: int) -> tuple[Target, Chains]:
     frame = aim.frame * (1 - 0.6 * aim.held)[:, None]
     posterior = aim._replace(held=0 * aim.held, jacobian=1 + aim.jacobian)
     return posterior, Chains(frame, points, hmc.first_tuning(float))
+
+
+def _beyond_limits(problem: Problem) -> InputError:
+    if not problem.model.depletion_families:
+        return impossible(problem, -1, "no stock that fits the data")
+    return InputError(
+        f"{problem.inputs.name}, key 'priors.depletion': the data hold the stock outside its "
+        "bounds, or outside the stated start. Widen them."
+    )
 
 
 def _watched(summary: pd.DataFrame) -> pd.DataFrame:
@@ -129,7 +141,7 @@ class _Sampler:
         aim = mode_search.first_target(problem)
         unmoved = Point._make([np.zeros((1, len(aim.center))), np.zeros(1), None])
         self.target, self.chains = engine.cast(
-            first_chains(Peak(aim, unmoved, False, 0), self.count)
+            first_chains(Peak(aim, unmoved, False, np.zeros(1)), self.count)
         )
         engine.prepare(self._call(0, 1), *self.programs.calls(aim))
         peak = mode_search.search(self.programs, problem)
@@ -138,7 +150,7 @@ class _Sampler:
             posterior._replace(frame=chains.frame), chains.points.position, 1
         )
         self.target, self.chains = engine.cast((posterior, chains._replace(points=points)))
-        self.details = mode_run.record(self.programs, peak)
+        self.details = mode_run.record(peak)
 
     def advance(self, number: int, length: int) -> Window:
         def run(batch: int) -> Window:

@@ -61,20 +61,16 @@ def run_mode(engine: Engine, problem: Problem) -> Sample:
     )
     values, history, catch = jax.tree.map(lambda x: x[None], (values, history, catch))
     few = few._replace(curves=np.minimum(few.curves, np.maximum(near.details.curves[0], 1)))
-    return Sample(
-        values, history, 1, _unknown, _unknown, None, None, record(programs, peak), catch, few
-    )
+    return Sample(values, history, 1, _unknown, _unknown, None, None, record(peak), catch, few)
 
 
-def record(programs: Programs, peak: Peak) -> dict[str, object]:
+def record(peak: Peak) -> dict[str, object]:
     """What each start found, for ``run.json``."""
-    aim = peak.target
-    history = programs.replay(aim.anchor, aim.position(peak.ends.position) * (1 - aim.held)).history
     return {
-        "coordinates": len(aim.center),
-        "mode_converged": peak.converged and peak.least_curvature > 0,
+        "coordinates": len(peak.target.center),
+        "mode_converged": peak.converged,
         "start_gaps": (peak.ends.log_density.max() - peak.ends.log_density).tolist(),
-        "start_depletions": (history.past.ssb[:, -1] / history.ssb0).tolist(),
+        "start_depletions": peak.depletions.tolist(),
     }
 
 

@@ -10,7 +10,6 @@ from jaxtyping import Float, PyTree
 
 from jaxfish._fits.ssra.sample import impossible
 from jaxfish._runtime.engine import Engine
-from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import activity
 from jaxfish.inference._ascent import Point, whitening
 from jaxfish.inference._priors import Prior
@@ -20,7 +19,7 @@ from jaxfish.models._ssra.target import Replayed, Target
 
 _CPU_LANES, _GPU_LANES = 4, 64
 _STARTS = 8
-_TRIES = 6  # for a start that the model allows
+_TRIES = 2  # for a start with a finite density
 _PASSES = (150, 80, 80, 120, 200, 300, 300)  # of each round, which ends with a new Hessian
 _ANCHORING_ROUNDS = 2
 _HALF_CENTERED = 4.0  # aged samples of a year class
@@ -33,8 +32,8 @@ Positions = Float[np.ndarray | jax.Array, "point coordinate"]
 class Peak(NamedTuple):
     target: Target  # centered on the best end, with the inverse Hessian's root as its frame
     ends: Point  # of every start, in that frame
-    converged: bool
-    least_curvature: float  # in the frame before. It is below zero at a saddle
+    converged: bool  # whether that is a maximum, within the model's limits
+    depletions: np.ndarray  # in the last year, by start
 
 
 class Programs:
@@ -124,7 +123,13 @@ def search(programs: Programs, problem: Problem) -> Peak:
             x = np.linalg.solve(aim.frame, (positions - aim.center).T).T
             if number and level[best] and (level.all() or number > _ANCHORING_ROUNDS):
                 break
-    return Peak(aim, Point._make([x, *ends[1:]]), bool(level[best]), least)
+    found = programs.replay(aim.anchor, positions * (1 - np.asarray(aim.held))).history
+    return Peak(
+        aim,
+        Point._make([x, *ends[1:]]),
+        bool(level[best] and least > 0 and found.past.possible[best, -1]),
+        np.asarray(found.past.ssb[:, -1] / found.ssb0),
+    )
 
 
 def _log_r0(problem: Problem, scores: float | np.ndarray) -> np.ndarray:
@@ -168,14 +173,7 @@ def _starts(programs: Programs, problem: Problem, aim: Target) -> Positions:
     allowed = np.isfinite(programs.ascend(aim, x, 1).log_density)
     if allowed.any():
         return np.resize(x[allowed], (_STARTS, x.shape[1]))
-    if problem.model.depletion_families:
-        raise InputError(
-            f"{problem.inputs.name}, key 'priors.depletion': no start was found within its bounds, "
-            "which a gradient cannot see. Give a lognormal or normal prior there, without bounds."
-        )
-    raise impossible(
-        problem, -1 if problem.model.begins != "unfished" else 0, "no stock that was tried"
-    )
+    raise impossible(problem, problem.model.lead_in - 1, "no stock that was tried")
 
 
 def _anchored(

@@ -5,7 +5,6 @@ survivors. Here each F has a coordinate of its own, and the catch's error follow
 Jacobian of that change, this is tested equal to ``definition`` in log density.
 """
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -52,6 +51,7 @@ class Draw(NamedTuple):
     innovations: ByYear
     catch_errors: Float[Array, " catch"]
     log_jacobian: Scalar  # of those, in the position
+    gap: Scalar  # as in ``Beginning``
     parameters: Parameters
     run: Trajectory
     levels: Position  # what the coordinates stand for: log recruits and log F, or else themselves
@@ -120,6 +120,7 @@ def draw_at(design: Design, data: Data, anchor: Anchor, position: Position) -> D
         jnp.where(deviates, (deviations - mean) / sd, 0),
         by_catch(structure, jnp.where(fished, errors, coordinates)),
         jnp.sum(jnp.log(scale / sd * _determinant(crowding)) + log_slope),
+        first.gap,
         parameters,
         trajectory.predict(design, data, parameters, first, years, deviations, last),
         jnp.concatenate([scores, initial, jnp.log(recruits[certain:]), by_catch(structure, log_f)]),
@@ -145,8 +146,11 @@ def by_year(structure: at_age.Structure, values: Float[Array, " catch"], years: 
     return jnp.stack([jnp.pad(x, (first, years - end)) for x, (first, end) in pairs], 1)
 
 
-def log_joint(design: Design, data: Data, draw: Draw) -> Scalar:
-    """The density of the draw's standard normals and the data, up to a constant."""
+def log_joint(design: Design, data: Data, draw: Draw) -> tuple[Scalar, Scalar]:
+    """The density of the draw's standard normals and the data, up to a constant.
+
+    It carries on beyond what the model allows. Also returns by how far the draw is beyond.
+    """
     assert design.at_age and data.at_age
     given, run, parameters = data.years, draw.run, draw.parameters
     terms = [-0.5 * x @ x for x in (draw.scores, draw.initial, draw.innovations, draw.catch_errors)]
@@ -163,7 +167,7 @@ def log_joint(design: Design, data: Data, draw: Draw) -> Scalar:
         )
     if design.has_mortality:
         terms.append(estimates.log_density(given.z, run.mortality, given.z_precision).sum())
-    thetas, possible = at_age.thetas(design.at_age, parameters), run.possible
+    thetas, violation = at_age.thetas(design.at_age, parameters), draw.gap
     if counts := [samples.counts for samples in data.at_age.samples]:
         terms.append(composition.log_kernel(counts, run.compositions, thetas))
     for k, family in enumerate(design.depletion_families):
@@ -171,8 +175,8 @@ def log_joint(design: Design, data: Data, draw: Draw) -> Scalar:
         depletion = seen @ run.years.ssb / run.stock.ssb0
         density, outside = priors.log_density(family, data.depletion_priors[k], depletion)
         terms.append(jnp.where(seen.any(), density, 0))
-        possible &= (outside == 0) | ~seen.any()
-    return jnp.where(possible, total(terms), -math.inf)
+        violation += jnp.where(seen.any(), outside, 0)
+    return total(terms), violation
 
 
 def _curve(stock: dynamics.Stock, ssb: ByYear) -> ByYear:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxfish import dynamics
 from jaxfish._runtime.engine import compile_quickly
@@ -16,6 +16,8 @@ from jaxfish.models._ssra import at_age, smooth
 from jaxfish.models._ssra.design import Data, Design
 from jaxfish.models._ssra.replay import History, Past, reference_shares
 from jaxfish.models._ssra.smooth import Anchor, Position
+
+_SOFTNESS = 0.01  # of a limit on depletion, or on the share of an equilibrium catch
 
 
 class Target(NamedTuple):
@@ -32,10 +34,18 @@ class Target(NamedTuple):
         return self.center + x @ self.frame.T
 
     def log_density(self, design: Design, x: Position) -> Scalar:
+        """Beyond a hard limit it falls away smoothly, so that a gradient can lead back."""
         position = self.position(x)
         draw = smooth.draw_at(design, self.data, self.anchor, position * (1 - self.held))
-        value = smooth.log_joint(design, self.data, draw) + self.jacobian * draw.log_jacobian
+        value, violation = smooth.log_joint(design, self.data, draw)
+        value += self.jacobian * draw.log_jacobian - 0.5 * (violation / _SOFTNESS) ** 2
         return jnp.where(jnp.isnan(value), -jnp.inf, value) - 0.5 * self.held @ position**2
+
+    def allowed(self, design: Design, x: Position) -> Bool[Array, ""]:
+        if design.begins == "unfished" and not design.depletion_families:
+            return jnp.array(True)
+        draw = smooth.draw_at(design, self.data, self.anchor, self.position(x))
+        return smooth.log_joint(design, self.data, draw)[1] == 0
 
 
 def ascend(
@@ -58,7 +68,14 @@ def window(
     *,
     design: Design,
 ) -> _dense_hmc.Window:
-    return _dense_hmc.window(key, partial(target.log_density, design), points, tuning, length)
+    return _dense_hmc.window(
+        key,
+        partial(target.log_density, design),
+        partial(target.allowed, design),
+        points,
+        tuning,
+        length,
+    )
 
 
 class Details(NamedTuple):
@@ -97,7 +114,7 @@ def replay(
             run.apical_f,
             run.abundances.T,
             run.mortality,
-            years.solved,
+            years.solved & (smooth.log_joint(design, data, draw)[1] == 0),
         )
         found = at_age.conditions(design.at_age, data.at_age, draw.parameters)
         f_at_age = years.z - found.biology.natural_mortality

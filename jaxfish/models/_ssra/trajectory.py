@@ -44,7 +44,7 @@ class Beginning(NamedTuple):
     conditions: at_age.Conditions | None
     population: dynamics.Population
     first_deviation: Scalar
-    possible: Bool[Array, ""]
+    gap: Scalar  # by which the nearest equilibrium misses the stated start
 
 
 def begin(
@@ -57,13 +57,11 @@ def begin(
         stock = at_age.first_stock(stock, conditions)
     first, gap = design.first_population(data, parameters, stock)
     if initial is None or not len(initial):
-        return Beginning(stock, conditions, first, jnp.zeros_like(gap), gap == 0)
+        return Beginning(stock, conditions, first, jnp.zeros_like(gap), gap)
     sd = parameters["sigma_r"]
     deviations = sd * initial - 0.5 * data.bias_correction * sd**2
     survivors = first.survivors * jnp.exp(jnp.pad(deviations[1:], (0, 2)))[:, None]
-    return Beginning(
-        stock, conditions, first._replace(survivors=survivors), deviations[0], gap == 0
-    )
+    return Beginning(stock, conditions, first._replace(survivors=survivors), deviations[0], gap)
 
 
 def run(
@@ -131,7 +129,7 @@ def predict(
         stock,
         years,
         deviations,
-        first.possible & jnp.all(years.solved),
+        (first.gap == 0) & jnp.all(years.solved),
         jnp.stack(abundances),
         jnp.reshape(jnp.array(indices, years.ssb.dtype), (-1, len(years.ssb))),
         jnp.append(1, estimates.predicted_gradients(abundances[0])),
