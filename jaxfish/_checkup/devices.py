@@ -27,7 +27,7 @@ def _baranov(u: jax.Array, life: jax.Array) -> jax.Array:
 
 def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
     by_age = life[:, :, None, None]
-    biology = dynamics.Biology._make([*by_age[:3], by_age[3:]])
+    biology = dynamics.Biology._make([*by_age[:3], by_age[3:], None])
     stock = dynamics.Stock(biology, 100 + 0 * u[0], 0.3 + 0.6 * u[0], 200 + 0 * u[0])
     state = dynamics.Population(100 * (1 + u[:, None]), (100 + 50 * u[1],))
     return dynamics.step(stock, state, f=u[2:])[0].survivors
