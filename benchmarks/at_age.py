@@ -19,12 +19,12 @@ STOCKS = "tilefish", "gag"
 # prior. Log recruits and log F are the parameters, and sums over ages are matrix products.
 STAN = """data {
   int Y; int A; int L; int G; int I; int K; int E; int P; int C; int S; int B; int D; int R;
-  vector[D] center; matrix[D, D] root;
+  vector[D] center; matrix[D, D] root; real hold;
   row_vector[A] m; row_vector[A] spawning; real spawning_time; vector[2] log_r0; vector[2] shapes;
   vector[R] location; vector[R] spread;
   int first[E]; int dome[E]; matrix[K - E + 1, A] known; int curve[P, G + I]; int period[P + 1];
   matrix[G + I, A] counts_for; matrix[Y, G] log_catch; int cell[C, 2]; real catch_sd;
-  matrix[Y, I] log_index; matrix[Y, I] variance; matrix[Y, I] seen;
+  matrix[Y, I] log_index; matrix[Y, I] noise; matrix[Y, I] seen;
   int source[S]; int sample_year[S]; int gear[L]; int bins[L]; matrix[S, B] counts;
   matrix[L * A, B] reading; int period_of[Y];
 }
@@ -45,6 +45,7 @@ transformed parameters {
     lp = normal_lpdf(y | location, spread) + normal_lpdf(extra | 0, 0.3) + sum(log(extra))
       + log_inv_logit(x[1]) + log1m_inv_logit(x[1])
       + shapes[1] * log_inv_logit(x[2]) + shapes[2] * log1m_inv_logit(x[2]);
+    lp -= 0.5 * hold * square(y[1] - location[1]);
     for (k in 1:E) {
       row_vector[A] s = log(19) * (cumulative_sum(rep_row_vector(1, A)) - y[first[k]]);
       row_vector[A] c = inv_logit(s / exp(y[first[k] + 1]));
@@ -83,24 +84,35 @@ transformed parameters {
     for (c in 1:C) lp -= 0.5 * square((x[R + I + Y + 1 + c] + log(exposed[cell[c, 1], cell[c, 2]])
       - log_catch[cell[c, 1], cell[c, 2]]) / catch_sd);
     for (i in 1:I) {
-      vector[Y] v = col(variance, i) + square(extra[i]); vector[Y] w = col(seen, i) ./ v;
+      vector[Y] v = col(noise, i) + square(extra[i]); vector[Y] w = col(seen, i) ./ v;
       vector[Y] e = col(log_index, i) - log(col(abundance, i));
       lp -= 0.5 * (dot_product(w, square(e - dot_product(w, e) / sum(w)))
         + dot_product(col(seen, i), log(v)) + log(sum(w)));
     }
     for (s in 1:S) {
-      int l = source[s]; int t = sample_year[s]; real size = sum(counts[s]);
-      real total = exp(y[1 + l]) * size;
+      int l = source[s]; int t = sample_year[s]; real trips = sum(counts[s]);
+      real total = exp(y[1 + l]) * trips;
       row_vector[bins[l]] p = ((gear[l] <= G ? mean_n[t] : mid[t])
         .* curves[curve[period_of[t], gear[l]]]) * reading[((l - 1) * A + 1):(l * A), 1:bins[l]];
       p = (p / sum(p) + 1e-4) * (total / (1 + 1e-4 * bins[l]));
-      lp += lgamma(total) - lgamma(total + size);
+      lp += lgamma(total) - lgamma(total + trips);
       for (b in 1:bins[l]) if (counts[s, b] > 0) lp += lgamma(p[b] + counts[s, b]) - lgamma(p[b]);
     }
     watched = [log(r0), h, sigma, log(ssb[Y]), log(ssb[Y] / ssb0), log(sum(f[Y]))]';
   }
 }
 model { target += lp; }
+"""
+# A joint mode would shrink sigma_r, and spoil the metric. As in jaxfish, it is held at its prior's
+# median there. The metric then gives its log an SD of about 0.1.
+WHITEN = """
+for (round in 1:2) {
+  mode <- optimizing(model, modifyList(data, list(hold = 1e4)), init = 0, hessian = TRUE,
+    iter = 5000, as_vector = FALSE, seed = 1)
+  data$center <- as.vector(data$center + data$root %*% mode$par$raw)
+  parts <- eigen(-mode$hessian - (1e4 - 100) * tcrossprod(data$root[3, ]), symmetric = TRUE)
+  data$root <- data$root %*% parts$vectors %*% diag(1 / sqrt(abs(parts$values)))
+}
 """
 
 
@@ -151,6 +163,7 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
     return (
         dict(zip("YALGIKEPCSBDR", sizes, strict=True))
         | {
+            "hold": 0,
             "center": center,
             "root": 0.05 * np.eye(len(center)),
             "m": data.natural_mortality.ravel(),
@@ -171,7 +184,7 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
             "cell": cells + 1,
             "catch_sd": data.catch_sd[0],
             "log_index": years.log_index,
-            "variance": years.index_variance,
+            "noise": years.index_variance,
             "seen": years.index_seen,
             "source": np.repeat(np.arange(len(sources)), [len(x.counts) for x in data.samples])[
                 sampled
@@ -190,9 +203,7 @@ def against_stan(fit: jaxfish.Result) -> dict[str, float]:
     last = fit.posterior.isel(year=-1)
     logged = [np.log(last[name]) for name in ("r0", "ssb", "depletion", "f")]
     ours = np.dstack([logged[0], last["steepness"], last["sigma_r"], *logged[1:]])
-    return compare_draws(
-        ours, fit.run["seconds"]["sample"], *stan(STAN, stan_data(fit), whitened=True)
-    )
+    return compare_draws(ours, fit.run["seconds"]["sample"], *stan(STAN, stan_data(fit), WHITEN))
 
 
 def run(quick: bool) -> dict[str, Any]:

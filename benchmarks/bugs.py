@@ -25,14 +25,6 @@ writeBin(c(seconds, extract(fit, "watched", permuted = FALSE)), "draws.bin")
 """
 _PLAIN = "warmup = 500, iter = 1500"
 _WHITENED = 'warmup = 150, iter = 1150, control = list(metric = "unit_e")'
-_WHITEN = """
-for (round in 1:2) {
-  mode <- optimizing(model, data, init = 0, hessian = TRUE, iter = 5000, as_vector = FALSE)
-  data$center <- as.vector(data$center + data$root %*% mode$par$raw)
-  parts <- eigen(-mode$hessian, symmetric = TRUE)
-  data$root <- data$root %*% parts$vectors %*% diag(1 / sqrt(abs(parts$values)))
-}
-"""
 
 
 def _dump(data: dict[str, Any]) -> str:
@@ -80,12 +72,11 @@ def jags(
     return np.reshape(columns, (cores(), -1, draws)).swapaxes(1, 2), seconds
 
 
-def stan(model: str, data: dict[str, Any], whitened: bool = False) -> tuple[np.ndarray, float]:
+def stan(model: str, data: dict[str, Any], whiten: str = "") -> tuple[np.ndarray, float]:
     """As ``jags``, through rstan.
 
-    rstan takes no metric. So a ``whitened`` model samples ``raw`` in ``center + root * raw``, and
-    is given its own mode and the root of its inverse Hessian there, which are found outside the
-    timing.
+    rstan takes no metric. So a model may sample ``raw`` in ``center + root * raw``, where the R
+    code ``whiten`` sets those two outside the timing.
     """
     require_r_package("rstan")
     with tempfile.TemporaryDirectory() as name:
@@ -98,8 +89,8 @@ def stan(model: str, data: dict[str, Any], whitened: bool = False) -> tuple[np.n
                 "-e",
                 _RSTAN.format(
                     chains=cores(),
-                    setup=_WHITEN * whitened,
-                    options=_WHITENED if whitened else _PLAIN,
+                    setup=whiten,
+                    options=_WHITENED if whiten else _PLAIN,
                 ),
             ],
             cwd=folder,

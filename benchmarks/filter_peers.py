@@ -1,149 +1,192 @@
-"""The bootstrap filter in vectorized NumPy and in parallel Numba, as a careful user would write it.
+"""The bootstrap filter in NumPy, Numba and C, with the algebra that jaxfish uses.
 
-Both start Newton from Pope's approximation, stop it at a relative step of 2e-5 as jaxfish does, and
-resample systematically every year. They cover the paper's model and indices with a fixed extra SD.
-Neither keeps what is needed for trajectories, which jaxfish does while it is timed.
+Each runs a filter on every core, groups the classes that die alike, and works in blocks that stay
+in the cache. Each starts from Pope's approximation, solves F = catch / D(F) by Newton's method in
+float32 with a last step in float64, and resamples systematically every year. They cover the paper's
+model and indices with a fixed extra SD. None keeps what trajectories need, which jaxfish does while
+it is timed.
 """
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.models._ssra.problem import Problem
+ROUGH, MOST_STEPS = 3e-3, 10
+_BLOCK = 4096
+_LANES = 256
 
-TOLERANCE = 2e-5
-
-
-class Answer(NamedTuple):
-    log_evidence: float
-    r0: float  # posterior mean
+Rows = np.ndarray
 
 
-def numpy_year(
-    numbers: np.ndarray, parents: np.ndarray, life: np.ndarray, catch: float, max_f: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fish and age one year. Returns the survivors, F (NaN if none), V and SSB."""
-    m, weight, output, s = life.reshape(4, -1)
-    n = numbers[parents].reshape(len(parents), -1)
-    exposed = n * (weight * s)
-    f = catch / np.maximum(exposed @ np.exp(-m / 2) - catch / 2, catch / max_f + 1e-300)
-    moving = np.arange(len(f))
-    while len(moving) and catch > 0:
-        now = f[moving]
-        fishing = now[:, None] * s
-        z = fishing + m
+class Life(NamedTuple):
+    m: np.ndarray  # by group
+    selectivity: np.ndarray  # by group
+    group: np.ndarray  # by class
+    exposure: np.ndarray  # by class: weight times selectivity
+
+
+class Stock(NamedTuple):
+    life: Life
+    output: np.ndarray  # by class
+    unfished: np.ndarray  # by class, of one recruit
+    years: np.ndarray  # catch, bounds of F, and the gradient and F, each with its precision
+    log_index: np.ndarray  # by year and index
+    precision: np.ndarray  # the same, and zero where it is not seen
+    sexes: int
+    lag: int
+    bias_correction: float
+
+
+# F, or NaN if there is none, and each group's survival to mid-year.
+Fishing = Callable[[np.ndarray, Life, float, float], tuple[np.ndarray, np.ndarray]]
+
+
+def numpy_fishing(numbers: np.ndarray, life: Life, catch: float, max_f: float) -> tuple:
+    members = np.equal.outer(np.arange(len(life.m)), life.group)
+    exact = (members * life.exposure) @ numbers, life.m[:, None], life.selectivity[:, None]
+    rough, cap = [x.astype(np.float32) for x in exact], 1.01 * max_f
+
+    def step(f: np.ndarray, exposed: np.ndarray, m: np.ndarray, s: np.ndarray) -> np.ndarray:
+        z = s * f + m
         alive = np.exp(-z)
         present = (1 - alive) / z
-        fish = exposed if len(moving) == len(f) else exposed[moving]
-        taken = now * np.einsum("pc,pc->p", fish, present)
-        slope = np.einsum("pc,pc->p", fish, (present * m + fishing * alive) / z)
-        f[moving] = new = np.clip(now + (catch - taken) / slope, now / 4, 1.01 * max_f)
-        moving = moving[np.abs(new - now) > TOLERANCE * new]
-    half = np.exp(-0.5 * (f[:, None] * s + m))
-    alive = (n * half * half).reshape(numbers.shape)
-    aged = np.zeros_like(numbers)
-    aged[:, 1:] = alive[:, :-1]
-    aged[:, -1] += alive[:, -1]
-    return aged, np.where(f <= max_f, f, np.nan), np.einsum("pc,pc->p", exposed, half), n @ output
+        level = np.einsum("gp,gp->p", exposed, present)
+        slope = s[:, 0] @ (exposed * (alive - present) / z)
+        bold = np.maximum(level + catch / level * slope, 0.25 * (level + f * slope))
+        return np.clip(f + (catch - f * level) / bold, f / 4, cap)
+
+    f = np.zeros(numbers.shape[1])
+    if catch > 0:
+        f = catch / np.maximum(np.exp(-rough[1][:, 0] / 2) @ rough[0] - catch / 2, catch / cap)
+        for _ in range(MOST_STEPS):
+            before, f = f, step(f, *rough)
+            if not (np.abs(f - before) > ROUGH * f).any():
+                break
+        f = step(f.astype(float), *exact)
+    return np.where(f <= max_f, f, np.nan), np.exp(-0.5 * exact[2] * f - 0.5 * exact[1])
 
 
 @cache
-def numba_year() -> Callable[..., Any]:
-    """``numpy_year`` as a parallel loop over particles, with plain loops over ages inside."""
+def _numba_fishing() -> Fishing:
+    """Numba has no vector ``exp`` without Intel's library, so it gets jaxfish's series."""
     import numba
 
-    @numba.njit(parallel=True, error_model="numpy", fastmath={"contract", "reassoc", "arcp"})
-    def year(
-        numbers: np.ndarray, parents: np.ndarray, life: np.ndarray, catch: float, max_f: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        count, ages, sexes = numbers.shape
-        m, weight, output, s = life[0], life[1], life[2], life[3]
-        exposure, at_mid_year = weight * s, weight * s * np.exp(-m / 2)
-        aged = np.empty_like(numbers)
-        fs, vulnerable, ssb = np.empty(count), np.empty(count), np.empty(count)
-        for p in numba.prange(count):
-            q, pope, spawning = parents[p], 0.0, 0.0
-            for a in range(ages):
-                for x in range(sexes):
-                    pope += numbers[q, a, x] * at_mid_year[a, x]
-                    spawning += numbers[q, a, x] * output[a, x]
-            f = catch / max(pope - catch / 2, catch / max_f + 1e-300)
-            while catch > 0:
-                level, slope = 0.0, 0.0
-                for a in range(ages):
-                    for x in range(sexes):
-                        z = f * s[a, x] + m[a, x]
-                        alive, fish = np.exp(-z), numbers[q, a, x] * exposure[a, x]
-                        level += fish * (1 - alive) / z
-                        slope += fish * ((1 - alive) / z * m[a, x] + f * s[a, x] * alive) / z
-                before = f
-                f = min(max(f + (catch - f * level) / slope, f / 4), 1.01 * max_f)
-                if not abs(f - before) > TOLERANCE * f:
+    fast = numba.njit(error_model="numpy", fastmath={"contract", "reassoc", "arcp", "nsz"})
+
+    @fast
+    def decay(z: float, k: tuple) -> tuple[float, float]:
+        x = z * k[0]
+        present = k[1] + x * (k[2] + x * (k[3] + x * (k[4] + x * (k[5] + x * (k[6] + x * k[7])))))
+        alive = k[1] + x * present
+        for _ in range(5):
+            present, alive = present + present * alive, alive * alive
+        return -k[0] * present, alive
+
+    @fast
+    def step(f: Rows, exposed: Rows, m: Rows, s: Rows, k: tuple, catch: float, cap: float) -> int:
+        level, slope, moving = np.zeros_like(f), np.zeros_like(f), 0
+        for g in range(len(m)):
+            fish, own, natural = exposed[g], s[g], m[g]
+            for p in range(len(f)):
+                z = own * f[p] + natural
+                present, alive = decay(z, k)
+                level[p] += fish[p] * present
+                slope[p] += fish[p] * own * (alive - present) / z
+        for p in range(len(f)):
+            plain = level[p] + f[p] * slope[p]
+            bold = max(level[p] + catch / level[p] * slope[p], 0.25 * plain)
+            new = min(max(f[p] + (catch - f[p] * level[p]) / bold, f[p] / 4), cap)
+            moving += abs(new - f[p]) > ROUGH * new
+            f[p] = new
+        return moving
+
+    @fast
+    def fishing(numbers: Rows, life: Life, catch: float, max_f: float) -> tuple[Rows, Rows]:
+        k = (-1 / 32, 1.0, 1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040)
+        m, s, cap, count, r = life.m, life.selectivity, 1.01 * max_f, numbers.shape[1], np.float32
+        k32 = (r(k[0]), r(k[1]), r(k[2]), r(k[3]), r(k[4]), r(k[5]), r(k[6]), r(k[7]))
+        found, half = np.empty(count), np.empty((len(m), count))
+        for first in range(0, count, _LANES):
+            size = min(_LANES, count - first)
+            exposed, f = np.zeros((len(m), size)), np.zeros(size)
+            for c in range(len(numbers)):
+                own, fish, weight = exposed[life.group[c]], numbers[c, first:], life.exposure[c]
+                survival = np.exp(-m[life.group[c]] / 2)
+                for p in range(size):
+                    own[p] += fish[p] * weight
+                    f[p] += fish[p] * weight * survival
+            near = (catch / np.maximum(f - catch / 2, catch / cap + 1e-300)).astype(r)
+            rough = exposed.astype(r), m.astype(r), s.astype(r)
+            for _ in range(MOST_STEPS):
+                if not step(near, *rough, k32, r(catch), r(cap)):
                     break
-            middle = 0.0
-            for x in range(sexes):
-                aged[p, 0, x] = 0.0
-                for a in range(ages):
-                    half = np.exp(-0.5 * (f * s[a, x] + m[a, x]))
-                    middle += numbers[q, a, x] * exposure[a, x] * half
-                    if a < ages - 1:
-                        aged[p, a + 1, x] = numbers[q, a, x] * half * half
-                    else:
-                        aged[p, a, x] += numbers[q, a, x] * half * half
-            fs[p], vulnerable[p], ssb[p] = f if f <= max_f else np.nan, middle, spawning
-        return aged, fs, vulnerable, ssb
+            f = near.astype(np.float64)
+            step(f, exposed, m, s, k, catch, cap)
+            for g in range(len(m)):
+                row, selected, natural = half[g, first:], s[g], m[g]
+                for p in range(size):
+                    row[p] = decay(0.5 * (selected * f[p] + natural), k)[1]
+            found[first : first + size] = np.where(f <= max_f, f, np.nan)
+        return found, half
 
-    return year
+    return fishing
 
 
-def peer_filter(problem: Problem, particles: int, seed: int, year: Callable[..., Any]) -> Answer:
-    """Run the filter with one of the two year functions."""
-    rng, data, lag = np.random.default_rng(seed), problem.data, problem.model.first_age
-    assert lag <= 1 and problem.model.free == ("r0", "steepness", "sigma_r")
-    life = np.array([*data.biology[:3], data.biology.selectivity[0]])
-    draws = [
-        problem.priors[name].at_score(rng.standard_normal(particles)) for name in problem.model.free
-    ]
-    unfished = np.exp(life[0] - life[0].cumsum(0)) / life.shape[2]
-    unfished[-1] /= 1 - np.exp(-life[0, -1])
-    numbers, per_recruit = draws[0][:, None, None] * unfished, np.sum(unfished * life[2])
-    indices = len(problem.model.index_abundances)
-    extra = np.array([data.fixed[f"extra_sd_{i}"] for i in range(indices)])
-    log_q, precision = [np.zeros(particles) for _ in range(indices)], np.zeros(indices)
-    parents, before, log_evidence = np.arange(particles), np.ones(particles), 0.0
-    for row in zip(*data.years, strict=True):
-        now = type(data.years)(*row)
-        r0, h, sigma = draws = [x[parents] for x in draws]
-        numbers, f, vulnerable, ssb = year(numbers, parents, life, now.catch[0], now.f_high)
-        log_weight = np.where(f >= now.f_low, 0.0, -np.inf)
-        if now.gradient_precision:
-            log_weight += _normal(
-                vulnerable / before[parents] - now.gradient, now.gradient_precision
-            )
-        if now.z_precision:
-            log_weight += _normal(f + data.reference_m - now.z, now.z_precision)
-        log_q = [x[parents] if known else x for x, known in zip(log_q, precision, strict=True)]
-        log_vulnerable = np.log(vulnerable) if now.index_seen.any() else None
-        for i in np.flatnonzero(now.index_seen):
-            error = now.log_index[i] - log_vulnerable - log_q[i]
-            own = 1 / (now.index_variance[i] + extra[i] ** 2)
-            if precision[i]:
-                log_weight += _normal(error, 1 / (1 / own + 1 / precision[i]))
-            precision[i] += own
-            log_q[i] += own / precision[i] * error
-        if lag == 0:
-            ssb = numbers.reshape(particles, -1) @ life[2].ravel()
-        deviation = sigma * rng.standard_normal(particles) - data.bias_correction * sigma**2 / 2
-        curve = 4 * h * r0 * ssb / (r0 * per_recruit * (1 - h) + (5 * h - 1) * ssb)
-        numbers[:, 0] = (curve * np.exp(deviation) / life.shape[2])[:, None]
-        top = np.nanmax(log_weight)
-        edges = np.cumsum(np.nan_to_num(np.exp(log_weight - top)))
-        log_evidence += top + np.log(edges[-1] / particles)
-        ends = np.floor(edges / edges[-1] * particles + rng.random()).astype(int)
-        parents, before = np.repeat(np.arange(particles), np.diff(ends, prepend=0)), vulnerable
-    return Answer(float(log_evidence), float(draws[0][parents].mean()))
+def one_filter(peer: str, stock: Stock, draws: np.ndarray, seed: int) -> tuple[float, float]:
+    """From draws of R0, steepness and sigma_r: the log evidence, and the posterior mean of R0."""
+    fishing = _numba_fishing() if peer == "numba" else numpy_fishing
+    rng, size, classes = np.random.default_rng(seed), draws.shape[1], len(stock.output)
+    extras = np.zeros((1 + stock.precision.shape[1], size))  # last year's biomass, and each log q
+    state = np.vstack([np.outer(stock.unfished, draws[0]), draws, extras])
+    parents, log_weight, log_evidence = np.arange(size), np.empty(size), 0.0
+    spare = np.empty_like(state)
+    for t in range(len(stock.years)):
+        noise = rng.standard_normal(size, np.float32)
+        for first in range(0, size, _BLOCK):
+            own = slice(first, first + _BLOCK)
+            old = state.take(parents[own], 1, mode="clip")
+            log_weight[own] = _year(fishing, stock, t, old, spare[:, own], noise[own])
+        state, spare, top = spare, state, log_weight.max()
+        edges = np.cumsum(np.exp(log_weight - top))
+        log_evidence += top + np.log(edges[-1] / size)
+        ends = (edges * (size / edges[-1]) + rng.random()).astype(int)
+        parents = np.bincount(ends, minlength=size)[:size].cumsum()
+    return float(log_evidence), float(state[classes, parents].mean())
+
+
+def _year(
+    fishing: Fishing, stock: Stock, t: int, old: np.ndarray, new: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Fill in the ``new`` states, and return their log weights."""
+    catch, low, high, gradient, gradient_precision, seen_f, f_precision = stock.years[t].tolist()
+    classes, sexes = len(stock.output), stock.sexes
+    numbers, (r0, h, sigma, before), log_q = np.split(old, [classes, classes + 4])
+    f, half = fishing(numbers, stock.life, catch, high)
+    half = half if len(half) == classes else half[stock.life.group]
+    alive = numbers * half
+    vulnerable = stock.life.exposure @ alive
+    alive *= half
+    log_weight = np.zeros(len(f))
+    if gradient_precision:
+        log_weight += _normal(vulnerable / before - gradient, gradient_precision)
+    if f_precision:
+        log_weight += _normal(f - seen_f, f_precision)
+    log_vulnerable = np.log(vulnerable) if stock.precision[t].any() else None
+    for i in np.flatnonzero(stock.precision[t]):
+        own, known = stock.precision[t, i], stock.precision[:t, i].sum()
+        error = stock.log_index[t, i] - log_vulnerable - log_q[i]
+        if known:
+            log_weight += _normal(error, own * known / (own + known))
+        log_q[i] += own / (own + known) * error
+    before[:] = vulnerable
+    new[:sexes], new[sexes:classes], new[classes:] = 0, alive[:-sexes], old[classes:]
+    new[classes - sexes : classes] += alive[-sexes:]
+    ssb = stock.output @ (numbers if stock.lag else new[:classes])
+    curve = 4 * h * r0 * ssb / (r0 * (stock.unfished @ stock.output) * (1 - h) + (5 * h - 1) * ssb)
+    new[:sexes] = curve / sexes * np.exp(sigma * (noise - stock.bias_correction * sigma / 2))
+    return np.where(f >= low, log_weight, -np.inf)
 
 
 def _normal(error: np.ndarray, precision: float) -> np.ndarray:

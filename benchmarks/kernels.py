@@ -18,7 +18,7 @@ def run(quick: bool) -> dict[str, Any]:
             inputs = jax.device_put(engine.cast(kernel_inputs(size)))
         for name, kernel in KERNELS.items():
             _, compiling = timed(lambda: engine.compile(kernel, *inputs))  # noqa: B023
-            _, seconds = timed(lambda: engine.run(kernel, *inputs), 15)  # noqa: B023
+            _, seconds = timed(lambda: engine.run(kernel, *inputs).block_until_ready(), 15)  # noqa: B023
             found[f"{name}, float{precision}"] = {
                 "compile_seconds": compiling,
                 "ns_per_element": 1e9 * seconds / size,

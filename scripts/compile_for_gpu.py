@@ -1,17 +1,19 @@
 """Compile every fit and study to machine code for an NVIDIA A100, on a machine without one.
 
     scripts/setup cuda13
-    .venv/bin/python -m scripts.compile_for_gpu [--precision 32] [NAME...]
+    .venv/bin/python -m scripts.compile_for_gpu [--precision 32] [--hlo DIR] [NAME...]
 
-It shows that XLA's GPU compiler accepts each program, and how much memory it plans for each.
-Nothing is run, so it says nothing of speed or of the answers.
+It shows that XLA's GPU compiler accepts each program, and what it plans for each: memory, kernel
+launches and waits for the host. Nothing is run, so it says nothing of seconds or of the answers.
 """
 
 import argparse
 import os
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 os.environ["JAX_PLATFORMS"] = "cpu"  # the CUDA plugin is loaded, but asked for no device
@@ -20,8 +22,10 @@ import jax
 from jax.experimental import topologies
 
 from jaxfish._runtime.engine import Engine
+from scripts.gpu_costs import cost_of
 from scripts.gpu_programs import RUNS, programs
 
+LAUNCHES_A_YEAR = 12
 MEMORY = 40 * 10**9
 USABLE = 0.75 * MEMORY  # what JAX takes by default
 A100 = {
@@ -74,25 +78,46 @@ def planned_bytes(program: Any) -> int:
     return plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
 
 
+def within_budget(build: Callable[[partial[Any]], Any]) -> bool:
+    """The only waits allowed are those of the loop over a stage's moves."""
+    move = programs("smc", 64, int(USABLE), build)[0]
+    years, (launches, waits) = len(move.args[1].years.z), cost_of(build(move).as_text())
+    print(f"An SMC move over {years} years: {launches} launches and {waits} waits on an A100")
+    return years < launches <= LAUNCHES_A_YEAR * years and waits <= 2
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"among: {', '.join(RUNS)}")
     parser.add_argument("--precision", type=int, choices=(64, 32), default=64)
+    parser.add_argument("--hlo", type=Path, metavar="DIR", help="save each program's HLO there")
+    parser.add_argument("--budget", action="store_true", help="only check that of an SMC move")
     options, failed = parser.parse_args(), False
-    build = partial(compiled, absent_gpu())
+    build, saved = partial(compiled, absent_gpu()), set()
+    if options.budget:
+        return int(not within_budget(build))
     for name in options.names or RUNS:
-        started = time.perf_counter()
         for call in programs(name, options.precision, int(0.9 * USABLE), build):
+            started, own = time.perf_counter(), call.func.__name__
             try:
-                needed = planned_bytes(build(call))
-                outcome = (
-                    f"{needed / 1e6:,.0f} MB, compiled in {time.perf_counter() - started:.0f} s"
-                )
+                program = build(call)
             except jax.errors.JaxRuntimeError as error:
-                needed, outcome = MEMORY, f"FAILED: {error}"
+                print(f"{name}, {own}: FAILED: {error}", flush=True)
+                failed = True
+                continue
+            needed, text = planned_bytes(program), program.as_text()
             failed |= needed > USABLE
-            print(f"{name}, {call.func.__name__}: {outcome}", flush=True)
-            started = time.perf_counter()
+            launches, waits = cost_of(text)
+            print(
+                f"{name}, {own}: {launches:,} launches, {waits:,} waits, {needed / 1e6:,.0f} MB, "
+                f"compiled in {time.perf_counter() - started:.0f} s",
+                flush=True,
+            )
+            if options.hlo:
+                stem = f"{name.replace(' ', '_')}_{own}" if own in saved else own
+                options.hlo.mkdir(parents=True, exist_ok=True)
+                (options.hlo / f"{stem}.hlo").write_text(text, "utf-8")
+                saved.add(own)
     return int(failed)
 
 

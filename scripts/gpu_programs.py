@@ -18,6 +18,7 @@ from jaxfish._io.examples import shipped
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference import _smc as smc
+from jaxfish.models._ssra.padding import padded
 from jaxfish.models._ssra.problem import build_problem
 
 _STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
@@ -47,8 +48,8 @@ def _logbook(precision: int) -> None:
 def _after_a_fit(precision: int) -> None:
     """The SSRA's programs that only a fit's results lead to, with blanks for those results."""
     engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
-    model, data = problem.model, engine.cast(problem.data)
-    island, _ = smc.blank(model, data, smc_run.default_particles(engine) // 2)
+    model, data = problem.model, engine.cast(padded(problem.data))
+    island, _ = smc.blank(model, data, smc_run.default_particles(engine, problem) // 2)
     values, pair, rules = engine.cast(
         (island.scores[:, :1024], np.ones(2), projection.Rules(np.zeros(10, int), np.ones(10)))
     )
@@ -62,9 +63,19 @@ def _after_a_fit(precision: int) -> None:
     )
 
 
+def _density(precision: int) -> None:
+    engine, density = Engine(precision=precision), jaxfish.SSRADensity(_STOCK)
+
+    def gradient(positions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.vmap(jax.value_and_grad(density))(positions)
+
+    engine.run(gradient, engine.cast(np.zeros((256, len(density.names)))))
+
+
 RUNS: dict[str, Callable[..., Any]] = {
     "smc": partial(jaxfish.ssra, _STOCK),
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
+    "density": _density,
     "hmc": partial(jaxfish.ssra, _STOCK, method="hmc"),
     "level": partial(
         jaxfish.combine, _INDICES, trend="MRFSS", random_walk="FL.HL", uninformative=0.1

@@ -62,6 +62,12 @@ def no_implicit_transfers():
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """What is traced from now on takes the forms that a GPU gets."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *x, cpu, default: default(*x))
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -125,6 +125,9 @@ class Autoregression:
     lead_in: int = 0
     feature_count: int = 1
 
+    def steps_at_once(self, data):
+        return 1
+
     def observations(self, data):
         return data
 

@@ -24,6 +24,7 @@ from jaxfish._inputs.ssra import fleet_mix
 from jaxfish._io.config import Fraction, NonNegative, Positive, Section, Whole, validate
 from jaxfish._results.result import Result, load
 from jaxfish._runtime.engine import Engine
+from jaxfish.models._ssra.padding import extended, idle_years, padded
 from jaxfish.models._ssra.problem import Problem
 
 _DRAWS = 4096
@@ -78,7 +79,8 @@ def advise(
 
 def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     problem, values = stored_problem(result), stored_values(result)
-    model, data = problem.model, engine.cast(problem.data)
+    model, data = problem.model, engine.cast(padded(problem.data))
+    values = extended(values, idle_years(problem.data))
     chosen = np.random.default_rng(engine.seed).permutation(
         np.resize(np.arange(values.shape[1]), max(_DRAWS, values.shape[1]))
     )[:_DRAWS]

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxfish import dynamics
 from jaxfish._cpu.noise import normal
 from jaxfish._cpu.rows import total
+from jaxfish._runtime.engine import compile_quickly
 from jaxfish.models._ssra import at_age, trajectory
 from jaxfish.models._ssra.design import Data, Parameters, Years
 from jaxfish.models._ssra.replay import Values, reference_shares, run_years
@@ -132,7 +133,7 @@ def project(
 
 def _replayed(model: Model, data: Data, values: Values) -> tuple[Now, Array, Array]:
     """Also returns F and the catch in weight, by recorded year, fleet and particle."""
-    state, past = run_years(model, data, values)
+    state, past = run_years(model, data, values, last_state=True)
     now = Now(model.stock(data, state), data.fixed | state.free, state.population, state.deviation)
     return now, past.fleet_f, data.years.catch[model.lead_in - 1 :, :, None]
 
@@ -177,3 +178,6 @@ def _reference_points(
         jnp.append(True, proxies.spr < sprs * 1.001),
         jnp.append(best.recruits, proxies.recruits) <= 0,
     )
+
+
+compile_quickly(start, project)

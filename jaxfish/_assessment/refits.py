@@ -19,6 +19,7 @@ from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._diagnostics import island_ess
 from jaxfish.models._ssra import trajectory
 from jaxfish.models._ssra.design import Data, Parameters, Years
+from jaxfish.models._ssra.padding import padded
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import run_years
 from jaxfish.models._ssra.sequential import Model
@@ -204,13 +205,20 @@ def _refit(
         "lanes": None if engine.on_cpu else size,
     }
 
+    sets = [padded(problem.data._replace(years=years)).years for years in sets]
+
     def run(numbers: np.ndarray) -> Any:
-        arrays = jax.tree.map(lambda *x: np.stack(x), *(sets[k] for k in numbers)), problem.data
+        arrays = (
+            jax.tree.map(lambda *x: np.stack(x), *(sets[k] for k in numbers)),
+            padded(problem.data),
+        )
         return engine.call(
             refit_batch, engine.keys((6, int(k)) for k in numbers), *engine.cast(arrays), **static
         )
 
     draws, finished = jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, list(batches)))
+    for name in draws.keys() - {"free", "score"}:
+        draws[name] = draws[name][:, :, : len(problem.recorded_years)]
     return [
         jax.tree.map(lambda x, k=k: np.moveaxis(x[k], -1, 0), draws) | {"finished": finished[k]}
         for k in range(len(sets))

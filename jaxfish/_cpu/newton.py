@@ -1,21 +1,23 @@
 """Newton's method for Baranov's equation, for one stock or a last axis of particles.
 
-With particles and one fleet, sums over classes are unrolled, so XLA compiles a step to one loop
-with no reduction. With several fleets it would work out survival anew for each cell of the
-Jacobian, so those sums are matrix products.
+It takes a fixed number of steps, of which a CPU skips those that would move nothing.
+
+Sums over classes are unrolled, so XLA compiles a step to one loop with no reduction. With
+several fleets a CPU would work out survival anew for each cell of the Jacobian, so there those sums
+are matrix products.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, DTypeLike, Float
+from jaxtyping import Array, DTypeLike, Float, PyTree
 
+from jaxfish._cpu.loops import Iteration, every_pass, until_still
 from jaxfish._cpu.rows import MOST_UNROLLED, total
 
 Vector = tuple[Array, ...]
@@ -23,8 +25,10 @@ _T = TypeVar("_T")
 
 # Newton converges quadratically, so the error left after a step is about the step squared.
 _LAST_STEP = {"float32": 3e-3, "float64": 2e-5}
-_BOLD_STEPS = 6
-_MAX_STEPS = 60
+# The steps in float32 that reach any root up to each F. One more follows, in the run's precision.
+_STEPS = {3.0: 4, 6.0: 6, 20.0: 12}
+_POLISH = 3  # or so many, beyond an F of 3, where the catch may barely respond to it
+MOST_STEPS = max(_STEPS.values())
 # Iterates may pass max_f a little: one that comes to rest there has no root at or below max_f.
 _OVERSHOOT = 1.01
 _TAYLOR_DEGREE = {"float32": 3, "float64": 6}
@@ -50,6 +54,7 @@ class Classes(NamedTuple):
 
 
 _Problem = tuple[Vector, Classes, Array]
+_Repeat = Callable[[Iteration[PyTree], PyTree, int], PyTree]
 
 
 class Solution(NamedTuple):
@@ -59,28 +64,29 @@ class Solution(NamedTuple):
     solved: Array
 
 
+def steps_for(max_f: float) -> int:
+    return next((steps for f, steps in _STEPS.items() if max_f <= f), MOST_STEPS)
+
+
 def catch_at(f: Vector, classes: Classes) -> Vector:
     """The catch of each fleet at fishing mortalities ``f``."""
-    mean_biomass, _ = _mean_biomass(f, classes)
+    mean_biomass, _ = _mean_biomass(f, classes, classes.unrolled)
     return tuple(a * b for a, b in zip(f, mean_biomass, strict=True))
 
 
-@jax.custom_jvp
-def solve_f(catch: Vector, classes: Classes, max_f: Array) -> Solution:
+@partial(jax.custom_jvp, nondiff_argnums=(3,))
+def solve_f(catch: Vector, classes: Classes, max_f: Array, steps: int = MOST_STEPS) -> Solution:
     """Find the fishing mortalities, at most ``max_f`` in all, that take each fleet's catch.
 
-    The derivative is implicit, and zero where there is no solution.
+    What ``steps`` leave unsettled is not ``solved``. The derivative is implicit, and zero where
+    there is no solution.
     """
     dtype = classes.biomass.dtype
-    problem = catch, classes, max_f * _OVERSHOOT
-    # Most steps only have to get close, and float32 takes them several times faster.
-    rough = _cast(problem, jnp.float32)
-    if classes.unrolled:  # by row, or XLA would build the stacked array
-        rows = jnp.stack(_cast(list(classes.biomass), jnp.float32))
-        rough = rough[0], rough[1]._replace(biomass=rows), rough[2]
-    f, settled = _newton(_pope(*rough), *rough)
-    if dtype != jnp.float32:
-        f, settled = _newton(_cast(f, dtype), *_cast(problem, dtype))
+    f, settled = lax.platform_dependent(
+        _cast((catch, classes, max_f * _OVERSHOOT), dtype),
+        cpu=partial(_newton, steps, until_still, classes.unrolled),
+        default=partial(_newton, steps, every_pass, len(classes.biomass) <= MOST_UNROLLED),
+    )
     overall = total(f)
     solved = settled & (overall <= max_f * (1 + float(jnp.finfo(dtype).eps) ** 0.6))
     if len(f) == 1:
@@ -89,12 +95,12 @@ def solve_f(catch: Vector, classes: Classes, max_f: Array) -> Solution:
 
 
 @solve_f.defjvp
-def _solve_f_jvp(primals: _Problem, tangents: _Problem) -> tuple[Solution, Solution]:
+def _solve_f_jvp(steps: int, primals: _Problem, tangents: _Problem) -> tuple[Solution, Solution]:
     _, classes, _ = primals
     catch_dot, classes_dot, _ = tangents
-    f, solved = solution = solve_f(*primals)
+    f, solved = solution = solve_f(*primals, steps)
     _, moved = jax.jvp(lambda c: catch_at(f, c), (classes,), (classes_dot,))
-    mean_biomass, slopes = _mean_biomass(f, classes)
+    mean_biomass, slopes = _mean_biomass(f, classes, classes.unrolled)
     f_dot = _eliminate(
         _jacobian(f, mean_biomass, slopes), [c - m for c, m in zip(catch_dot, moved, strict=True)]
     )
@@ -136,9 +142,11 @@ def _class_terms(
     return [biomass * c * present for c in own], [[slope * c * s for s in shares] for c in own]
 
 
-def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[Array]]]:
+def _mean_biomass(
+    f: Vector, classes: Classes, unrolled: bool
+) -> tuple[list[Array], list[list[Array]]]:
     """Each fleet's vulnerable biomass averaged over the year, and its slope in each fleet's F."""
-    if len(f) > 1:
+    if len(f) > 1 and not unrolled:
         selected, fleets = classes.selectivity, len(f)
         own = selected if classes.counted is None else classes.counted
         z = classes.mortality + total(map(jnp.multiply, f, selected))
@@ -152,7 +160,7 @@ def _mean_biomass(f: Vector, classes: Classes) -> tuple[list[Array], list[list[A
     selectivity = classes.selectivity.swapaxes(0, 1)
     counted = selectivity if classes.counted is None else classes.counted.swapaxes(0, 1)
     by_class = classes.biomass, selectivity, classes.mortality, counted
-    if not classes.unrolled:
+    if not unrolled:
         return jax.tree.map(lambda x: x.sum(0), jax.vmap(partial(_class_terms, f))(*by_class))
     rows = zip(*by_class, strict=True)
     return jax.tree.map(lambda *terms: total(terms), *(_class_terms(f, *row) for row in rows))
@@ -164,7 +172,7 @@ def _summed(weights: Float[Array, "n group *#draws"], x: Float[Array, "group *dr
     return jnp.sum(weights * x, 1)
 
 
-def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
+def _pope(catch: Vector, classes: Classes, cap: Array, unrolled: bool) -> Vector:
     """Pope's approximation, in which the whole catch is taken at mid-year."""
 
     def exposed(biomass: Array, share: Array, survive: Array) -> Array:
@@ -174,14 +182,16 @@ def _pope(catch: Vector, classes: Classes, cap: Array) -> Vector:
     start = []
     counted = classes.selectivity if classes.counted is None else classes.counted
     by_fleet = (
-        [total(map(exposed, classes.biomass, counted[0], survival))]
-        if classes.unrolled
+        [total(map(exposed, classes.biomass, own, survival)) for own in counted]
+        if unrolled
         else list(_summed(counted, classes.biomass * survival))
     )
     for taken, vulnerable in zip(catch, by_fleet, strict=True):
         rate = taken / jnp.maximum(vulnerable - 0.5 * taken, taken / cap)
         start.append(jnp.where(taken > 0, rate, 0))
-    return tuple(start)
+    if len(start) == 1:
+        return tuple(start)
+    return tuple(x * jnp.minimum(cap / total(start), 1) for x in start)
 
 
 def _jacobian(
@@ -196,15 +206,66 @@ def _jacobian(
 
 def _eliminate(matrix: list[list[Array]], right: list[Array]) -> list[Array]:
     """Solve a small system elementwise. The Jacobian is an M-matrix, so it needs no pivoting."""
-    if len(right) == 1:
-        return [right[0] / matrix[0][0]]
-    rows, x = jnp.stack(list(map(jnp.stack, matrix))), jnp.stack(right)
-    for k in range(len(x)):  # Gauss-Jordan, dropping each column when it is done
-        is_pivot = (np.arange(len(x)) == k).reshape(-1, *[1] * (x.ndim - 1))
-        factors = jnp.where(is_pivot, -1, rows[:, 0]) / rows[k, 0]
-        rows = jnp.where(is_pivot[:, None], 0, rows[:, 1:]) - factors[:, None] * rows[k, 1:]
-        x = jnp.where(is_pivot, 0, x) - factors * x[k]
-    return list(x)
+    (pivot, *top), first = matrix[0], right[0]
+    if not top:
+        return [first / pivot]
+    top, first = [x / pivot for x in top], first / pivot
+    rest = _eliminate(
+        [[x - row[0] * y for x, y in zip(row[1:], top, strict=True)] for row in matrix[1:]],
+        [x - row[0] * first for x, row in zip(right[1:], matrix[1:], strict=True)],
+    )
+    return [first - total(map(jnp.multiply, top, rest)), *rest]
+
+
+def _newton(steps: int, repeat: _Repeat, unrolled: bool, problem: _Problem) -> tuple[Vector, Array]:
+    """The last iterate, and which of its elements came to rest."""
+    # Most steps only have to get close, and float32 takes them several times faster.
+    catch, classes, cap = _cast(problem, jnp.float32)
+    if unrolled:  # by row, or XLA would build the stacked array
+        classes = classes._replace(biomass=jnp.stack(_cast(list(problem[1].biomass), jnp.float32)))
+    start = _pope(catch, classes, cap, unrolled)
+    f = repeat(partial(_step, catch, classes, cap, unrolled), start, steps)
+
+    def exact(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], Array]:
+        found = _step(*problem, unrolled, carry[0])
+        return found, found[1]
+
+    last = _cast(f, problem[2].dtype), jnp.ones(f[0].shape, bool)
+    f, moving = repeat(exact, last, _POLISH) if steps > _STEPS[3.0] else exact(last)[0]
+    return f, ~moving
+
+
+def _step(
+    catch: Vector, classes: Classes, cap: Array, unrolled: bool, f: Vector
+) -> tuple[Vector, Array]:
+    """The next iterate, and which elements are still moving.
+
+    With D the mean biomass, it solves F = catch / D(F), which is far closer to linear than
+    F D(F) = catch. Far below the root, it is held to four times a step for the latter.
+    """
+    mean_biomass, slopes = _mean_biomass(f, classes, unrolled)
+    mean_biomass = [jnp.maximum(d, 1e-30) for d in mean_biomass]
+    needed = list(map(jnp.divide, catch, mean_biomass))
+    bold = []
+    for x, d, wanted, row in zip(f, mean_biomass, needed, slopes, strict=True):
+        crowding = jnp.maximum(-total(map(jnp.multiply, row, f)), 1e-30)
+        bold.append(jnp.minimum(wanted, x * (0.75 * d / crowding + 0.25)))
+    short = [c - x * d for c, x, d in zip(catch, f, mean_biomass, strict=True)]
+    changes = _eliminate(_jacobian(bold, mean_biomass, slopes), short)
+
+    def safeguard(f: Array, change: Array, taken: Array) -> Array:
+        proposed = jnp.maximum(f + change, 0.25 * f)
+        return jnp.where(taken > 0, jnp.where(proposed < cap, proposed, cap), 0)  # NaN goes to cap
+
+    new, tolerance = tuple(map(safeguard, f, changes, catch)), _LAST_STEP[f[0].dtype.name]
+    moving = reduce(
+        jnp.logical_or,
+        (jnp.abs(b - a) > tolerance * b + 1e-30 for a, b in zip(f, new, strict=True)),
+    )
+    if len(f) == 1:
+        return new, moving
+    new, hopeless = _within(cap, f, new, needed)
+    return new, moving & ~hopeless
 
 
 def _within(cap: Array, f: Vector, new: Vector, needed: list[Array]) -> tuple[Vector, Array]:
@@ -218,41 +279,3 @@ def _within(cap: Array, f: Vector, new: Vector, needed: list[Array]) -> tuple[Ve
     hopeless = lacking & (total(f) > cap * (1 + _OVERSHOOT) / (2 * _OVERSHOOT))
     over, scale = hopeless | (total(new) >= cap), cap / total(needed)
     return tuple(jnp.where(over, x * scale, y) for x, y in zip(needed, new, strict=True)), hopeless
-
-
-def _newton(start: Vector, catch: Vector, classes: Classes, cap: Array) -> tuple[Vector, Array]:
-    """Iterate until no element moves. Returns the iterate, and which elements came to rest.
-
-    With D the mean biomass, plain steps solve F D(F) = catch. That curve is concave, so they rise
-    to the root from any start. With one fleet the first steps are bolder: they solve
-    F = catch / D(F), which is nearly linear in F, and are at most four times a plain step.
-    """
-    tolerance = _LAST_STEP[start[0].dtype.name]
-
-    def step(carry: tuple[Array, Vector, Array, Array]) -> tuple[Array, Vector, Array, Array]:
-        count, f, _, _ = carry
-        mean_biomass, slopes = _mean_biomass(f, classes)
-        short = [c - x * d for c, x, d in zip(catch, f, mean_biomass, strict=True)]
-        jacobian = _jacobian(f, mean_biomass, slopes)
-        if len(f) == 1:
-            plain, boldness = jacobian[0][0], (count < _BOLD_STEPS).astype(f[0].dtype)
-            bold = plain + boldness * short[0] * slopes[0][0] / mean_biomass[0]
-            jacobian = [[jnp.maximum(bold, 0.25 * plain)]]
-        new = tuple(map(safeguard, f, _eliminate(jacobian, short), catch))
-        moved = (jnp.abs(b - a) > tolerance * b for a, b in zip(f, new, strict=True))
-        moving = reduce(jnp.logical_or, moved).astype(jnp.float32)
-        if len(f) > 1:
-            new, hopeless = _within(
-                cap, f, new, [c / d for c, d in zip(catch, mean_biomass, strict=True)]
-            )
-            moving = jnp.where(hopeless, 0, moving)
-        # A dot product is vectorized on the CPU, where ``any`` is not.
-        return count + 1, new, moving, (count < _MAX_STEPS) & (jnp.vdot(moving, moving) > 0)
-
-    def safeguard(f: Array, change: Array, taken: Array) -> Array:
-        proposed = jnp.maximum(f + change, 0.25 * f)
-        return jnp.where(taken > 0, jnp.where(proposed < cap, proposed, cap), 0)  # NaN goes to cap
-
-    first = jnp.int32(0), start, jnp.ones(start[0].shape, jnp.float32), jnp.bool_(True)
-    _, f, moving, _ = lax.while_loop(lambda carry: carry[3], step, first)
-    return f, moving == 0

@@ -1,4 +1,4 @@
-"""Random numbers in bulk, and a cheap logarithm."""
+"""Random numbers in bulk."""
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,6 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike = jnp.float32) -
 def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniforms strictly between 0 and 1, the same in both precisions."""
     return (jax.random.uniform(_philox(key), shape, jnp.float32) + 2.0**-24).astype(dtype)
-
-
-def rough_log(x: Array) -> Array:
-    """A float32 logarithm, good to 1e-7 and eight times as fast as a float64 one on the CPU."""
-    return jnp.log(jnp.clip(x.astype(jnp.float32), 1e-30, 1e30)).astype(x.dtype)
 
 
 def _philox(key: Array) -> Array:

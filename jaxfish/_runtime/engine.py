@@ -31,8 +31,12 @@ _CPU_OPTIONS: dict[str, Any] = {
     # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 _quickly_compiled: set[Callable[..., Any]] = set()
+_YEARS_AT_A_TIME = 8
 _KEPT_PROGRAMS = 128
 _PATIENCE = 0.2  # seconds
 _programs: dict[Any, Any] = {}
@@ -42,6 +46,11 @@ _registry = threading.Lock()
 def compile_quickly(*functions: Callable[..., Any]) -> None:
     """Mark functions that XLA's slower code generator would not make enough faster to pay."""
     _quickly_compiled.update(functions)
+
+
+def room_for(years: int) -> int:
+    """The length to which years are padded, so that most yearly updates compile nothing."""
+    return years + -years % _YEARS_AT_A_TIME
 
 
 def cores() -> int:
@@ -148,7 +157,9 @@ class Engine:
         """Run ``function`` and leave its result on the device. Keyword arguments are static."""
         program = self.compile(function, *args, **static)
         with self.settings():
-            return jax.block_until_ready(program(*jax.device_put(args, self._device)))
+            found = program(*jax.device_put(args, self._device))
+        # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
+        return jax.block_until_ready(found) if self.on_cpu else found
 
     def call(self, function: Callable[..., _R], *args: Any, **static: object) -> Any:
         """``run``, with the result brought to the host as NumPy arrays."""

@@ -54,7 +54,10 @@ def solve_f(
 
 
 def solve_for(
-    catch: Float[Array, "fleet *#draws"], classes: newton.Classes, max_f: Array
+    catch: Float[Array, "fleet *#draws"],
+    classes: newton.Classes,
+    max_f: Array,
+    steps: int = newton.MOST_STEPS,
 ) -> Solution:
-    f, solved = newton.solve_f(tuple(catch), classes, max_f)
+    f, solved = newton.solve_f(tuple(catch), classes, max_f, steps)
     return Solution(jnp.stack(f), solved)

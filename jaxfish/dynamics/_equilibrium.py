@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfish._cpu import loops
 from jaxfish._cpu.newton import decay
-from jaxfish._cpu.rows import total
+from jaxfish._cpu.rows import MOST_UNROLLED, total
 from jaxfish.dynamics._population import Biology, Population, Recruitment, Stock, weight_in_catch
 from jaxfish.dynamics._roots import highest_peak, lowest_root
 
@@ -202,5 +203,7 @@ def _per_recruit_of_many(
 
     zero = jnp.zeros((), biology.weight.dtype)
     by_age = np.arange(ages) == ages - 1, jax.tree.map(lambda x: jnp.moveaxis(x, -2, 0), biology)
-    (_, ssb, catch), survivors = lax.scan(one_age, ([zero + 1 / sexes] * sexes, zero, zero), by_age)
+    (_, ssb, catch), survivors = loops.scan(
+        one_age, ([zero + 1 / sexes] * sexes, zero, zero), by_age, MOST_UNROLLED // sexes
+    )
     return survivors, ssb, catch

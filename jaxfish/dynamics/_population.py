@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxfish._cpu.newton import Classes, decay
+from jaxfish._cpu.newton import MOST_STEPS, Classes, decay
 from jaxfish._cpu.rows import ByClass, ByGroup, Grouping, computed_once, total
 from jaxfish.dynamics._baranov import solve_for
 
@@ -60,6 +60,7 @@ class Stock:
     spawning_time: float = field(default=0.0, metadata={"static": True})
     recruitment: Recruitment = field(default="beverton_holt", metadata={"static": True})
     _classes: Grouping = field(default=Grouping(), metadata={"static": True})
+    _newton_steps: int = field(default=MOST_STEPS, metadata={"static": True})
     _age_by_age: bool = field(default=False, metadata={"static": True})
 
 
@@ -130,7 +131,9 @@ def step(
             classes.distinct(biology.natural_mortality),
             None if own is None else by_group(biology.selectivity * own),
         )
-        fishing, solved = solve_for(by_fleet, exposed, jnp.asarray(max_f, numbers.dtype))
+        fishing, solved = solve_for(
+            by_fleet, exposed, jnp.asarray(max_f, numbers.dtype), stock._newton_steps
+        )
     f_at_age = fishing[:, None, None] * biology.selectivity
     z = biology.natural_mortality + total(f_at_age)
     catch_at_age = f_at_age * numbers * decay(z)[0]
@@ -176,7 +179,10 @@ def project(
         now = replace(stock, biology=stock.biology._replace(**changes))
         return step(now, population, deviation, **fishing)
 
-    return lax.scan(one_year, population, (deviations, changing, fishing))
+    # A gradient works each year out again, which is quicker than storing its many small terms.
+    return lax.scan(
+        jax.checkpoint(one_year, prevent_cse=False), population, (deviations, changing, fishing)
+    )
 
 
 def weight_in_catch(biology: Biology) -> Float[Array, "*fleet age sex"]:

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfish._cpu.loops import iterate
+
 _GRID = 16
 _BISECTIONS = 18
-_NEWTON_STEPS = 50
+_NEWTON_STEPS = 32
 
 Scalar = Float[Array, ""]
 Curve = Callable[[Scalar], Scalar]
-_Search = tuple[Array, Scalar, Scalar, Scalar, Scalar]
+_Search = tuple[Scalar, Scalar, Scalar]
 
 
 def highest_peak(curve: Curve, max_f: Scalar) -> Scalar:
@@ -52,20 +54,19 @@ def lowest_root(gap: Curve, max_f: Scalar) -> tuple[Scalar, Scalar]:
     tolerance = float(jnp.finfo(max_f.dtype).eps) ** 0.7
 
     def solve(function: Curve, start: Scalar) -> Scalar:
-        def step(carry: _Search) -> _Search:
-            count, low, high, f, _ = carry
+        def step(carry: _Search) -> tuple[_Search, Array]:
+            low, high, f = carry
             value, slope = _with_slope(function, f)
             short = (value > 0) & (slope < 0)
             low, high = jnp.where(short, f, low), jnp.where(short, high, f)
             newton = f - value / slope
             safe = (slope < 0) & (newton >= low) & (newton <= high)
-            return count + 1, low, high, jnp.where(safe, newton, 0.5 * (low + high)), f
+            new = jnp.where(safe, newton, 0.5 * (low + high))
+            # An element that has come to rest stays there, however many passes follow.
+            moving = jnp.abs(new - f) > tolerance
+            return (jnp.where(moving, low, new), jnp.where(moving, high, new), new), moving
 
-        def unfinished(carry: _Search) -> Array:
-            count, _, _, f, before = carry
-            return (count < _NEWTON_STEPS) & (jnp.abs(f - before) > tolerance)
-
-        return lax.while_loop(unfinished, step, (jnp.int32(0), start, max_f, start, max_f))[3]
+        return iterate(step, (start, max_f, start), _NEWTON_STEPS)[2]
 
     f = lax.custom_root(gap, jnp.zeros_like(max_f), solve, _divide)
     left = jnp.abs(gap(f))

@@ -135,9 +135,15 @@ class _Layout:
 
     def write(self, table: Array, state: PyTree, first: Array) -> tuple[Array, dict[int, Array]]:
         leaves = jax.tree.leaves(state)
-        for start, leaf in zip(self.starts, leaves, strict=False):
-            if leaf.ndim:
-                table = lax.dynamic_update_slice(
-                    table, leaf.reshape(-1, leaf.shape[-1]), (jnp.int32(start), first)
-                )
+        rows = [x.reshape(-1, x.shape[-1]) for x in leaves if x.ndim]
+
+        def one_by_one(table: Array) -> Array:
+            for start, own in zip(np.cumsum([0, *map(len, rows)]), rows, strict=False):
+                table = lax.dynamic_update_slice(table, own, (jnp.int32(start), first))
+            return table
+
+        def at_once(table: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(table, jnp.vstack(rows), first, 1)
+
+        table = lax.platform_dependent(table, cpu=one_by_one, default=at_once)
         return table, {k: leaves[k] for k in self.no_shared}

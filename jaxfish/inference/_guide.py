@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from jaxfish._cpu import loops
 from jaxfish._cpu.rows import total
 from jaxfish.inference._sequential import Likelihood, SequentialModel
 from jaxfish.inference._settings import SETTINGS
@@ -79,7 +80,7 @@ def follow(model: SequentialModel, data: PyTree, guide: Guide, scores: Array) ->
 
     parameters, log_slope = scores[:d], zero
     if d:
-        (parameters, log_slope), _ = lax.scan(set_parameter, (parameters, zero), jnp.arange(d))
+        (parameters, log_slope), _ = loops.scan(set_parameter, (parameters, zero), jnp.arange(d), d)
     state, violation = model.start(data, parameters.astype(by_step.dtype))
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:
@@ -107,8 +108,8 @@ def follow(model: SequentialModel, data: PyTree, guide: Guide, scores: Array) ->
         scores.at[:d].set(parameters),
         jnp.zeros((len(scores), model.feature_count, len(zero)), jnp.float32),
     )
-    (_, likelihood, log_slope, values, features), _ = lax.scan(
-        step, first, (jnp.arange(steps), observations)
+    (_, likelihood, log_slope, values, features), _ = loops.scan(
+        step, first, (jnp.arange(steps), observations), model.steps_at_once(data)
     )
     return Path(values, features, likelihood, _log_ratio(guide, scores, values, log_slope))
 
@@ -184,11 +185,13 @@ def _tail(guide: Guide, scores: Array) -> Array:
 
 
 def _pick(rows: Rows, row: Array) -> Rows:
-    return Rows._make(lax.dynamic_index_in_dim(x, row, keepdims=False) for x in rows)
+    return Rows._make(
+        lax.dynamic_index_in_dim(x, row, keepdims=False, allow_negative_indices=False) for x in rows
+    )
 
 
 def _put(array: Array, value: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, value, row, 0)
+    return lax.dynamic_update_index_in_dim(array, value, row, 0, allow_negative_indices=False)
 
 
 def _log_ratio(guide: Guide, scores: Array, values: Array, log_slope: Array) -> Array:

@@ -140,14 +140,18 @@ def _shares(whole: Array, count: int) -> Array:
 
 
 def _cumulative(values: Array) -> Array:
-    """The cumulative sum of whole numbers, by matrix products: XLA's own is slow on the CPU."""
+    """The cumulative sum of whole numbers. XLA's own is slow on the CPU."""
+    return lax.platform_dependent(values, cpu=_by_products, default=jnp.cumsum)
+
+
+def _by_products(values: Array) -> Array:
     if values.size <= _ROW:
         return jnp.sum(values * np.tri(values.size, dtype=values.dtype), 1)
     rows = jnp.pad(values, (0, -values.size % _ROW)).reshape(-1, _ROW)
     triangle = jnp.triu(jnp.ones((_ROW, _ROW), values.dtype))
     totals = jnp.matmul(rows, triangle[0], precision=lax.Precision.HIGHEST)
     # Ending on a product keeps this index arithmetic out of the kernels that use the result.
-    rows += (_cumulative(totals) - totals)[:, None] * triangle[:, 0]
+    rows += (_by_products(totals) - totals)[:, None] * triangle[:, 0]
     return jnp.matmul(rows, triangle, precision=lax.Precision.HIGHEST).ravel()[: values.size]
 
 

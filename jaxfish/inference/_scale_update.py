@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfish._cpu.noise import rough_log
+from jaxfish._cpu.logarithm import rough_log
 
 CANDIDATES = 4
 UNIFORMS = CANDIDATES  # that one update consumes

@@ -32,6 +32,9 @@ class SequentialModel(Protocol):
     def feature_count(self) -> int:
         """How many arrays ``features`` returns."""
 
+    def steps_at_once(self, data: PyTree) -> int:
+        """How many steps a GPU unrolls, which saves it launches and takes longer to compile."""
+
     def observations(self, data: PyTree) -> Any:
         """The part of ``data`` that has one row per step."""
 

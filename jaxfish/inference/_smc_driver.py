@@ -7,6 +7,7 @@ fits. ``Threads`` runs it an island to a core, for one fit that stops when it ha
 import math
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -128,6 +129,7 @@ class Threads:
     ) -> None:
         self.engine, self.model, self.data = engine, model, data
         self.state = [smc.blank(model, data, size)] * count
+        self.everyone = _stacked([island.path.likelihood for island in self.islands])
         self.warm_up_stages, self.settled = 0, False
 
     @property
@@ -135,35 +137,39 @@ class Threads:
         return [island for island, _ in self.state]
 
     def calls(self) -> list[partial[PyTree]]:
-        """Those that a run is sure to make, for ``Engine.prepare``."""
+        """Those that a run makes, for ``Engine.prepare``."""
         (island, memory), key = self.state[0], self.engine.key(0)
         return [
             partial(smc.move, key, self.data, island, smc.FRESH, model=self.model),
-            partial(smc.adapt, key, island, memory, island.path, self._everyone()),
+            partial(smc.adapt, key, island, memory, island.path, self.everyone),
+            partial(smc.under, island.guide, island),
         ]
 
     def warm_up(self) -> Island:
         """Go as far toward the posterior as the islands can. Returns the first, on the host."""
         while True:
+            # The one transfer of a stage.
+            everyone, settled, progress = jax.device_get(
+                (
+                    [island.path.likelihood for island in self.islands],
+                    [island.settled for island in self.islands],
+                    attrgetter("tolerance", "log_feasible", "stalls")(self.islands[0]),
+                )
+            )
+            self.everyone, self.settled = _stacked(everyone), all(settled)
             clock = self._clock(self.warm_up_stages, 0, self.settled)
-            first = self.islands[0]
-            progress = jax.device_get((first.tolerance, first.log_feasible, first.stalls))
             if self.settled or not may_go_on(clock, *progress):
-                return jax.device_get(first)
-            stage = partial(self._advance, clock, self._everyone(), self.islands)
-            self.engine.map(stage, range(len(self.state)))
+                return jax.device_get(self.islands[0])
+            self.engine.map(partial(self._advance, clock, self.islands), range(len(self.state)))
             self.warm_up_stages += 1
-            self.settled = all(jax.device_get([island.settled for island in self.islands]))
 
     def sample(self, stages: range, keep: Callable[[int, Path], _T]) -> list[list[_T]]:
         """By stage and island, what ``keep`` makes of the particles. Islands do not wait."""
-        everyone, islands = self._everyone(), self.islands
+        islands = self.islands
 
         def run(i: int) -> list[_T]:
             clocks = (self._clock(self.warm_up_stages + k, k, True) for k in stages)
-            return [
-                keep(int(c.sampled), self._advance(c, everyone, islands, i).path) for c in clocks
-            ]
+            return [keep(int(c.sampled), self._advance(c, islands, i).path) for c in clocks]
 
         return list(map(list, zip(*self.engine.map(run, range(len(islands))), strict=True)))
 
@@ -190,19 +196,21 @@ class Threads:
     def when(self, condition: Array, then: Callable[[], _T], otherwise: _T) -> _T:
         return then() if condition else otherwise
 
-    def _advance(self, clock: Clock, everyone: Likelihood, before: list[Island], i: int) -> Island:
+    def _advance(self, clock: Clock, before: list[Island], i: int) -> Island:
         stage = int(clock.sampled if clock.settled else clock.stages)
         keys = self.engine.key(i, 3, stage), self.engine.key(i, 1 if clock.settled else 4, stage)
         own, partner = self.state[i], before[i - 1].path
-        self.state[i] = advance(self, self.model, self.data, clock, everyone, keys, own, partner)
+        self.state[i] = advance(
+            self, self.model, self.data, clock, self.everyone, keys, own, partner
+        )
         return self.state[i][0]
 
     def _clock(self, stages: int, sampled: int, settled: bool) -> Clock:
         return Clock._make([np.int32(stages), np.int32(sampled), np.bool_(settled)])
 
-    def _everyone(self) -> Likelihood:
-        each = jax.device_get([island.path.likelihood for island in self.islands])
-        return jax.tree.map(lambda *rows: np.stack(rows), *each)
+
+def _stacked(each: list[Likelihood]) -> Likelihood:
+    return jax.tree.map(lambda *rows: np.stack(rows), *each)
 
 
 def convergence(

@@ -127,6 +127,9 @@ class _Batched:
     def parameters(self) -> int:
         return self.model.parameters
 
+    def steps_at_once(self, data: PyTree) -> int:
+        return 1
+
     def observations(self, data: PyTree) -> PyTree:
         return data
 

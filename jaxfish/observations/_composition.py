@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import stats
 from scipy.special import ndtr, ndtri
 
 from jaxfish._cpu.gamma import log_rising
@@ -92,6 +91,8 @@ def one_step_residuals(
     They are standard normal if the model is right. Counts are rounded at random, keeping their sum.
     A bin has none once every fish is accounted for, as the last always has.
     """
+    from scipy import stats  # slow to import, and seldom needed
+
     size = np.ceil(counts.sum(1, keepdims=True) - 1e-3)
     reached = counts.cumsum(1) / counts.sum(1, keepdims=True) * size
     whole = np.diff(np.floor(reached.round(6) + rng.random(size.shape)), prepend=0)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish._cpu.logarithm import log
 from jaxfish._cpu.rows import total
 
 _Values = TypeVar("_Values", Array, np.ndarray)
@@ -61,5 +62,5 @@ def update(
         squares.append(predictive * error**2)
         factors.append(jnp.where(predictive > 0, predictive / (2 * math.pi), 1))
     for k in range(0, len(factors), _LOGS_AT_ONCE):  # a logarithm is slow
-        squares.append(-jnp.log(math.prod(factors[k : k + _LOGS_AT_ONCE])))
+        squares.append(-log(math.prod(factors[k : k + _LOGS_AT_ONCE])))
     return tuple(after), -0.5 * total(squares)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from jaxfish._cpu.newton import Classes, decay, solve_f
+from jaxfish._cpu.newton import Classes, decay, solve_f, steps_for
 
 solve = jax.jit(solve_f)
 DOME = np.array([[0.01, 0.4, 1.0, 0.5, 0.05, 0.0]])
@@ -97,3 +97,50 @@ def test_implicit_derivative_matches_finite_differences(x64):
     ]
     slope = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
     np.testing.assert_allclose(slope, (ends[0] - ends[1]) / 2e-4, rtol=1e-5)
+
+
+def any_stocks(fleets, max_f, count=20_000):
+    """Logistic, domed and ragged selectivities, and from even ages to one dominant year class."""
+    rng, ages = np.random.default_rng(fleets), np.arange(8.0)[:, None]
+    middle, width = rng.uniform(-1, 7, (2, 2, fleets, 1, count))
+    rising, falling = 1 / (1 + np.exp((middle - ages) / np.exp(width / 2 - 2)))
+    kind = rng.integers(3, size=(fleets, 1, count))
+    selectivity = np.choose(
+        kind, [rising, rising * (1.001 - falling), rng.random(rising.shape) ** 6]
+    )
+    selectivity /= selectivity.max(1, keepdims=True)
+    m = np.exp(rng.uniform(-4, 0.4, count)) * (1 + rng.uniform(0, 2, count) / (1 + ages))
+    biomass = np.exp(
+        rng.uniform(-5, 20, count) + rng.normal(size=m.shape) * rng.uniform(0, 3, count)
+    )
+    shares = rng.dirichlet([0.5] * fleets, count).T * (rng.random((fleets, count)) < 0.9)
+    f = (
+        shares
+        / (shares.sum(0) + 1e-30)
+        * max_f
+        * 1.3
+        * rng.random(count) ** rng.choice([1, 9], count)
+    )
+    z = m + np.einsum("kp,kap->ap", f, selectivity)
+    catch = f * np.sum(selectivity * biomass * -np.expm1(-z) / z, 1)
+    return f, tuple(catch), Classes(biomass, selectivity, m)
+
+
+@pytest.mark.parametrize("fleets", [1, 2, 5])
+@pytest.mark.parametrize("max_f", [3.0, 6.0, 20.0])
+def test_the_steps_reach_every_root_up_to_max_f(fleets, max_f, x64):
+    f, catch, classes = any_stocks(fleets, max_f)
+    found, solved = jax.jit(solve_f, static_argnums=3)(catch, classes, max_f, steps_for(max_f))
+    np.testing.assert_array_equal(solved, f.sum(0) <= max_f)
+    np.testing.assert_allclose(np.array(found)[:, solved], f[:, solved], rtol=1e-7)
+    np.testing.assert_allclose(sum(found)[~solved], max_f)
+
+
+@pytest.mark.parametrize(("fleets", "steps"), [(1, steps_for(3)), (1, 0), (3, 1)])
+def test_a_gpus_steps_have_no_loop_and_flag_what_they_leave(fleets, steps, as_on_a_gpu, x64):
+    f, catch, classes = any_stocks(fleets, 3.0)
+    program = jax.jit(lambda *x: solve_f(*x, 3.0, steps)).lower(catch, classes)
+    found, solved = program.compile()(catch, classes)
+    assert "while" not in program.as_text()
+    assert solved.any() and solved[f.sum(0) <= 3].all() == (steps > 1)
+    np.testing.assert_allclose(np.array(found)[:, solved], f[:, solved], rtol=1e-7)

@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr, ndtri
 
-from jaxfish._cpu.noise import normal, rough_log, uniform
+from jaxfish._cpu.logarithm import rough_log
+from jaxfish._cpu.noise import normal, uniform
 from jaxfish._inputs.combine import Design, Priors
 from jaxfish.inference import _scale_update as scale_update
 from jaxfish.inference._scale_update import UNIFORMS, Proposal, candidates, chosen, pick

@@ -173,7 +173,7 @@ def _sample(problem: Problem, sampling: Sampling, engine: Engine) -> tuple[Sampl
         sample = hmc_run.run_hmc(engine, problem, chains, sampling.ess, sampling.max_moves)
         return sample, replace(sampling, chains=sample.chains)
     if sampling.method == "smc":
-        particles = sampling.particles or smc_run.default_particles(engine)
+        particles = sampling.particles or smc_run.default_particles(engine, problem)
         sample = smc_run.run_smc(engine, problem, particles, sampling.ess, sampling.max_moves)
     else:
         particles = sampling.particles or filter_run.default_particles(engine)

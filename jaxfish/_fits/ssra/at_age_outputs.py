@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy.special import chdtrc
 
 from jaxfish._fits.ssra.sample import Sample
 from jaxfish._inputs.ssra import selectivity
@@ -59,7 +59,7 @@ def checks(found: dict[str, pd.DataFrame]) -> list[Check]:
             (row.residuals, row.rms_residual, _WIDE_RESIDUALS, "residuals are"),
             (row.samples, row.rms_mean_residual, _WIDE_MEANS, "yearly means are off by"),
         ):
-            if rms > limit and stats.chi2.sf(count * rms**2, count) < _LEVEL:
+            if rms > limit and chdtrc(count, count * rms**2) < _LEVEL:
                 faults.append(
                     f"{row.source} {row.kind}s, whose {what} {rms:.1f} times what their weight "
                     "allows"

@@ -56,7 +56,9 @@ def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
         assert isinstance(prior, Prior)
         shares = np.mean(levels < _EDGE), np.mean(levels > 1 - _EDGE)
         for bound, level, share in zip(prior.support, (_EDGE, 1 - _EDGE), shares, strict=True):
-            if share > _PILED and bound != 0:
+            # A large theta is a weight of 1, which no wider prior could raise.
+            saturated = label.startswith("composition_theta") and prior.at_score(ndtri(level)) > 10
+            if share > _PILED and bound != 0 and not saturated:
                 edge, middle = prior.at_score(ndtri([level, 0.5]))
                 near = abs(bound - edge) < abs(edge - middle) / 2
                 where = f"against its bound of {bound:g}" if near else "in its prior's far tail"

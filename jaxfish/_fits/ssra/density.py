@@ -90,6 +90,8 @@ def _log_density(data: Data, position: Array, model: Model) -> Array:
         )
 
     padded = jnp.pad(log_recruits, ((model.lead_in, 0), (0, 0)))
-    _, (terms, violations) = lax.scan(step, state, (padded, data.years))
+    _, (terms, violations) = lax.scan(
+        jax.checkpoint(step, prevent_cse=False), state, (padded, data.years)
+    )
     value = jnp.sum(terms) - 0.5 * (jnp.sum(scores**2) + len(position) * math.log(2 * math.pi))
     return jnp.where(jnp.sum(violations) + violation[0] == 0, value, -jnp.inf)

@@ -109,14 +109,16 @@ def index_predictions(
 ) -> np.ndarray:
     """By chain, draw, year and index, log(q * abundance), with q fitted where ``seen``."""
     years, first = problem.data.years, problem.model.lead_in - 1
-    log_abundance = np.log(abundances[..., list(problem.model.index_abundances)])
-    extra = np.stack(
-        np.broadcast_arrays(*(parameters[extra_sd_name(i)] for i in range(seen.shape[1]))), -1
-    )
-    weight = seen / (years.index_variance[first:] + extra[..., None, :] ** 2)
-    residual = np.where(seen, years.log_index[first:] - log_abundance, 0)
-    with np.errstate(invalid="ignore"):
-        return log_abundance + fitted_log_q(residual, weight, -2)[..., None, :]
+    found = np.full((*seen.shape, *abundances.shape[:2]), np.nan)
+    for i, k in enumerate(problem.model.index_abundances):
+        rows, own = np.flatnonzero(seen[:, i]), np.moveaxis(np.log(abundances[..., k]), -1, 0)
+        observed, variance = (
+            x[first + rows, i, None, None] for x in (years.log_index, years.index_variance)
+        )
+        if len(rows):
+            weight = 1 / (variance + parameters[extra_sd_name(i)] ** 2)
+            found[:, i] = own + fitted_log_q(observed - own[rows], weight, 0)
+    return np.moveaxis(found, (0, 1), (2, 3))
 
 
 def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, status_draws
-from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import progress_bar, say
 from jaxfish.inference._diagnostics import island_ess, r_hat
@@ -16,6 +16,7 @@ from jaxfish.inference._guide import Path
 from jaxfish.inference._settings import SETTINGS
 from jaxfish.inference._smc import log_weight
 from jaxfish.inference._smc_driver import Threads, convergence
+from jaxfish.models._ssra.padding import idle_years, padded, trimmed
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import History, replay
 
@@ -29,19 +30,22 @@ class _Draws(NamedTuple):
     log_weights: np.ndarray
 
 
-def default_particles(engine: Engine) -> int:
-    return 2 * _CPU_ISLAND if engine.on_cpu else 8192 * max(len(engine.devices), 2)
+def default_particles(engine: Engine, problem: Problem) -> int:
+    """With several fleets a CPU's moves cost three times as much, more than a guide repays."""
+    if engine.on_cpu:
+        return _CPU_ISLAND * (2 if len(problem.data.biology.selectivity) == 1 else 1)
+    return 8192 * max(len(engine.devices), 2)
 
 
 def particle_bytes(problem: Problem) -> int:
     """An upper bound on the device memory that one particle needs."""
     model, classes = problem.model, problem.data.biology.weight.size
     by_year = 40 + 24 * model.feature_count + 2 * len(model.abundance_times)
-    return 8 * (len(problem.years) + model.parameters) * by_year + 400 * classes
+    return 8 * (room_for(len(problem.years)) + model.parameters) * by_year + 400 * classes
 
 
 def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_moves: int) -> Sample:
-    model, data = problem.model, engine.cast(problem.data)
+    model, data = problem.model, engine.cast(padded(problem.data))
     count = max(2, particles // (4 * _CPU_ISLAND) if engine.on_cpu else len(engine.devices))
     size = math.ceil(particles / count)
     fitting = engine.memory() * min(engine.workers, count) // particle_bytes(problem)
@@ -55,7 +59,7 @@ def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_move
     say("Warming up", engine.quiet)
     first = sampler.warm_up()
     if first.tolerance > 0:
-        steps_left = int(min(float(first.tolerance), len(problem.years)))
+        steps_left = int(min(float(first.tolerance) - idle_years(problem.data), len(problem.years)))
         raise impossible(problem, len(problem.years) - 1 - steps_left, "no stock in the prior")
     draws, stages = _sample(sampler, problem, count * size, ess, max_moves)
     log_evidence, error = sampler.evidence(draws.log_weights)
@@ -83,14 +87,18 @@ def _sample(
     sampler: Threads, problem: Problem, particles: int, ess: int, max_moves: int
 ) -> tuple[_Draws, int]:
     """Draws of shape (particle, draw, ...), and how many stages they took."""
-    engine = sampler.engine
+    engine, idle = sampler.engine, idle_years(problem.data)
 
     def keep(thin: int, stage: int, path: Path) -> _Draws | None:
         if (stage + 1) % thin:
             return None
         values = engine.cast(np.asarray(jax.device_get(path.values)))
         history = engine.call(replay, sampler.data, values, model=problem.model)
-        return _Draws(values, history, log_weight(path))
+        return _Draws(
+            trimmed(values, idle),
+            history._replace(past=trimmed(history.past, idle)),
+            log_weight(path),
+        )
 
     records: list[list[_Draws]] = []
     stages, thin, done = 0, 1, 0.0

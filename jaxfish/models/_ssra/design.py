@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfish import dynamics
 from jaxfish._cpu.rows import Grouping
@@ -58,6 +58,7 @@ class Data(NamedTuple):
     mortality_ages: Float[Array, "age sex"] | None  # each one's share in the Z that is observed
     reference_years: Float[Array, " recorded"] | None  # 1 where a year sets the future fleet mix
     at_age: AtAge | None = None
+    last_year: Int[ArrayLike, ""] | None = None  # its row, if idle ones may follow
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Design:
     spawning_time: float
     recruitment: Recruitment
     classes: Grouping
+    newton_steps: int
     free: tuple[str, ...]
     lead_in: int  # the ramp years and the first recorded one
     abundance_times: tuple[float, ...]
@@ -95,7 +97,12 @@ class Design:
             self.spawning_time,
             self.recruitment,
         )
-        return with_ssb0(jax.tree.map(jnp.asarray, replace(stock, _age_by_age=not self.at_age)))
+        return with_ssb0(
+            jax.tree.map(
+                jnp.asarray,
+                replace(stock, _newton_steps=self.newton_steps, _age_by_age=not self.at_age),
+            )
+        )
 
     def stock_of_draws(self, data: Data, parameters: Parameters, ssb0: Scalar) -> Stock:
         """The same for a last axis of particles, whose unfished SSB is known."""
@@ -108,7 +115,7 @@ class Design:
             ssb0,
         )
         stock = Stock(*arrays, self.first_age, self.spawning_time, self.recruitment)
-        return replace(stock, _classes=self.classes)
+        return replace(stock, _classes=self.classes, _newton_steps=self.newton_steps)
 
     def first_population(
         self, data: Data, parameters: Parameters, stock: Stock

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from jaxfish._cpu.newton import steps_for
 from jaxfish._cpu.rows import Grouping
 from jaxfish._inputs.ssra.parameters import depletion_priors, extra_sd_name, parameter_priors
 from jaxfish._inputs.ssra.selectivity import samples_of
@@ -85,6 +86,7 @@ def build_problem(inputs: Inputs) -> Problem:
         classes=Grouping()
         if at_age
         else Grouping.by(np.array([*selectivity, biology.natural_mortality])),
+        newton_steps=steps_for(max(config.model.max_f, np.max(by_year.f_high))),
         free=tuple(free),
         lead_in=int(recorded[0] - start) + 1,
         abundance_times=times,

@@ -1,20 +1,24 @@
 """From many draws of the parameters and innovations to their years and reference points."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfish import dynamics
 from jaxfish._cpu.rows import total
+from jaxfish._runtime.engine import compile_quickly
 from jaxfish.models._ssra.design import Data, Parameters, Years
 from jaxfish.models._ssra.sequential import Model, Particles, State
 from jaxfish.observations._estimates import apical_f
 
 Values = Float[Array, "row particle"]  # each parameter's normal score, and then each innovation
 Yearly = Float[Array, "year particle"]
+_Carry = tuple[State, Array]
 
 
 class Past(NamedTuple):
@@ -39,26 +43,32 @@ class History(NamedTuple):
     past: Past
 
 
-def run_years(model: Model, data: Data, values: Values) -> tuple[State, Past]:
-    """The last state, and the years that led to it."""
+def run_years(
+    model: Model, data: Data, values: Values, last_state: bool = False
+) -> tuple[State, Past]:
+    """A state, and the years that led to it. The ``last_state`` is that before any idle years."""
     state, violation = model.start(data, values[: model.parameters])
     innovations = jnp.pad(values[model.parameters :], ((model.lead_in, 0), (0, 0)))
 
-    def step(
-        carry: tuple[State, Array], inputs: tuple[Array, Years]
-    ) -> tuple[tuple[State, Array], Past]:
-        state, possible = carry
-        state, outcome = model.advance(data, state, *inputs)
-        possible &= model.weigh(data, state, outcome, inputs[1])[1].violation == 0
+    def step(carry: _Carry, inputs: tuple[Array, Array, Years]) -> tuple[_Carry, Array]:
+        (before, possible), (row, innovation, now) = carry, inputs
+        state, outcome = model.advance(data, before, innovation, now)
+        possible &= model.weigh(data, state, outcome, now)[1].violation == 0
         year, deviation, abundances, z = outcome
         peak = apical_f(model.stock(data, state), year.f)
-        found = Past(
-            year.ssb, year.recruits, deviation, year.f, peak, jnp.stack(abundances), z, possible
-        )
-        return (state, possible), found
+        if last_state and data.last_year is not None:
+            state = jax.tree.map(partial(jnp.where, row <= data.last_year), state, before)
+        # As one array, a GPU stores them with one kernel.
+        rows = year.ssb, year.recruits, deviation, peak, possible, *year.f, *abundances
+        return (state, possible), jnp.stack(rows + (() if z is None else (z,)))
 
-    (state, _), past = lax.scan(step, (state, violation == 0), (innovations, data.years))
-    return state, jax.tree.map(lambda x: x[model.lead_in - 1 :], past)
+    by_year = jnp.arange(len(innovations)), innovations, data.years
+    (state, _), found = lax.scan(step, (state, violation == 0), by_year)
+    ends = np.cumsum([5, data.years.catch.shape[1], len(model.abundance_times)])
+    single, f, abundances, z = jnp.split(found[model.lead_in - 1 :], ends, 1)
+    ssb, recruits, deviations, peak, possible = jnp.unstack(single, axis=1)
+    mortality = z[:, 0] if z.size else None
+    return state, Past(ssb, recruits, deviations, f, peak, abundances, mortality, possible > 0)
 
 
 def reference_shares(
@@ -83,3 +93,6 @@ def replay(data: Data, values: Values, *, model: Model) -> History:
         k: jnp.broadcast_to(x, state.ssb0.shape) for k, x in (data.fixed | state.free).items()
     }
     return History(parameters, state.ssb0, *points, past)
+
+
+compile_quickly(replay)

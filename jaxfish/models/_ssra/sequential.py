@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfish import dynamics
-from jaxfish._cpu.noise import rough_log
+from jaxfish._cpu.logarithm import log, rough_log
 from jaxfish._cpu.rows import total
 from jaxfish._inputs.ssra.parameters import extra_sd_name
 from jaxfish.dynamics import Population, Stock, Year
@@ -34,6 +34,7 @@ class State(NamedTuple):
     deviation: Particles | None  # last year's, if they are autocorrelated
     vulnerable: Particles | None  # last year's, if there are gradients
     catchability: tuple[index.Catchability, ...]  # by index
+    usual_catch: Float[Array, ""]
 
 
 class Outcome(NamedTuple):
@@ -55,6 +56,9 @@ class Model(Design):
     def feature_count(self) -> int:
         optional = self.has_gradients + self.autocorrelated
         return 4 + len(FUTURE_DISCOUNTS) + len(self.index_abundances) + optional
+
+    def steps_at_once(self, data: Data) -> int:
+        return 4 if len(data.biology.selectivity) == 1 else 1
 
     def observations(self, data: Data) -> Years:
         return data.years
@@ -78,6 +82,8 @@ class Model(Design):
             catchability=tuple(
                 index.Catchability(zero, jnp.zeros_like(sd)) for sd in self._extra_sds(data, free)
             ),
+            usual_catch=data.years.catch.sum()
+            / jnp.maximum(jnp.sum(data.years.catch > 0, dtype=zero.dtype), 1),
         )
         return state, violation
 
@@ -128,7 +134,7 @@ class Model(Design):
         if outcome.mortality is not None:
             terms.append(estimates.log_density(now.z, outcome.mortality, now.z_precision))
         if self.index_abundances:
-            logs = {k: jnp.log(outcome.abundances[k]) for k in set(self.index_abundances)}
+            logs = {k: log(outcome.abundances[k]) for k in set(self.index_abundances)}
             catchability, term = index.update(
                 state.catchability,
                 [x - logs[k] for x, k in zip(now.log_index, self.index_abundances, strict=True)],
@@ -159,7 +165,7 @@ class Model(Design):
         levels = [sigma_r, state.ssb0, curve, *future]
         levels += [] if state.vulnerable is None else [state.vulnerable]
         # A catch presses less on a larger stock, and in the end not at all: no logarithm says so.
-        pressure = jnp.minimum(data.years.catch.mean() / future[-1], 1)
+        pressure = jnp.minimum(state.usual_catch / future[-1], 1)
         others = [pressure, *(q.log_q for q in state.catchability)]
         others += [] if state.deviation is None else [state.deviation]
         return tuple(x.astype(jnp.float32) for x in (*map(rough_log, levels), *others))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxfish._cpu.blocks import sum_over_rows
-from jaxfish._cpu.noise import rough_log
+from jaxfish._cpu.logarithm import rough_log
 from jaxfish._inputs.standardize.survey import Design, Effects, Scaling, Survey
 from jaxfish.observations import _counts as counts
 from jaxfish.observations import _delta as delta

@@ -1,0 +1,53 @@
+"""Loops that a CPU and a GPU take differently, to the same end.
+
+A GPU launches each kernel of each pass, and waits for the host at each test of the data. So it
+takes every pass, unrolled where that is short. A CPU pays for the arithmetic and for compiling it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
+
+_T = TypeVar("_T")
+
+# The next iterate, and which of its elements are still moving.
+Iteration = Callable[[_T], tuple[_T, Bool[Array, "..."]]]
+
+
+def iterate(step: Iteration[_T], start: _T, passes: int) -> _T:
+    """So many ``passes``, of which a CPU skips those that would move nothing."""
+    return lax.platform_dependent(
+        start,
+        cpu=partial(until_still, step, passes=passes),
+        default=partial(every_pass, step, passes=passes, unroll=False),
+    )
+
+
+def every_pass(step: Iteration[_T], start: _T, passes: int, unroll: bool = True) -> _T:
+    return lax.fori_loop(0, passes, lambda _, x: step(x)[0], start, unroll=unroll)
+
+
+def until_still(step: Iteration[_T], start: _T, passes: int) -> _T:
+    def counted(carry: tuple[Array, _T, Array]) -> tuple[Array, _T, Array]:
+        count, (x, moving) = carry[0] + 1, step(carry[1])
+        # A dot product is vectorized on the CPU, where ``any`` is not.
+        moving = moving.astype(jnp.float32)
+        return count, x, (count < passes) & (jnp.vdot(moving, moving) > 0)
+
+    first = jnp.int32(0), start, jnp.bool_(True)
+    return lax.while_loop(lambda carry: carry[2], counted, first)[1]
+
+
+def scan(
+    step: Callable[[_T, PyTree], tuple[_T, PyTree]],
+    start: _T,
+    rows: PyTree,
+    unroll: int,
+) -> tuple[_T, PyTree]:
+    """``lax.scan``, with ``unroll`` passes to a kernel on a GPU."""
+    plain = partial(lax.scan, step)
+    return lax.platform_dependent(start, rows, cpu=plain, default=partial(plain, unroll=unroll))
