@@ -29,7 +29,7 @@ from jaxfish.models._ssra.problem import Problem, build_problem
 
 PARTICLES = 200_000
 _CASES = {"vermilion_snapper": "vermilion_snapper/ssra.toml"}
-_C_FLAGS = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -shared -fPIC"
+_C_FLAGS = "-O3 -march=native -mprefer-vector-width=512 -funroll-loops -ffast-math -fopenmp"
 
 
 def problem_of(config: Any) -> Problem:
@@ -105,7 +105,7 @@ def in_python(peer: str, stock: filter_peers.Stock, draws: np.ndarray) -> tuple[
 def in_c(stock: filter_peers.Stock, draws: np.ndarray) -> tuple[Any, float]:
     with tempfile.TemporaryDirectory() as folder:
         library, source = Path(folder, "peer.so"), Path(__file__).with_name("filter_peer.c")
-        command = ["gcc", *_C_FLAGS.split(), source, "-o", library, "-lm"]
+        command = ["gcc", *_C_FLAGS.split(), "-shared", "-fPIC", source, "-o", library, "-lm"]
         if not shutil.which("gcc") or subprocess.run(command).returncode:
             raise Skipped("gcc is not installed, or cannot build the peer")
         filters = ctypes.CDLL(str(library)).filters

@@ -43,7 +43,7 @@ class Settings:
     least_stages: int = 5
     burn_in: float = 0.2  # of the stages of sampling
     most_r_hat: float = 1.01
-    sd_error: float = 0.03  # the relative error sought for an SD, which a long tail inflates
+    sd_error: float = 0.05  # the relative error sought for an SD, which a long tail inflates
     spare_budget: float = 0.15  # the share of the budget that more than the target is worth
     kept_draws: int = 16_384
     evidence_stages: int = 6  # of fresh draws from each guide

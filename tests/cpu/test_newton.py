@@ -136,11 +136,11 @@ def test_the_steps_reach_every_root_up_to_max_f(fleets, max_f, x64):
     np.testing.assert_allclose(sum(found)[~solved], max_f)
 
 
-@pytest.mark.parametrize(("fleets", "steps"), [(1, steps_for(3)), (1, 0), (3, 1)])
+@pytest.mark.parametrize(("fleets", "steps"), [(1, steps_for(3)), (1, 0), (3, 2)])
 def test_a_gpus_steps_have_no_loop_and_flag_what_they_leave(fleets, steps, as_on_a_gpu, x64):
     f, catch, classes = any_stocks(fleets, 3.0)
     program = jax.jit(lambda *x: solve_f(*x, 3.0, steps)).lower(catch, classes)
     found, solved = program.compile()(catch, classes)
     assert "while" not in program.as_text()
-    assert solved.any() and solved[f.sum(0) <= 3].all() == (steps > 1)
+    assert solved.any() and solved[f.sum(0) <= 3].all() == (steps > 2)
     np.testing.assert_allclose(np.array(found)[:, solved], f[:, solved], rtol=1e-7)
