@@ -1,12 +1,14 @@
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
 from hypothesis import settings
 
 import jaxfish
+from jaxfish._runtime import engine
 from tests.helpers import ASSESSMENT
 
 ROOT = Path(__file__).parents[1]
@@ -15,6 +17,16 @@ settings.load_profile("seeded")
 # Commands that the tests start share compiled programs with the tests, not with the user's cache.
 os.environ.setdefault("JAXFISH_CACHE", str(ROOT / ".pytest_cache" / "compiled"))
 jaxfish.enable_cache()
+# What a test jits by itself runs a few times, so it is compiled in haste. The engine's programs are
+# compiled as users get them, and so are those of the commands that the tests start.
+if jax.__version_info__ < (0, 11):
+    hasty = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    with mock.patch.dict(os.environ, XLA_FLAGS=hasty):
+        jax.jit(lambda: 0)()
+    engine._CPU_OPTIONS |= {
+        "xla_cpu_use_fusion_emitters": True,
+        "xla_backend_optimization_level": 3,
+    }
 
 
 def pytest_collection_modifyitems(items):

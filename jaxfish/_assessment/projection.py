@@ -180,4 +180,4 @@ def _reference_points(
     )
 
 
-compile_quickly(start, project)
+compile_quickly(start, project, seldom_run=True)

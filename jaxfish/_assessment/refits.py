@@ -133,7 +133,7 @@ def forecast(
     return jax.vmap(one)(values)
 
 
-compile_quickly(forecast)
+compile_quickly(forecast, seldom_run=True)
 
 
 def refit_batch(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from jaxfish._runtime.forms import by_device
+
 _T = TypeVar("_T")
 
 # The next iterate, and which of its elements are still moving.
@@ -20,7 +22,7 @@ Iteration = Callable[[_T], tuple[_T, Bool[Array, "..."]]]
 
 def iterate(step: Iteration[_T], start: _T, passes: int) -> _T:
     """So many ``passes``, of which a CPU skips those that would move nothing."""
-    return lax.platform_dependent(
+    return by_device(
         start,
         cpu=partial(until_still, step, passes=passes),
         default=partial(every_pass, step, passes=passes, unroll=False),
@@ -50,4 +52,4 @@ def scan(
 ) -> tuple[_T, PyTree]:
     """``lax.scan``, with ``unroll`` passes to a kernel on a GPU."""
     plain = partial(lax.scan, step)
-    return lax.platform_dependent(start, rows, cpu=plain, default=partial(plain, unroll=unroll))
+    return by_device(start, rows, cpu=plain, default=partial(plain, unroll=unroll))

@@ -14,11 +14,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, DTypeLike, Float, PyTree
 
 from jaxfish._cpu.loops import Iteration, every_pass, until_still
 from jaxfish._cpu.rows import MOST_UNROLLED, total
+from jaxfish._runtime.forms import by_device
 
 Vector = tuple[Array, ...]
 _T = TypeVar("_T")
@@ -82,7 +82,7 @@ def solve_f(catch: Vector, classes: Classes, max_f: Array, steps: int = MOST_STE
     there is no solution.
     """
     dtype = classes.biomass.dtype
-    f, settled = lax.platform_dependent(
+    f, settled = by_device(
         _cast((catch, classes, max_f * _OVERSHOOT), dtype),
         cpu=partial(_newton, steps, until_still, classes.unrolled),
         default=partial(_newton, steps, every_pass, len(classes.biomass) <= MOST_UNROLLED),

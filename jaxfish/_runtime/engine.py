@@ -19,6 +19,7 @@ import psutil
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.cache import stored_or_built
 from jaxfish._runtime.errors import InputError, choose, whole_number
+from jaxfish._runtime.forms import tracing_for
 from jaxfish._runtime.lapack import lower_for_cpu
 from jaxfish._runtime.progress import activity, progress_bar
 
@@ -31,11 +32,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     # kernels between cores only gets in the way of ``Engine.map``, which keeps them all busy.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
 }
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-}
-_quickly_compiled: set[Callable[..., Any]] = set()
+# By haste. Each compiles a quarter faster than the one before, and its programs may run slower.
+_HASTY_OPTIONS = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
+_haste: dict[Callable[..., Any], int] = {}
 _YEARS_AT_A_TIME = 8
 _KEPT_PROGRAMS = 128
 _PATIENCE = 0.2  # seconds
@@ -43,9 +42,9 @@ _programs: dict[Any, Any] = {}
 _registry = threading.Lock()
 
 
-def compile_quickly(*functions: Callable[..., Any]) -> None:
+def compile_quickly(*functions: Callable[..., Any], seldom_run: bool = False) -> None:
     """Mark functions that XLA's slower code generator would not make enough faster to pay."""
-    _quickly_compiled.update(functions)
+    _haste.update(dict.fromkeys(functions, 1 + seldom_run))
 
 
 def room_for(years: int) -> int:
@@ -137,8 +136,9 @@ class Engine:
             program.__name__ = getattr(function, "__name__", "program") + suffix
             place = jax.sharding.make_single_device_sharding(self._device)
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
-            options = _known_cpu_options(function in _quickly_compiled) if self.on_cpu else None
-            traced = jax.jit(program, compiler_options=options).trace(*blanks)
+            options = _known_cpu_options(_haste.get(function, 0)) if self.on_cpu else None
+            with tracing_for(self.on_cpu):
+                traced = jax.jit(program, compiler_options=options).trace(*blanks)
             return (lower_for_cpu(traced) if self.on_cpu else traced.lower()).compile()
 
         with lock:
@@ -239,12 +239,12 @@ class Engine:
 
 
 @cache
-def _known_cpu_options(quick: bool) -> dict[str, Any]:
+def _known_cpu_options(haste: int) -> dict[str, Any]:
     """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
     trial = jax.jit(
         lambda: None, out_shardings=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
     ).lower()
-    known = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    known = _CPU_OPTIONS | dict(_HASTY_OPTIONS[:haste])
     while known:
         try:
             trial.compile(known)

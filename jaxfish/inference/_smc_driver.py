@@ -28,7 +28,7 @@ from jaxfish.inference._smc import Island, Memory
 _T = TypeVar("_T")
 _BURN_IN = 1  # stage of ``sample``
 
-compile_quickly(smc.adapt, smc.under)
+compile_quickly(smc.adapt, smc.under, seldom_run=True)
 
 
 class Clock(NamedTuple):

@@ -95,4 +95,4 @@ def replay(data: Data, values: Values, *, model: Model) -> History:
     return History(parameters, state.ssb0, *points, past)
 
 
-compile_quickly(replay)
+compile_quickly(replay, seldom_run=True)

@@ -137,4 +137,5 @@ def replay(
     return jax.vmap(one)(positions)
 
 
-compile_quickly(ascend, window, replay, _dense_hmc.retune)
+compile_quickly(window)
+compile_quickly(ascend, replay, _dense_hmc.retune, seldom_run=True)
