@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from benchmarks.common import require_agreement, stock
+from benchmarks.common import against, require_agreement, stock
+from benchmarks.ssra_stan import against_stan
 from jaxfish._io.summary import latest
 
 QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
@@ -54,4 +55,7 @@ def run(quick: bool) -> dict[str, Any]:
     second, config = stock("tilefish", "tilefish/ssra.toml")
     if not quick and second != name:
         found[f"smc_on_{second}"] = across_seeds(config, "smc", seeds)
-    return {"comparisons": [{"peer": "bootstrap", "case": name, "speedup": speedup}], **found}
+    comparisons = [{"peer": "bootstrap", "case": name, "speedup": speedup}]
+    if not quick:
+        comparisons.append(against("stan", against_stan, case="vermilion_snapper"))
+    return {"comparisons": comparisons, **found}

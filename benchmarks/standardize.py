@@ -1,4 +1,4 @@
-"""The correlated delta-GLMM on Dover sole, against JAGS on tows and Stan on the sums."""
+"""The correlated delta-GLMM against JAGS and glmmTMB on tows, and NUTS on the sums."""
 
 from functools import partial
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
+from benchmarks import survey_peers
 from benchmarks.bugs import jags, stan
-from benchmarks.common import against, compare_draws, survey
+from benchmarks.common import against, compare_draws, require_agreement, survey
 
 JAGS = """model {
   for (p in 1:2) {
@@ -98,9 +99,19 @@ def run(quick: bool) -> dict[str, Any]:
         "year": np.tile([1.0, 3.0], (by_tow["Y"], 1)),
         "precision": 4 * np.eye(2),
     }
+
+    def at_the_mode() -> dict[str, float]:
+        index, seconds = survey_peers.glmmtmb(tows, strata, species)
+        logs = np.log(draws[..., :-2])
+        # A mode of a slightly different model is to agree within one posterior SD.
+        require_agreement(np.median(logs, (0, 1)), np.log(index), logs.std((0, 1)) / 5)
+        return {"speedup": seconds / ours.run["seconds"]["sample"], "peer_seconds": seconds}
+
     iterations = (200, 800) if quick else (500, 2500)
     comparisons = [
-        against("jags", lambda: compare(*jags(JAGS, by_tow, starts, *iterations, False)), case=name)
+        against("jags", lambda: compare(*jags(JAGS, by_tow, starts, *iterations, True)), case=name),
+        against("numpyro", lambda: compare(*survey_peers.nuts(sums)), case=name),
+        against("glmmTMB", at_the_mode, case=name),
     ]
     found = {
         "compile_seconds": first.run["seconds"]["compile"],
