@@ -101,6 +101,7 @@ def test_residuals_are_in_units_of_sampling_and_process_error(model):
 @pytest.mark.parametrize(
     ("case", "model"), [("south_atlantic_swordfish", "gradient"), ("bigeye_tuna", "level")]
 )
+@pytest.mark.long
 def test_iccat_tables_converge_in_both_precisions(case, model, shared):
     fits = [
         jaxfish.combine(shared / "cases" / case / "indices.csv", model=model, precision=p, seed=p)

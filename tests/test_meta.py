@@ -77,7 +77,8 @@ def nuts(table, **settings):
 
 
 @pytest.mark.parametrize(
-    ("count", "shapes", "tau_prior"), [(3, (3, 3), False), (40, (0.7, 1.5), True)]
+    ("count", "shapes", "tau_prior"),
+    [(3, (3, 3), False), pytest.param(40, (0.7, 1.5), True, marks=pytest.mark.long)],
 )
 def test_quadrature_matches_nuts(count, shapes, tau_prior, x64):
     table, _ = simulated(count, *shapes, tau=0.5)

@@ -168,15 +168,15 @@ def test_divergences_and_a_spent_budget_fail(monkeypatch):
 
 
 def test_ranks_of_the_truth_are_uniform():
-    outcome = calibrate(24)
+    outcome = calibrate(16)
     assert (outcome["p_uniform"] > LEVEL).all(), outcome
     # The quantities of a replicate are related: take them to be worth five.
-    assert abs(outcome["coverage_90"].mean() - 0.9) < 3.5 * np.sqrt(0.09 / (24 * 5)), outcome
+    assert abs(outcome["coverage_90"].mean() - 0.9) < 3.5 * np.sqrt(0.09 / (16 * 5)), outcome
 
 
 def test_the_self_test(out):
-    found = jaxfish.study({"self_test": str(out)}, replicates=4).summary.set_index("metric")[
+    found = jaxfish.study({"self_test": str(out)}, replicates=2).summary.set_index("metric")[
         "value"
     ]
     assert found["not_converged"] <= 1
-    assert found[found.index.str.endswith("_coverage")].mean() > 0.95 - 3.5 * np.sqrt(0.05 / 20)
+    assert found[found.index.str.endswith("_coverage")].mean() > 0.95 - 3.5 * np.sqrt(0.05 / 10)

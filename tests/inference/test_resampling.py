@@ -28,6 +28,7 @@ def test_offspring_are_in_proportion_to_weight(name, x64):
 
 @schemes
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_ten_million_particles(name, dtype):
     rng, size = np.random.default_rng(1), 10_000_000
     log_weights = rng.standard_normal(size, dtype)

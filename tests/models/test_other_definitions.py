@@ -124,6 +124,7 @@ def test_the_delta_glmm_in_its_samplers_coordinates(settings, x64):
     assert np.ptp([gap(x) for x in positions]) < 1e-4  # the fit rounds its data to float32
 
 
+@pytest.mark.long
 def test_the_survey_model_samples_simulates_and_names_its_sites(x64):
     model = jaxfish.models.standardize(TOWS, STRATA, "cod")
     sampler = MCMC(NUTS(model), num_warmup=300, num_samples=600, progress_bar=False)
@@ -183,7 +184,11 @@ def test_gibbs_draws_the_offsets_from_the_definitions_conditional(x64):
     np.testing.assert_allclose(root @ root.T, loads @ covariance @ loads.T, atol=1e-8)
 
 
-@pytest.mark.parametrize("settings", [{}, {"model": "gradient"}, {"uninformative": 0.3}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [pytest.param({}, marks=pytest.mark.long), {"model": "gradient"}, {"uninformative": 0.3}],
+    ids=str,
+)
 def test_nuts_on_the_index_models_agrees_with_gibbs(settings, x64):
     table, _ = simulated([0.2, 0.3, 0.5], 8, se_log=0.2)
     kernel = NUTS(jaxfish.models.combine(table, **settings), target_accept_prob=0.95)

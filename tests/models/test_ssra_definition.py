@@ -107,6 +107,7 @@ def test_priors_are_the_truncated_distributions(prior, whole, x64):
     assert stats.kstest((whole.cdf(draws) - low) / (high - low), "uniform").pvalue > 0.001
 
 
+@pytest.mark.long
 def test_nuts_from_its_default_start_agrees_with_the_command(x64):
     config = small_config()
     config["priors"]["r0"] = {"lognormal": [1300, 0.4]}

@@ -22,6 +22,7 @@ def test_the_filter_recovers_the_papers_simulated_stock():
         )
 
 
+@pytest.mark.long
 def test_the_filter_on_mackerel(shared):
     folder = shared / "cases" / "spanish_mackerel"
     result = jaxfish.ssra(folder / "ssra_corrected.toml", method="bootstrap", particles=1_000_000)

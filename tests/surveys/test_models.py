@@ -133,6 +133,7 @@ def test_one_wild_draw_does_not_set_the_cv():
     assert found[1] > 10
 
 
+@pytest.mark.long
 def test_intervals_hold_the_truth_of_resampled_real_tows(shared):
     species, coverage = ["darkblotched", "pacific_ocean_perch", "sablefish"], {}
     for name in ("default", "constant"):
@@ -160,6 +161,7 @@ def logbook():
     return sets, jaxfish.standardize(sets, STRATA, "tuna", **settings)
 
 
+@pytest.mark.long
 def test_counts_with_a_spline_and_many_levels_match_numpyro(logbook, x64):
     sets, result = logbook
     year, stratum = (pd.factorize(sets[name])[0] for name in ("year", "stratum"))
