@@ -1,4 +1,4 @@
-"""Each kernel alone, in one call on one core or device, on the inputs of ``jaxfish doctor``."""
+"""Each kernel alone, in one call on one core or device, for a stock of real size."""
 
 from typing import Any
 
@@ -8,6 +8,8 @@ from benchmarks.common import timed
 from jaxfish._checkup.devices import KERNELS, kernel_inputs
 from jaxfish._runtime.engine import Engine
 
+AGES = 20
+
 
 def run(quick: bool) -> dict[str, Any]:
     found = {}
@@ -15,7 +17,7 @@ def run(quick: bool) -> dict[str, Any]:
         engine = Engine(precision=precision)
         size = 2**15 if engine.on_cpu else 2**22
         with engine.settings():
-            inputs = jax.device_put(engine.cast(kernel_inputs(size)))
+            inputs = jax.device_put(engine.cast(kernel_inputs(size, AGES)))
         for name, kernel in KERNELS.items():
             _, compiling = timed(lambda: engine.compile(kernel, *inputs))  # noqa: B023
             _, seconds = timed(lambda: engine.run(kernel, *inputs).block_until_ready(), 15)  # noqa: B023

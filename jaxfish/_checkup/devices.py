@@ -22,7 +22,7 @@ _LIFE: Any = np.array([[0.5, 0.3, 0.2], [0.5, 1.5, 3.0], [0.0, 1.0, 3.0], [0.2, 
 
 def _baranov(u: jax.Array, life: jax.Array) -> jax.Array:
     classes = Classes(5 + 10 * u, life[3:, :, None], life[0, :, None])
-    return solve_f((1 + 4 * u[0],), classes, 3 + 0 * u[0, 0]).f[0]
+    return solve_f(((1 + 4 * u[0]) * len(u) / 3,), classes, 3 + 0 * u[0, 0]).f[0]
 
 
 def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
@@ -30,7 +30,7 @@ def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
     biology = dynamics.Biology._make([*by_age[:3], by_age[3:], None])
     stock = dynamics.Stock(biology, 100 + 0 * u[0], 0.3 + 0.6 * u[0], 200 + 0 * u[0])
     state = dynamics.Population(100 * (1 + u[:, None]), (100 + 50 * u[1],))
-    return dynamics.step(stock, state, f=u[2:])[0].survivors
+    return dynamics.step(stock, state, f=u[2:3])[0].survivors
 
 
 def _msy(u: jax.Array, life: jax.Array) -> jax.Array:
@@ -64,8 +64,9 @@ KERNELS: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
 }
 
 
-def kernel_inputs(size: int = _SIZE) -> tuple[np.ndarray, np.ndarray]:
-    return np.random.default_rng(0).random((3, size), np.float32).astype(float), _LIFE
+def kernel_inputs(size: int = _SIZE, ages: int = 3) -> tuple[np.ndarray, np.ndarray]:
+    life = np.array([np.interp(np.linspace(0, 2, ages), range(3), x) for x in _LIFE])
+    return np.random.default_rng(0).random((ages, size), np.float32).astype(float), life
 
 
 def examine(device: str) -> pd.DataFrame:

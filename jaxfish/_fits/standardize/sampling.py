@@ -20,6 +20,7 @@ MOST_R_HAT = 1.01
 MOST_DIVERGENT = 0.01
 _GROUPS = 2  # of chains, each with its own warm-up
 _CHAINS = 4
+_LEAST_DRAWS = 500  # of a chain. With fewer, folded R-hat is often too high by chance
 _EFFORTS = Effort(1, 0.82), Effort(3, 0.9), Effort(10, 0.95), Effort(30, 0.98)
 
 
@@ -49,7 +50,11 @@ def fit_species(
     engine: Engine, layout: Layout, design: Design, everyone: list[Species], ess: int
 ) -> list[Fitted]:
     count = _CHAINS if engine.on_cpu else 4 * _CHAINS
-    static = {"design": design, "chains": count, "draws": max(250, 4 * ess // (_GROUPS * count))}
+    static = {
+        "design": design,
+        "chains": count,
+        "draws": max(_LEAST_DRAWS, 4 * ess // (_GROUPS * count)),
+    }
     fitted: dict[str, Fitted] = {}
     for attempt, effort in enumerate(_EFFORTS):
         waiting = [s for s in everyone if s.name not in fitted or not fitted[s.name].converged]
