@@ -1,6 +1,7 @@
 """Each kernel on the current device, in both precisions, against float64 on the CPU."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +37,7 @@ def _projection(u: jax.Array, life: jax.Array) -> jax.Array:
 def _msy(u: jax.Array, life: jax.Array) -> jax.Array:
     def one(steepness: jax.Array) -> jax.Array:
         stock = dynamics.unfished_stock(dynamics.Biology(*life), 100.0, steepness)
-        return dynamics.maximum_sustainable_yield(stock).catch
+        return dynamics.maximum_sustainable_yield(replace(stock, _age_by_age=True)).catch
 
     return jax.vmap(one)(0.3 + 0.6 * u[0])
 
