@@ -244,7 +244,7 @@ def _known_cpu_options(haste: int) -> dict[str, Any]:
     trial = jax.jit(
         lambda: None, out_shardings=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
     ).lower()
-    known = _CPU_OPTIONS | dict(_HASTY_OPTIONS[:haste])
+    known: dict[str, Any] = _CPU_OPTIONS | dict(_HASTY_OPTIONS[:haste])
     while known:
         try:
             trial.compile(known)
