@@ -179,6 +179,7 @@ def test_units_order_and_names_change_nothing():
     np.testing.assert_allclose(placed.tables["index"]["value"], index["value"], rtol=1e-6)
 
 
+@pytest.mark.long
 def test_vessels_covariates_and_the_mixture_are_recovered():
     (tows, present, mean), rng = survey(100), np.random.default_rng(1)
     vessel, depth = rng.integers(0, 6, 1200), rng.normal(0, 1, 1200)

@@ -225,6 +225,7 @@ def test_counts_are_scored_as_counts_when_left_out(logbook):
     np.testing.assert_allclose(scores, exact, atol=1e-5)
 
 
+@pytest.mark.long
 def test_a_logbooks_tables_report_and_checks(logbook, tmp_path):
     sets, result = logbook
     curve = result.tables["covariate_effects"]
