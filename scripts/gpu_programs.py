@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._assessment import diagnostics, projection
+from jaxfish._assessment import advice, diagnostics
 from jaxfish._fits.ssra import smc_run
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.examples import shipped
@@ -50,17 +50,8 @@ def _after_a_fit(precision: int) -> None:
     engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
     model, data = problem.model, engine.cast(padded(problem.data))
     island, _ = smc.blank(model, data, smc_run.default_particles(engine, problem) // 2)
-    values, pair, rules = engine.cast(
-        (island.scores[:, :1024], np.ones(2), projection.Rules(np.zeros(10, int), np.ones(10)))
-    )
-    start = partial(projection.start, engine.key(), data, values, pair, model=model, years=10)
-    with engine.settings():
-        first = jax.eval_shape(partial(start.func, **start.keywords), *start.args)
-    engine.prepare(
-        partial(smc.under, island.guide, island),
-        start,
-        partial(projection.project, data, first, rules, pair, model=model),
-    )
+    later = advice.calls_for(problem, advice.Settings(), engine)
+    engine.prepare(partial(smc.under, island.guide, island), *later)
 
 
 def _density(precision: int) -> None:

@@ -24,7 +24,14 @@ from tests.reference import small_config
 def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name):
     """In float32, and with the shapes that a GPU gets."""
     trial = mock.Mock(**{"memory_analysis.return_value.temp_size_in_bytes": 10**7})
-    calls = programs(name, 32, 10**10, lambda _: trial)
+
+    def build(call):
+        if name == "after a fit":
+            with Engine().settings():
+                trial.out_info = jax.eval_shape(partial(call.func, **call.keywords), *call.args)
+        return trial
+
+    calls = programs(name, 32, 10**10, build)
     assert calls
     for call in calls:
         with Engine().settings():

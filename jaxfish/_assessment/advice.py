@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 import jax
@@ -24,8 +25,9 @@ from jaxfish._inputs.ssra import fleet_mix
 from jaxfish._io.config import Fraction, NonNegative, Positive, Section, Whole, validate
 from jaxfish._results.result import Result, load
 from jaxfish._runtime.engine import Engine
-from jaxfish.models._ssra.padding import extended, idle_years, padded
+from jaxfish.models._ssra.padding import with_draws
 from jaxfish.models._ssra.problem import Problem
+from jaxfish.models._ssra.trajectory import stored_sizes
 
 _DRAWS = 4096
 _PIECE = 1024
@@ -77,10 +79,26 @@ def advise(
     return replace(advised, checks=advised.checks + advice_checks.carried_over_checks(carried))
 
 
+def calls_for(problem: Problem, settings: Settings, engine: Engine) -> list[partial[Any]]:
+    """Those that ``with_advice`` will most likely make, for ``Engine.prepare``."""
+    model, rows = problem.model, sum(stored_sizes(problem.model, problem.data))
+    rows += problem.data.years.catch.size * bool(model.at_age)
+    data, values = engine.cast(with_draws(problem.data, np.zeros((rows, _PIECE))))
+    count = len({*(settings.catches or _CATCH_MULTIPLES)}) + len({*settings.f_multipliers}) + 2
+    sprs, *rules = engine.cast(
+        (np.ones(len(settings.spr)), Rules._make([np.ones(count, int), np.ones(count)]), np.ones(2))
+    )
+    start = partial(
+        projection.start, engine.key(), data, values, sprs, model=model, years=settings.years
+    )
+    first = engine.compile(start.func, *start.args, **start.keywords).out_info
+    return [start, partial(projection.project, data, first, *rules, model=model)]
+
+
 def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
-    problem, values = stored_problem(result), stored_values(result)
-    model, data = problem.model, engine.cast(padded(problem.data))
-    values = extended(values, idle_years(problem.data))
+    problem = stored_problem(result)
+    model, (data, values) = problem.model, with_draws(problem.data, stored_values(result))
+    data = engine.cast(data)
     chosen = np.random.default_rng(engine.seed).permutation(
         np.resize(np.arange(values.shape[1]), max(_DRAWS, values.shape[1]))
     )[:_DRAWS]

@@ -1,7 +1,7 @@
 """``jaxfish.assess``."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from jaxfish._assessment.advice import with_advice
+from jaxfish._assessment.advice import calls_for, with_advice
 from jaxfish._assessment.chain import Chain
-from jaxfish._assessment.config import Plan, read_plan
+from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
 from jaxfish._assessment.diagnostics import diagnose
 from jaxfish._assessment.remedies import in_keys
 from jaxfish._fits.combine import api as combine
@@ -25,7 +25,8 @@ from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine, wait_for
 from jaxfish._runtime.errors import Findings
 from jaxfish._runtime.progress import say
-from jaxfish.models._ssra.problem import build_problem
+from jaxfish._runtime.rehearsal import rehearsal
+from jaxfish.models._ssra.problem import Problem, build_problem
 
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")
@@ -57,7 +58,14 @@ def assess(
     if out is not None:
         _check_folder(Path(out), plan, findings)
     engine = Engine(seed, precision, device, quiet)
-    chain = Chain(None if out is None else Path(out), engine)
+    with rehearsal(engine, _later_stages(plan)) as look_ahead:
+        chain = Chain(None if out is None else Path(out), engine, look_ahead)
+        result = _run_stages(plan, chain, findings)
+    chain.finish(result, report)
+    return result
+
+
+def _run_stages(plan: Plan, chain: Chain, findings: Findings) -> Result:
     indices, gradients = _run_index_stages(plan, chain)
     tables = {
         f"{stage}_{k}": t
@@ -85,9 +93,41 @@ def assess(
     run["per_effort"] = plan.tows and plan.tows.per_effort
     run["stages"] = chain.record()
     checks = [replace(c, message=in_keys(c.message)) for c in checks]
-    result = make_result("assess", tables, posterior, checks, findings, **run, **engine.record())
-    chain.finish(result, report)
-    return result
+    run |= chain.engine.record()
+    return make_result("assess", tables, posterior, checks, findings, **run)
+
+
+def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
+    """The SSRA and its advice, on data of the shapes that the earlier stages should give."""
+    if not (stock := plan.stock):
+        return []
+
+    def problem() -> Problem:
+        parts, gradients = stand_ins(plan), stock.tables.get("gradients")
+        indices = pd.concat(parts) if parts else None
+        if plan.stages.combine and indices is not None:
+            indices = flat_index(indices["year"], "combined")
+            if plan.stages.combine.model == "gradient":
+                indices, gradients = (
+                    None,
+                    indices[["year"]][:1].assign(**{"lambda": 1.0, "se": 1.0}),
+                )
+        return _problem_with(stock, indices, gradients)
+
+    stages: list[Callable[[Engine], object]] = [
+        lambda engine: ssra.fit(problem(), plan.sampling, engine, Findings())
+    ]
+    if settings := plan.stages.advice:
+        stages.append(lambda engine: engine.prepare(*calls_for(problem(), settings, engine)))
+    return stages
+
+
+def _problem_with(
+    stock: Inputs, indices: pd.DataFrame | None, gradients: pd.DataFrame | None
+) -> Problem:
+    supplied = stock.tables | {"indices": indices, "gradients": gradients}
+    own = {role: table for role, table in supplied.items() if table is not None}
+    return build_problem(replace(stock, tables=own))
 
 
 def _check_folder(out: Path, plan: Plan, findings: Findings) -> None:
@@ -133,15 +173,15 @@ def _run_stock_stages(
     gradients: pd.DataFrame | None,
 ) -> Result:
     """The SSRA, with its diagnostics and advice."""
-    supplied = stock.tables | {"indices": indices, "gradients": gradients}
-    own = {role: table for role, table in supplied.items() if table is not None}
-    problem = build_problem(replace(stock, tables=own))
+    problem = _problem_with(stock, indices, gradients)
     identity = [stock.config.model_dump(exclude={"data", *plan.labels}), vars(plan.sampling)]
     fit = chain.run(
-        "ssra", identity, own.values(), lambda e: ssra.fit(problem, plan.sampling, e, Findings())
+        "ssra",
+        identity,
+        problem.inputs.tables.values(),
+        lambda e: ssra.fit(problem, plan.sampling, e, Findings()),
     )
     refits, advice, settings = Result({}), None, plan.stages.diagnostics
-    # Both mostly compile, which keeps only one core busy.
     pool = ThreadPoolExecutor(1)
     if plan.stages.advice:
         say("advice: running", chain.engine.quiet)

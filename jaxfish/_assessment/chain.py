@@ -21,10 +21,13 @@ _ASIDE = ".unfinished"
 
 
 class Chain:
-    """Until ``finish``, nothing in ``out`` changes but its hidden folder of finished stages."""
+    """Until ``finish``, nothing in ``out`` changes but its hidden folder of finished stages.
 
-    def __init__(self, out: Path | None, engine: Engine) -> None:
-        self.out, self.engine = out, engine
+    ``look_ahead`` is called before each stage that has to be run.
+    """
+
+    def __init__(self, out: Path | None, engine: Engine, look_ahead: Callable[[], None]) -> None:
+        self.out, self.engine, self._look_ahead = out, engine, look_ahead
         self.results: dict[str, Result] = {}
         self.reused: set[str] = set()
         self._in_place: set[str] = set()
@@ -45,6 +48,7 @@ class Chain:
             self.reused.add(stage)
         else:
             say(f"{stage}: running", engine.quiet)
+            self._look_ahead()
             result = compute(engine)
             result.run["fingerprint"] = fingerprint
             if self.out:

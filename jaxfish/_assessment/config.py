@@ -1,6 +1,6 @@
 """An assessment's config: an SSRA config with sections for the other stages, all read up front."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -123,21 +123,31 @@ def _later_indices(stages: Stages, tows: standardize.Inputs | None) -> list[str]
     return (tows.species if tows else []) + ["combined"] * (stages.combine is not None)
 
 
-def _check_chain(plan: Plan, findings: Findings) -> None:
-    """Check each stage against the years and names that the stages before it will hand on."""
+def stand_ins(plan: Plan) -> list[pd.DataFrame]:
+    """The indices that were given, and flat ones in the place of those of the tows."""
     parts = [] if plan.indices is None else [plan.indices]
     if plan.tows:
-        if taken := set(plan.tows.species) & {n for part in parts for n in part["index"]}:
+        parts += [flat_index(plan.tows.tows["year"], name) for name in plan.tows.species]
+    return parts
+
+
+def flat_index(years: Iterable[int], name: str) -> pd.DataFrame:
+    return pd.DataFrame({"year": sorted(set(years)), "index": name, "value": 1.0, "se_log": 1.0})
+
+
+def _check_chain(plan: Plan, findings: Findings) -> None:
+    """Check each stage against the years and names that the stages before it will hand on."""
+    parts = stand_ins(plan)
+    if plan.tows:
+        if taken := set(plan.tows.species) & set(
+            () if plan.indices is None else plan.indices["index"]
+        ):
             findings.problem(
                 f"{plan.name}: '{min(taken)}' is both a species and an index in data.indices. "
                 "Rename one."
             )
-        years = sorted(set(plan.tows.tows["year"]))
-        parts += [
-            pd.DataFrame({"year": years, "index": name, "value": 1.0, "se_log": 1.0})
-            for name in plan.tows.species
-        ]
-        if plan.stock and (outside := set(years) - set(plan.stock.tables["catch"]["year"])):
+        years = set(plan.tows.tows["year"])
+        if plan.stock and (outside := years - set(plan.stock.tables["catch"]["year"])):
             findings.problem(
                 f"{plan.name}: the tows of {min(outside)} are outside the catch years. Remove "
                 "them, or extend the catch series."

@@ -1,30 +1,33 @@
 """Fits of a stock with its last years peeled off, or without any observation."""
 
+import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxfish import dynamics
 from jaxfish._assessment.verdicts import LEAST_ESS
-from jaxfish._cpu.rows import total
-from jaxfish._fits.ssra import hmc_run, mode_run
+from jaxfish._fits.ssra import hmc_run, mode_run, smc_run
+from jaxfish._fits.ssra.sample import as_chains, replayed
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish.dynamics._population import weight_in_catch
 from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._diagnostics import island_ess
+from jaxfish.inference._smc_driver import Chains, Threads
 from jaxfish.models._ssra import trajectory
 from jaxfish.models._ssra.design import Data, Parameters, Years
 from jaxfish.models._ssra.padding import padded
 from jaxfish.models._ssra.problem import Problem
-from jaxfish.models._ssra.replay import run_years
+from jaxfish.models._ssra.replay import History
 from jaxfish.models._ssra.sequential import Model
 
-_PARTICLES = 384
+_DRAWS_A_STAGE, _LEAST_STAGES = 200, 2  # of SMC
 _MOST_MOVES, _MOST_R_HAT = 100, 1.05  # of HMC: for each of the stages that are allowed
 _FORECAST_DRAWS = 512
 
@@ -42,21 +45,14 @@ class Refit(NamedTuple):
 def by_smc(engine: Engine, problem: Problem, ends: list[int], stages: int) -> list[Refit]:
     """The first is without observations, and the others end in these years."""
     sets = [_without_data(problem, -1), *(_peeled(problem, end) for end in ends)]
-    found = []
-    for run, end in zip(
-        _refit(engine, problem, sets, stages), [problem.years[-1], *ends], strict=True
-    ):
-        ess = np.nanmin(
-            island_ess(run["ssb"][..., problem.recorded_years <= end], 2), initial=np.inf
-        )
-        yearly = {name: run[name] for name in ("ssb", "f", "depletion", "recruits")}
-        parameters = problem.data.fixed | run["free"]
-        found.append(
-            Refit(
-                yearly, run["abundances"], parameters, run["score"], ess if run["finished"] else 0
-            )
-        )
-    return found
+    every = [engine.cast(padded(problem.data._replace(years=years))) for years in sets]
+    size = smc_run.cpu_island(problem)
+    length = max(math.ceil(stages * _DRAWS_A_STAGE / (2 * size)), _LEAST_STAGES)
+    runs = (_one_by_one if engine.on_cpu else _in_batches)(engine, problem, every, size, length)
+    return engine.map(
+        lambda pair: _replayed(engine, problem, *pair),
+        list(zip(runs, [problem.years[-1], *ends], strict=True)),
+    )
 
 
 def at_age(engine: Engine, problem: Problem, end: int, method: str, stages: int) -> Refit:
@@ -91,16 +87,14 @@ def at_age(engine: Engine, problem: Problem, end: int, method: str, stages: int)
             and not sample.r_hat(ssb).max() > _MOST_R_HAT
         )
         ess = np.nanmin(sample.ess(ssb), initial=np.inf) if sound else 0.0
-    past, values = sample.history.past, sample.values.reshape(-1, sample.values.shape[-1])
-    yearly = {"ssb": past.ssb, "f": past.fleet_f.sum(-1), "recruits": past.recruits}
-    yearly["depletion"] = past.ssb / sample.history.ssb0[..., None]
+    values = sample.values.reshape(-1, sample.values.shape[-1])
     some = values[np.linspace(0, len(values) - 1, _FORECAST_DRAWS).astype(int)]
     ahead = engine.call(
         forecast, *engine.cast((problem.data, some, np.int32(last + 1))), design=design
     )
     abundances, parameters = jax.tree.map(lambda x: x[None], ahead)
     return Refit(
-        jax.tree.map(np.asarray, yearly),
+        _yearly(sample.history),
         abundances,
         parameters,
         sample.values[..., : design.parameters],
@@ -136,41 +130,9 @@ def forecast(
 compile_quickly(forecast, seldom_run=True)
 
 
-def refit_batch(
-    keys: Array,
-    batch: Years,
-    data: Data,
-    *,
-    model: Model,
-    particles: int,
-    stages: int,
-    lanes: int | None,
-) -> Any:
-    """Fit each set of ``Years`` in ``batch``, and run its draws through all the real catches."""
-
-    def one(inputs: Any) -> Any:
-        key, years = inputs
-        chains = smc_driver.sample(
-            key, data._replace(years=years), model=model, particles=particles, stages=stages
-        )
-
-        def history(values: Array) -> dict[str, Any]:
-            state, run = run_years(model, data, values)
-            found = {
-                "ssb": run.ssb,
-                "f": total(run.fleet_f.swapaxes(0, 1)),
-                "depletion": run.ssb / state.ssb0,
-                "recruits": run.recruits,
-            }
-            return found | {
-                "abundances": run.abundances,
-                "free": state.free,
-                "score": values[: model.parameters],
-            }
-
-        return lax.map(history, chains.values), chains.reached_posterior
-
-    return lax.map(one, (keys, batch), batch_size=lanes)
+def refit_batch(keys: Array, batch: Data, *, model: Model, particles: int, stages: int) -> Chains:
+    one = partial(smc_driver.sample, model=model, particles=particles, stages=stages)
+    return jax.vmap(one)(keys, batch)
 
 
 def _without_data(problem: Problem, after: int) -> Years:
@@ -192,34 +154,48 @@ def _peeled(problem: Problem, end: int) -> Years:
     )
 
 
-def _refit(
-    engine: Engine, problem: Problem, sets: list[Years], stages: int
-) -> list[dict[str, Any]]:
-    """For each set, draws of shape (chain, draw, ...). Each worker takes one batch."""
-    size = -(-len(sets) // engine.workers)
-    batches = np.resize(np.arange(len(sets)), (-(-len(sets) // size), size))
-    static = {
-        "model": problem.model,
-        "particles": _PARTICLES,
-        "stages": stages,
-        "lanes": None if engine.on_cpu else size,
-    }
+def _one_by_one(
+    engine: Engine, problem: Problem, every: list[Data], size: int, stages: int
+) -> list[Chains]:
+    """A fit to a core, with the programs that were compiled for the whole fit."""
+    return engine.map(
+        lambda k: Threads(engine, problem.model, every[k], 2, size, (6, k)).chains(stages),
+        range(len(every)),
+    )
 
-    sets = [padded(problem.data._replace(years=years)).years for years in sets]
 
-    def run(numbers: np.ndarray) -> Any:
-        arrays = (
-            jax.tree.map(lambda *x: np.stack(x), *(sets[k] for k in numbers)),
-            padded(problem.data),
-        )
-        return engine.call(
-            refit_batch, engine.keys((6, int(k)) for k in numbers), *engine.cast(arrays), **static
-        )
+def _in_batches(
+    engine: Engine, problem: Problem, every: list[Data], size: int, stages: int
+) -> list[Chains]:
+    """One batch on each device."""
+    count = math.ceil(len(every) / engine.workers)
+    batches = np.resize(np.arange(len(every)), (math.ceil(len(every) / count), count))
+    static = {"model": problem.model, "particles": 2 * size, "stages": stages}
 
-    draws, finished = jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, list(batches)))
-    for name in draws.keys() - {"free", "score"}:
-        draws[name] = draws[name][:, :, : len(problem.recorded_years)]
-    return [
-        jax.tree.map(lambda x, k=k: np.moveaxis(x[k], -1, 0), draws) | {"finished": finished[k]}
-        for k in range(len(sets))
-    ]
+    def run(numbers: np.ndarray) -> Chains:
+        batch = jax.tree.map(lambda *x: np.stack(x), *(every[k] for k in numbers))
+        return engine.call(refit_batch, engine.keys((6, int(k)) for k in numbers), batch, **static)
+
+    joined = jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, list(batches)))
+    return [Chains._make(x[k] for x in joined) for k in range(len(every))]
+
+
+def _replayed(engine: Engine, problem: Problem, run: Chains, end: int) -> Refit:
+    """Its draws, run through all the real catches."""
+    data, values = engine.cast(padded(problem.data)), np.asarray(run.values)
+    history = as_chains(
+        [
+            [replayed(engine, problem, data, island) for island in np.hsplit(stage, 2)]
+            for stage in values
+        ]
+    )
+    past, scores = history.past, np.moveaxis(values[:, : problem.model.parameters], -1, 0)
+    ess = np.nanmin(island_ess(past.ssb[..., problem.recorded_years <= end], 2), initial=np.inf)
+    ess = ess if run.reached_posterior else 0
+    return Refit(_yearly(history), past.abundances, history.parameters, scores, ess)
+
+
+def _yearly(history: History) -> dict[str, np.ndarray]:
+    past = history.past
+    yearly = {"ssb": past.ssb, "f": past.fleet_f.sum(-1), "recruits": past.recruits}
+    return jax.tree.map(np.asarray, yearly | {"depletion": past.ssb / history.ssb0[..., None]})

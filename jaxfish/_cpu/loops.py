@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
@@ -53,3 +54,20 @@ def scan(
     """``lax.scan``, with ``unroll`` passes to a kernel on a GPU."""
     plain = partial(lax.scan, step)
     return by_device(start, rows, cpu=plain, default=partial(plain, unroll=unroll))
+
+
+def scan_first(
+    count: Array | None, step: Callable[[_T, PyTree], tuple[_T, PyTree]], start: _T, rows: PyTree
+) -> tuple[_T, PyTree]:
+    """``lax.scan`` over the first ``count`` rows, or all. The other rows' outputs are zero."""
+    if count is None:
+        return lax.scan(step, start, rows)
+
+    def one(number: Array, carry: tuple[_T, PyTree]) -> tuple[_T, PyTree]:
+        state, found = traced_once(carry[0], jax.tree.map(lambda x: x[number], rows))
+        put = partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return state, jax.tree.map(put, carry[1], found)
+
+    traced_once = jax.jit(step)
+    shapes = jax.eval_shape(lambda: lax.scan(traced_once, start, rows)[1])
+    return lax.fori_loop(0, count, one, (start, jax.tree.map(jnp.zeros_like, shapes)))

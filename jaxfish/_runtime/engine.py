@@ -35,7 +35,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 # By haste. Each compiles a quarter faster than the one before, and its programs may run slower.
 _HASTY_OPTIONS = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 _haste: dict[Callable[..., Any], int] = {}
-_YEARS_AT_A_TIME = 8
+_reused: dict[Callable[..., Any], int] = {}
 _KEPT_PROGRAMS = 128
 _PATIENCE = 0.2  # seconds
 _programs: dict[Any, Any] = {}
@@ -47,9 +47,14 @@ def compile_quickly(*functions: Callable[..., Any], seldom_run: bool = False) ->
     _haste.update(dict.fromkeys(functions, 1 + seldom_run))
 
 
-def room_for(years: int) -> int:
+def overwrites(function: Callable[..., Any], argument: int) -> None:
+    """Let ``Engine.run`` write the function's result over this argument, which is then gone."""
+    _reused[function] = argument
+
+
+def room_for(count: int, at_a_time: int = 8) -> int:
     """The length to which years are padded, so that most yearly updates compile nothing."""
-    return years + -years % _YEARS_AT_A_TIME
+    return count + -count % at_a_time
 
 
 def cores() -> int:
@@ -138,16 +143,17 @@ class Engine:
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
             options = _known_cpu_options(_haste.get(function, 0)) if self.on_cpu else None
             with tracing_for(self.on_cpu):
-                traced = jax.jit(program, compiler_options=options).trace(*blanks)
+                traced = jax.jit(
+                    program, donate_argnums=_reused.get(function), compiler_options=options
+                ).trace(*blanks)
             return (lower_for_cpu(traced) if self.on_cpu else traced.lower()).compile()
 
-        with lock:
-            if not slot:
-                started, identity = time.perf_counter(), (function, f"{tree} {shapes}", name[3])
-                with self.settings(), activity("compiling"):
-                    slot.append(stored_or_built(build, self._device, *identity))
-                self._compilations.append((started, time.perf_counter()))
-            return slot[0]
+        if not slot:
+            started, identity = time.perf_counter(), (function, f"{tree} {shapes}", name[3])
+            with lock, self.settings(), activity("compiling"):
+                slot[:] = slot or [stored_or_built(build, self._device, *identity)]
+            self._compilations.append((started, time.perf_counter()))
+        return slot[0]
 
     def prepare(self, *calls: partial[Any]) -> None:
         """Compile several calls side by side. Their arguments may be shapes alone."""

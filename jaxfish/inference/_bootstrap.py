@@ -9,7 +9,9 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import PyTree
 
+from jaxfish._cpu import loops
 from jaxfish._cpu.noise import normal
+from jaxfish._runtime.forms import by_device
 from jaxfish.inference._resampling import SCHEMES, log_mean_weight, systematic
 from jaxfish.inference._sequential import SequentialModel
 
@@ -26,6 +28,7 @@ class FilterRun(NamedTuple):
 def bootstrap_filter(
     key: Array,
     data: PyTree,
+    taken: Array | None = None,
     *,
     model: SequentialModel,
     blocks: int,
@@ -37,7 +40,7 @@ def bootstrap_filter(
 
     Resampling is over all particles. Blocks only set how many are advanced at a time, so that a
     step's intermediate arrays stay in the CPU's cache. No past state is kept: a lineage is rebuilt
-    from its ancestors' indices and innovations.
+    from its ancestors' indices and innovations. Steps beyond those ``taken`` are skipped.
     """
     size = blocks * block_size
     observations = model.observations(data)
@@ -86,10 +89,15 @@ def bootstrap_filter(
 
     ring = jnp.zeros((layout.rows, 2 * size), dtype)
     first = generation(start_block, _Generation(ring, firsts[0], layout.no_shared, ring), firsts[0])
-    last, (ancestors, noise, gains) = lax.scan(advance, first, (keys[:, :-1].T, observations))
+    last, (ancestors, noise, gains) = loops.scan_first(
+        taken, advance, first, (keys[:, :-1].T, observations)
+    )
 
     def trace_back(lineage: Array, step: Array) -> tuple[Array, Array]:
-        return ancestors[step, lineage], noise[step, lineage]
+        parents = ancestors[step, lineage]
+        return parents if taken is None else jnp.where(step < taken, parents, lineage), noise[
+            step, lineage
+        ]
 
     chosen = systematic(keys[1, -1], last.log_weights, draws)
     founders, innovations = lax.scan(trace_back, chosen, jnp.arange(steps), reverse=True)
@@ -125,9 +133,7 @@ class _Layout:
         rows = table.at[:, columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
         # On a CPU, XLA would lay the result out by particle, and nothing after it would vectorize.
         by_row = Layout(major_to_minor=(0, 1))
-        rows = lax.platform_dependent(
-            rows, cpu=lambda x: with_layout_constraint(x, by_row), default=lambda x: x
-        )
+        rows = by_device(rows, cpu=lambda x: with_layout_constraint(x, by_row), default=lambda x: x)
         return self.tree.unflatten(
             shared[k] if k in shared else rows[self.starts[k] : self.starts[k + 1]].reshape(x.shape)
             for k, x in enumerate(self.leaves)
@@ -135,15 +141,15 @@ class _Layout:
 
     def write(self, table: Array, state: PyTree, first: Array) -> tuple[Array, dict[int, Array]]:
         leaves = jax.tree.leaves(state)
-        rows = [x.reshape(-1, x.shape[-1]) for x in leaves if x.ndim]
+        rows = {self.starts[k]: x.reshape(-1, x.shape[-1]) for k, x in enumerate(leaves) if x.ndim}
 
         def one_by_one(table: Array) -> Array:
-            for start, own in zip(np.cumsum([0, *map(len, rows)]), rows, strict=False):
+            for start, own in rows.items():
                 table = lax.dynamic_update_slice(table, own, (jnp.int32(start), first))
             return table
 
         def at_once(table: Array) -> Array:
-            return lax.dynamic_update_slice_in_dim(table, jnp.vstack(rows), first, 1)
+            return lax.dynamic_update_slice_in_dim(table, jnp.vstack([*rows.values()]), first, 1)
 
-        table = lax.platform_dependent(table, cpu=one_by_one, default=at_once)
+        table = by_device(table, cpu=one_by_one, default=at_once)
         return table, {k: leaves[k] for k in self.no_shared}

@@ -46,6 +46,7 @@ class Memory(NamedTuple):
     path: Path  # another island's, with an axis of recent stages before that of particles
     log_weights: Float[Array, "stage particle"]  # toward the current target
     means: Float[Array, "refit quantity"]  # of ``_watched``
+    oldest: Int[Array, ""]  # the stage that is overwritten next
 
 
 class Plan(NamedTuple):
@@ -80,7 +81,8 @@ def blank(model: SequentialModel, data: PyTree, particles: int) -> tuple[Island,
     settings += [*np.zeros(3, np.int32), np.False_]
     nothing = path, zeros(particles) - np.inf
     recent, log_weights = jax.tree.map(lambda x: np.stack([x] * SETTINGS.remembered, -2), nothing)
-    memory = Memory(recent, log_weights, zeros((SETTINGS.most_stages + 1, model.parameters + 2)))
+    means = zeros((SETTINGS.most_stages + 1, model.parameters + 2))
+    memory = Memory._make([recent, log_weights, means, np.int32(0)])
     return Island(path.values, path, guide, *settings), memory
 
 
@@ -145,14 +147,15 @@ def adapt(
     # A dead particle has no weight, but its NaN would still spoil a weighted sum.
     values, features = (jnp.where(jnp.abs(x) < 1e6, x, 0) for x in partner[:2])
     recent, log_weights = jax.tree.map(
-        lambda old, new: jnp.concatenate([old[..., 1:, :], new[..., None, :]], -2),
+        lambda old, new: lax.dynamic_update_index_in_dim(old, new, memory.oldest, old.ndim - 2),
         (memory.path, memory.log_weights),
         (partner._replace(values=values, features=features), even),
     )
     d, refits = len(island.guide.tails), island.refits + (room == 0)
     watched = jnp.hstack([_watched(island.path, d), _watched(partner, d)])
     means = lax.dynamic_update_index_in_dim(memory.means, watched.mean(1), refits, 0)
-    memory = Memory(recent, _reweight(log_weights, recent.likelihood, tolerance, rise), means)
+    log_weights = _reweight(log_weights, recent.likelihood, tolerance, rise)
+    memory = Memory(recent, log_weights, means, (memory.oldest + 1) % SETTINGS.remembered)
     guide = _refit(memory, d)
     kept = jnp.mean(everyone.violation <= tolerance, dtype=tolerance.dtype)
     island = under(guide, island._replace(path=path))._replace(

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxfish._runtime.engine import Engine, compile_quickly
+from jaxfish._runtime.engine import Engine, compile_quickly, overwrites
 from jaxfish.inference import _smc as smc
 from jaxfish.inference._bridge import bridge
 from jaxfish.inference._diagnostics import island_ess, many_chain_ess, r_hat, varies
@@ -29,6 +29,7 @@ _T = TypeVar("_T")
 _BURN_IN = 1  # stage of ``sample``
 
 compile_quickly(smc.adapt, smc.under, seldom_run=True)
+overwrites(smc.adapt, 2)  # copying the memory would take half of its time
 
 
 class Clock(NamedTuple):
@@ -122,13 +123,23 @@ class _Traced:
 
 
 class Threads:
-    """Some islands of ``size`` particles, each stage of which is a compiled call."""
+    """Some islands of ``size`` particles, each stage of which is a compiled call.
+
+    ``path`` sets their random numbers apart from those of other runs.
+    """
 
     def __init__(
-        self, engine: Engine, model: SequentialModel, data: PyTree, count: int, size: int
+        self,
+        engine: Engine,
+        model: SequentialModel,
+        data: PyTree,
+        count: int,
+        size: int,
+        path: tuple[int, ...] = (),
     ) -> None:
         self.engine, self.model, self.data = engine, model, data
-        self.state = [smc.blank(model, data, size)] * count
+        self.path = path
+        self.state = [smc.blank(model, data, size) for _ in range(count)]
         self.everyone = _stacked([island.path.likelihood for island in self.islands])
         self.warm_up_stages, self.settled = 0, False
 
@@ -173,6 +184,13 @@ class Threads:
 
         return list(map(list, zip(*self.engine.map(run, range(len(islands))), strict=True)))
 
+    def chains(self, stages: int) -> Chains:
+        """What the function ``sample`` gives, from the programs of a single fit."""
+        self.warm_up()
+        kept = self.sample(range(_BURN_IN + stages), lambda _, path: np.asarray(path.values))
+        values = np.array([np.hstack(stage) for stage in kept[_BURN_IN:]], self.engine.dtype)
+        return Chains._make([values, np.bool_(self.settled)])
+
     def evidence(self, log_weights: Float[np.ndarray, "particle draw"]) -> tuple[float, float]:
         """The log evidence and its error, which islands that disagree make larger."""
         islands, engine = self.islands, self.engine
@@ -198,7 +216,8 @@ class Threads:
 
     def _advance(self, clock: Clock, before: list[Island], i: int) -> Island:
         stage = int(clock.sampled if clock.settled else clock.stages)
-        keys = self.engine.key(i, 3, stage), self.engine.key(i, 1 if clock.settled else 4, stage)
+        key = partial(self.engine.key, *self.path, i)
+        keys = key(3, stage), key(1 if clock.settled else 4, stage)
         own, partner = self.state[i], before[i - 1].path
         self.state[i] = advance(
             self, self.model, self.data, clock, self.everyone, keys, own, partner

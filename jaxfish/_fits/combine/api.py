@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ from jaxfish._io.summary import (
     tidy,
 )
 from jaxfish._results.result import Result, make_result
-from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 from jaxfish.models._combine import series as combine_series
@@ -114,10 +114,11 @@ def _fit_masks(
     design: Design,
     chains: int,
     draws: int,
+    known_thin: int | None,
 ) -> gibbs.Draw:
     """``fit_arrays`` for a batch of choices of which observations count."""
     value, se_log, years, priors = arrays
-    one = partial(fit_arrays, design=design, chains=chains, draws=draws, thin=thin)
+    one = partial(fit_arrays, design=design, chains=chains, draws=draws, thin=known_thin or thin)
     keys = jax.random.split(key, len(masks))
     return jax.vmap(one, (0, None, None, 0, None, None))(keys, value, se_log, masks, years, priors)
 
@@ -165,14 +166,20 @@ def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin:
     """For each mask, draws of shape (chain, draw, ...)."""
     chains = min(32, max(4, draws // 800)) if engine.on_cpu else 128
     draws = max(draws, 200 * chains * _GROUPS)  # a GPU has room for more than were asked for
-    shape = {
+    shape: dict[str, object] = {
         "design": layout.design,
         "chains": chains,
         "draws": math.ceil(draws / chains / _GROUPS),
     }
-    arrays = engine.cast(
-        (masks * 1.0, (layout.value, layout.se_log, layout.years * 1.0, layout.priors))
-    )
+    idle = room_for(len(layout.years)) - len(layout.years)
+
+    def padded(x: np.ndarray, mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
+        return np.pad(x * 1.0, [(0, 0)] * (x.ndim - 1) + [(0, idle)], mode)
+
+    given = map(padded, (layout.value, layout.se_log, layout.years))
+    arrays = engine.cast((padded(masks, "constant"), (*given, layout.priors)))
+    # A GPU would wait for the host at each sweep, unless their number is compiled in.
+    shape["known_thin"] = None if engine.on_cpu else thin
     groups = engine.map(
         lambda g: engine.call(_fit_masks, engine.key(g), *arrays, np.int32(thin), **shape),
         range(_GROUPS),
@@ -181,7 +188,9 @@ def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin:
         np.concatenate(x, 2).swapaxes(1, 2) for x in zip(*(g[:-1] for g in groups), strict=True)
     ]
     offsets = np.mean([group.offset for group in groups], 0)
-    return [gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True)]
+    real = np.s_[..., : offsets.shape[-1] - idle]
+    found = (gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True))
+    return [one._replace(signal=one.signal[real], offset=one.offset[real]) for one in found]
 
 
 def _named_draws(layout: Layout, draws: Draw, parts: np.ndarray) -> xr.Dataset:

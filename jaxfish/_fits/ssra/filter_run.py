@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxfish._fits.ssra.sample import Sample, impossible
-from jaxfish._runtime.engine import Engine
+from jaxfish._fits.ssra.sample import Sample, impossible, replayed
+from jaxfish._runtime.engine import Engine, room_for
 from jaxfish.inference._bootstrap import FilterRun, bootstrap_filter
 from jaxfish.inference._diagnostics import family_ess
+from jaxfish.models._ssra.padding import idle_years, padded, with_draws
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import replay
 
@@ -30,7 +31,7 @@ def island_bytes(problem: Problem, itemsize: int) -> int:
     """An upper bound on a filter's memory for each particle."""
     model = problem.model
     state = problem.data.biology.weight.size + model.first_age + 1 + 2 * model.feature_count
-    return 8 * len(problem.years) + 8 * itemsize * (state + model.parameters) + 128
+    return 8 * room_for(len(problem.years)) + 8 * itemsize * (state + model.parameters) + 128
 
 
 def plan_islands(engine: Engine, problem: Problem, particles: int) -> tuple[int, dict[str, Any]]:
@@ -47,20 +48,23 @@ def plan_islands(engine: Engine, problem: Problem, particles: int) -> tuple[int,
 
 
 def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str) -> Sample:
-    model, data = problem.model, engine.cast(problem.data)
+    model, data = problem.model, engine.cast(padded(problem.data))
+    # A GPU would wait for the host each year, unless their number is compiled in.
+    years = len(problem.years)
+    given = (data, np.int32(years)) if engine.on_cpu else (engine.cast(problem.data),)
     islands, shape = plan_islands(engine, problem, particles)
     shape["resampling"] = resampling
-    rows = model.parameters + len(problem.years) - model.lead_in
+    rows = model.parameters + years - model.lead_in
     draws, pieces = shape["draws"], math.ceil(shape["draws"] / 1024)
     draws -= draws % pieces
-    piece: Any = np.zeros((rows, draws // pieces), engine.dtype)
+    piece: Any = np.zeros((rows + idle_years(problem.data), draws // pieces), engine.dtype)
     engine.prepare(
-        partial(bootstrap_filter, engine.key(0), data, **shape),
+        partial(bootstrap_filter, engine.key(0), *given, **shape),
         partial(replay, data, piece, model=model),
     )
     pool = _Pool(engine, draws)
     engine.map(
-        lambda i: pool.add(i, engine.call(bootstrap_filter, engine.key(i), data, **shape)),
+        lambda i: pool.add(i, engine.call(bootstrap_filter, engine.key(i), *given, **shape)),
         range(islands),
         "Filtering",
     )
@@ -70,10 +74,10 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
         step = int(np.argmin(np.isfinite(by_step))) - 1
         raise impossible(problem, step, f"every particle died: none of {particles:,}", hint)
     order = np.argsort(pool.families, kind="stable")  # relatives side by side, as in a chain
-    values, families = pool.values[:, order], pool.families[order]
+    values, families = pool.values[:rows, order], pool.families[order]
     histories = engine.map(
-        lambda piece: engine.call(replay, data, piece, model=model),
-        np.split(values, pieces, axis=1),
+        lambda piece: replayed(engine, problem, data, piece),
+        np.split(with_draws(problem.data, values)[1], pieces, axis=1),
     )
     history = jax.tree.map(lambda *x: np.moveaxis(np.concatenate(x, -1), -1, 0)[None], *histories)
     shares = np.unique(families, return_counts=True)[1]

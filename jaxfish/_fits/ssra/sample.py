@@ -8,10 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
 from jaxfish.inference._priors import Prior
+from jaxfish.models._ssra.design import Data
+from jaxfish.models._ssra.padding import idle_years, trimmed
 from jaxfish.models._ssra.problem import Problem
-from jaxfish.models._ssra.replay import History
+from jaxfish.models._ssra.replay import History, replay
 from jaxfish.models._ssra.target import Details
 
 
@@ -29,6 +32,12 @@ class Sample:
     details: dict[str, Any]
     catch: np.ndarray | None = None  # of a catch-at-age model: by year, in weight
     few: Details | None = None  # and more of a few of its draws, on one axis
+
+
+def replayed(engine: Engine, problem: Problem, data: Data, values: np.ndarray) -> History:
+    """From padded data and values, without the idle years."""
+    history = engine.call(replay, data, values, model=problem.model)
+    return history._replace(past=trimmed(history.past, idle_years(problem.data)))
 
 
 def as_chains(pieces: list[list[Any]]) -> Any:

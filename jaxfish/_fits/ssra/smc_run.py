@@ -2,12 +2,12 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, status_draws
+from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, replayed, status_draws
 from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import progress_bar, say
@@ -30,11 +30,13 @@ class _Draws(NamedTuple):
     log_weights: np.ndarray
 
 
-def default_particles(engine: Engine, problem: Problem) -> int:
+def cpu_island(problem: Problem) -> int:
     """With several fleets a CPU's moves cost three times as much, more than a guide repays."""
-    if engine.on_cpu:
-        return _CPU_ISLAND * (2 if len(problem.data.biology.selectivity) == 1 else 1)
-    return 8192 * max(len(engine.devices), 2)
+    return _CPU_ISLAND // min(len(problem.data.biology.selectivity), 2)
+
+
+def default_particles(engine: Engine, problem: Problem) -> int:
+    return 2 * cpu_island(problem) if engine.on_cpu else 8192 * max(len(engine.devices), 2)
 
 
 def particle_bytes(problem: Problem) -> int:
@@ -44,8 +46,7 @@ def particle_bytes(problem: Problem) -> int:
     return 8 * (room_for(len(problem.years)) + model.parameters) * by_year + 400 * classes
 
 
-def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_moves: int) -> Sample:
-    model, data = problem.model, engine.cast(padded(problem.data))
+def islands_for(engine: Engine, problem: Problem, particles: int) -> Threads:
     count = max(2, particles // (4 * _CPU_ISLAND) if engine.on_cpu else len(engine.devices))
     size = math.ceil(particles / count)
     fitting = engine.memory() * min(engine.workers, count) // particle_bytes(problem)
@@ -53,9 +54,19 @@ def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_move
         raise InputError(
             f"particles is {particles:,}, but only {fitting:,} fit in memory. Use fewer."
         )
-    sampler = Threads(engine, model, data, count, size)
-    replayed = partial(replay, data, engine.cast(sampler.islands[0].scores), model=model)
-    engine.prepare(*sampler.calls(), replayed)
+    return Threads(engine, problem.model, engine.cast(padded(problem.data)), count, size)
+
+
+def calls_of(sampler: Threads) -> list[partial[Any]]:
+    """Those that a run makes, for ``Engine.prepare``."""
+    values = sampler.engine.cast(sampler.islands[0].scores)
+    return [*sampler.calls(), partial(replay, sampler.data, values, model=sampler.model)]
+
+
+def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_moves: int) -> Sample:
+    sampler = islands_for(engine, problem, particles)
+    count, size = len(sampler.islands), sampler.islands[0].scores.shape[1]
+    engine.prepare(*calls_of(sampler))
     say("Warming up", engine.quiet)
     first = sampler.warm_up()
     if first.tolerance > 0:
@@ -93,12 +104,8 @@ def _sample(
         if (stage + 1) % thin:
             return None
         values = engine.cast(np.asarray(jax.device_get(path.values)))
-        history = engine.call(replay, sampler.data, values, model=problem.model)
-        return _Draws(
-            trimmed(values, idle),
-            history._replace(past=trimmed(history.past, idle)),
-            log_weight(path),
-        )
+        history = replayed(engine, problem, sampler.data, values)
+        return _Draws(trimmed(values, idle), history, log_weight(path))
 
     records: list[list[_Draws]] = []
     stages, thin, done = 0, 1, 0.0

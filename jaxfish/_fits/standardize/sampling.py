@@ -1,7 +1,7 @@
 """Fitting every species with one compiled program, each until it has converged."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxfish._inputs.standardize.survey import Design, Effects, Survey
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 from jaxfish.inference._hmc import Effort
-from jaxfish.models._standardize import quantities
+from jaxfish.models._standardize import padding, quantities
 from jaxfish.models._standardize.layout import Layout, Species
 
 MOST_R_HAT = 1.01
@@ -50,8 +50,9 @@ def fit_species(
     engine: Engine, layout: Layout, design: Design, everyone: list[Species], ess: int
 ) -> list[Fitted]:
     count = _CHAINS if engine.on_cpu else 4 * _CHAINS
+    room = padding.room_of(design, everyone)
     static = {
-        "design": design,
+        "design": replace(design, shape=(design.shape[0], room.years)),
         "chains": count,
         "draws": max(_LEAST_DRAWS, 4 * ess // (_GROUPS * count)),
     }
@@ -66,7 +67,7 @@ def fit_species(
             else min(_GROUPS * len(everyone), _fitting(engine, everyone[0], static))
         )
         batches = [tasks[k : k + size] for k in range(0, len(tasks), size)]
-        run = partial(_run_batch, engine, size, attempt, engine.cast(effort), static)
+        run = partial(_run_batch, engine, room, size, attempt, engine.cast(effort), static)
         label = (
             f"Sampling ({design.interaction})" if attempt == 0 else f"Sampling {len(waiting)} again"
         )
@@ -85,6 +86,7 @@ def _fitting(engine: Engine, species: Species, static: dict[str, Any]) -> int:
 
 def _run_batch(
     engine: Engine,
+    room: padding.Room,
     size: int,
     attempt: int,
     effort: Effort,
@@ -94,8 +96,12 @@ def _run_batch(
     filled = tasks + tasks[:1] * (size - len(tasks))
     # A species' random numbers do not depend on which others are fitted with it.
     keys = engine.keys([(zlib.crc32(s.name.encode()), group, attempt) for s, group in filled])
-    surveys = jax.tree.map(lambda *x: np.stack(x), *(engine.cast(s.survey) for s, _ in filled))
+    surveys = jax.tree.map(
+        lambda *x: np.stack(x), *(engine.cast(room.fill(s.survey)) for s, _ in filled)
+    )
     results = engine.call(fit_batch, keys, surveys, effort, **static)
+    cells, weights = map(room.real_cells, (results.effects.cells, results.weights))
+    results = results._replace(effects=results.effects._replace(cells=cells), weights=weights)
     return [jax.tree.map(lambda x, k=k: x[k], results) for k in range(len(tasks))]
 
 

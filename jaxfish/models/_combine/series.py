@@ -17,7 +17,7 @@ class Series(NamedTuple):
     value: Array
     variance: Array
     seen: Array  # 1 or 0
-    elapsed: Array  # by year alone: calendar years since the first
+    elapsed: Array  # by year alone: calendar years since the first. Idle years repeat the last
 
 
 def levels(value: Any, se_log: Any, seen: Any, elapsed: Any, priors: Priors) -> Series:
@@ -53,12 +53,15 @@ def drift_design(series: Series, priors: Priors, design: Design) -> Array:
     years = len(series.elapsed)
     if design.gradient or priors.nu_drift_variance is None:
         return jnp.zeros((years, 0), series.value.dtype)
-    steps, elapsed = -(-(years - 1) // _KNOT_YEARS), series.elapsed - series.elapsed[0]
+    elapsed = jnp.asarray(series.elapsed - series.elapsed[0])
+    last = jnp.argmax(elapsed)
+    room, steps = (-(-x // _KNOT_YEARS) for x in (years - 1, last))
     # Knots go by years that have data, so a long gap takes no more of them than a short one.
-    knots = elapsed[np.linspace(0, years - 1, steps + 1).round().astype(int)]
+    knots = elapsed[jnp.round(jnp.minimum(jnp.arange(room + 1), steps) * last / steps).astype(int)]
     lengths = jnp.diff(knots)
-    ramps = jnp.clip((elapsed[:, None] - knots[:-1]) / lengths, 0, 1)
-    return (ramps - ramps.mean(0)) * jnp.sqrt(priors.nu_drift_variance * lengths)
+    ramps = jnp.clip((elapsed[:, None] - knots[:-1]) / jnp.where(lengths > 0, lengths, 1), 0, 1)
+    mean = ramps.mean(0, where=jnp.arange(years)[:, None] <= last)
+    return (ramps - mean) * jnp.sqrt(priors.nu_drift_variance * lengths)
 
 
 def offset_design(series: Series, design: Design) -> Array:

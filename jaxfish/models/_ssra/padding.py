@@ -31,6 +31,11 @@ def padded(data: Data) -> Data:
     )
 
 
+def with_draws(data: Data, values: np.ndarray) -> tuple[Data, np.ndarray]:
+    """``padded``, and stored draws by row and particle to go with that."""
+    return padded(data), extended(values, idle_years(data))
+
+
 def extended(tree: _T, count: int) -> _T:
     """With so many more rows, of zeros."""
     return jax.tree.map(

@@ -1,0 +1,145 @@
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import jaxfish
+from jaxfish._assessment import projection
+from jaxfish._fits.standardize import chains
+from jaxfish._inputs.combine import Design, Priors
+from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._inputs.standardize.settings import Settings
+from jaxfish._inputs.standardize.tows import read_inputs as read_tows
+from jaxfish._inputs.standardize.tows import suited
+from jaxfish._runtime import engine
+from jaxfish._runtime.errors import Findings
+from jaxfish.inference import _guide as guides
+from jaxfish.inference._bootstrap import bootstrap_filter
+from jaxfish.models._combine.series import Series, drift_design
+from jaxfish.models._ssra import padding
+from jaxfish.models._ssra.problem import build_problem
+from jaxfish.models._standardize import posterior
+from jaxfish.models._standardize.layout import lay_out, prepare
+from jaxfish.models._standardize.padding import room_of
+from tests.reference import small_config
+from tests.surveys import tables
+
+
+def without_last(years):
+    config = small_config()
+    for role in ("catch", "indices"):
+        table = config["data"][role]
+        config["data"][role] = table[table["year"] <= 2014 - years]
+    return config
+
+
+def test_another_year_of_data_compiles_nothing():
+    before = jaxfish.advise(jaxfish.ssra(without_last(1)))
+    compiled = set(engine._programs)
+    after = jaxfish.assess(small_config() | {"diagnostics": {"peels": 1}})
+    assert set(engine._programs) == compiled
+    assert [x.posterior["year"].max() for x in (before, after)] == [2013, 2014]
+
+
+def first_programs(monkeypatch, run):
+    """What a fit would compile first."""
+
+    def refuse(_, function, *args, **static):
+        raise LookupError(function, jax.tree.map(np.shape, args), static)
+
+    monkeypatch.setattr(engine.Engine, "compile", refuse)
+    with pytest.raises(LookupError) as raised:
+        run()
+    return raised.value.args
+
+
+def survey_until(year, **settings):
+    tows = tables.wide().assign(depth=lambda x: x["tow_id"] % 17).query("year <= @year")
+    return jaxfish.standardize(tows, tables.STRATA, "cod", **settings)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda year: jaxfish.ssra(without_last(2012 - year), method="bootstrap"),
+        lambda year: jaxfish.combine(without_last(2012 - year)["data"]["indices"]),
+        survey_until,
+        partial(survey_until, positive_covariates=["depth"]),
+    ],
+    ids=["filter", "combine", "cells", "tows"],
+)
+def test_other_fits_keep_their_programs_for_some_years(monkeypatch, fit):
+    old, new, far_older = (first_programs(monkeypatch, partial(fit, y)) for y in (2011, 2012, 2004))
+    assert old == new != far_older
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"priors": "paper", "interaction": "fixed"},
+        {"family": "negative_binomial", "vessel": True, "smooth": ["depth"]},
+    ],
+)
+def test_idle_years_of_a_survey_are_standard_normal_and_apart_from_the_rest(settings, x64):
+    tows = tables.wide(years=5).round({"cod": 0})
+    tows = tows.assign(depth=tows["tow_id"] % 17, vessel=tows["tow_id"] % 3)
+    settings = Settings(species=["cod"], **settings)
+    inputs = read_tows(tows, tables.STRATA, settings, Findings())
+    layout = lay_out(inputs, suited(settings, inputs, Findings()))
+    design, species = layout.design, prepare(layout, layout.design, "cod")
+    room = room_of(design, [species])
+    longer, filled = replace(design, shape=(3, 8)), room.fill(species.survey)
+
+    @partial(jax.jit, static_argnums=1)
+    def density(survey, design, positions):
+        survey = chains._weighted(survey, design, survey.cell_sums)
+        survey = survey if design.by_cell else chains._with_scaling(survey, design, 1.0)
+        return jax.vmap(partial(posterior.log_posterior, survey, design))(positions)
+
+    sizes = posterior.block_sizes(filled, longer)
+    idle = {name: np.zeros(size, bool) for name, size in sizes.items()}
+    idle["coefficients"].reshape(len(design.parts), -1)[:, 9:12] = True
+    idle["cells"].reshape(-1, 8)[:, 5:] = True
+    idle = np.concatenate(list(idle.values()))
+    x = np.random.default_rng(0).normal(0, 0.3, (4, len(idle)))
+    gaps = density(filled, longer, x) - density(species.survey, design, x[:, ~idle])
+    assert np.ptp(gaps + 0.5 * np.sum(x[:, idle] ** 2, 1)) < 1e-5  # logs of float32
+
+
+def test_idle_years_leave_the_drift_of_a_combined_index_as_it_was(x64):
+    def drift(elapsed):
+        series = Series(*[np.ones((1, len(elapsed)))] * 3, np.array(elapsed, float))
+        ramps = drift_design(series, Priors(nu_drift_variance=1.0), Design())[:10]
+        return ramps @ ramps.T
+
+    years = [0, 1, 2, 3, 5, 6, 7, 8, 9, 12]
+    np.testing.assert_allclose(drift(years + [12] * 6), drift(years), atol=1e-12)
+
+
+def test_a_filter_skips_its_idle_years():
+    problem, runner = build_problem(read_inputs(without_last(4), Findings())), engine.Engine()
+    data, static = runner.cast(padding.padded(problem.data)), {"model": problem.model}
+    static |= {"blocks": 1, "block_size": 64, "draws": 64, "resampling": "multinomial"}
+    run = runner.call(bootstrap_filter, runner.key(), data, np.int32(11), **static)
+    assert np.ptp(run.log_evidence[11:]) == 0 < np.ptp(run.log_evidence[10:])
+    assert not run.innovations[10:].any() and run.innovations[:10].all()
+    assert len(np.unique(run.innovations[9])) > 10  # idle years did not merge the lineages
+
+
+def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projected(x64):
+    problem = build_problem(read_inputs(without_last(4), Findings()))
+    model, idle = problem.model, padding.idle_years(problem.data)
+    values = np.random.default_rng(0).standard_normal((model.parameters + 10 + idle, 40))
+
+    @jax.jit
+    def run(data, values):
+        path = guides.follow(model, data, guides.identity(model, data), values.astype("float32"))
+        state = projection._replayed(model, data, values)[0]
+        return path.likelihood.log_likelihood, path.likelihood.violation == 0, state.population
+
+    both = run(problem.data, values[:-idle]), run(padding.padded(problem.data), values)
+    assert idle == 5 and both[0][1].any()
+    jax.tree.map(np.testing.assert_allclose, *both)
