@@ -3,10 +3,13 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._assessment import projection
+from jaxfish._assessment import advice, api, projection, refits
+from jaxfish._assessment.config import read_plan
+from jaxfish._fits.ssra.stored import stored_problem
 from jaxfish._fits.standardize import chains
 from jaxfish._inputs.combine import Design, Priors
 from jaxfish._inputs.ssra.stock import read_inputs
@@ -15,6 +18,7 @@ from jaxfish._inputs.standardize.tows import read_inputs as read_tows
 from jaxfish._inputs.standardize.tows import suited
 from jaxfish._runtime import engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.rehearsal import rehearsal
 from jaxfish.inference import _guide as guides
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.models._combine.series import Series, drift_design
@@ -23,7 +27,7 @@ from jaxfish.models._ssra.problem import build_problem
 from jaxfish.models._standardize import posterior
 from jaxfish.models._standardize.layout import lay_out, prepare
 from jaxfish.models._standardize.padding import room_of
-from tests.reference import small_config
+from tests.reference import Autoregression, small_config
 from tests.surveys import tables
 
 
@@ -120,13 +124,14 @@ def test_idle_years_leave_the_drift_of_a_combined_index_as_it_was(x64):
 
 
 def test_a_filter_skips_its_idle_years():
-    problem, runner = build_problem(read_inputs(without_last(4), Findings())), engine.Engine()
-    data, static = runner.cast(padding.padded(problem.data)), {"model": problem.model}
-    static |= {"blocks": 1, "block_size": 64, "draws": 64, "resampling": "multinomial"}
-    run = runner.call(bootstrap_filter, runner.key(), data, np.int32(11), **static)
+    static = {"model": Autoregression(), "blocks": 1, "block_size": 64, "draws": 64}
+    runner, observed = engine.Engine(), np.ones(16)
+    run = runner.call(
+        bootstrap_filter, runner.key(), observed, np.int32(11), resampling="multinomial", **static
+    )
     assert np.ptp(run.log_evidence[11:]) == 0 < np.ptp(run.log_evidence[10:])
-    assert not run.innovations[10:].any() and run.innovations[:10].all()
-    assert len(np.unique(run.innovations[9])) > 10  # idle years did not merge the lineages
+    assert not run.innovations[11:].any() and run.innovations[:11].all()
+    assert len(np.unique(run.innovations[10])) > 10  # idle years did not merge the lineages
 
 
 def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projected(x64):
@@ -143,3 +148,40 @@ def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projecte
     both = run(problem.data, values[:-idle]), run(padding.padded(problem.data), values)
     assert idle == 5 and both[0][1].any()
     jax.tree.map(np.testing.assert_allclose, *both)
+
+
+@pytest.mark.parametrize("combine", [{"model": "level"}, {"model": "gradient"}, False])
+def test_an_assessment_foresees_the_stock_that_its_indices_will_give(monkeypatch, combine):
+    config = small_config() | {"combine": combine}
+    plan = read_plan(config, Findings())
+    foreseen = first_programs(monkeypatch, lambda: api._later_stages(plan)[0](engine.Engine()))
+    years = config["data"]["indices"]["year"].unique()
+    made = {
+        "index": pd.DataFrame({"year": years, "index": "combined", "value": 2.0, "se_log": 0.1}),
+        "gradients": pd.DataFrame({"year": years[:-1], "lambda": 0.9, "se": 0.1}),
+    }
+    made["summary"] = made["index"]
+    monkeypatch.setattr(api.combine, "fit", lambda *_: jaxfish.Result(made))
+    assert first_programs(monkeypatch, lambda: jaxfish.assess(config)) == foreseen
+
+
+def test_advice_is_foreseen_too():
+    fit, settings = jaxfish.ssra(small_config()), advice.Settings(years=3, catches=[1, 2])
+    runner = engine.Engine()
+    with rehearsal(runner, [lambda e: e.run(jax.numpy.cbrt, np.ones(77))]) as start:
+        start()
+        runner.prepare(*advice.calls_for(stored_problem(fit), settings, runner))
+    compiled = set(engine._programs)
+    advice.with_advice(fit, settings, runner)
+    assert set(engine._programs) == compiled
+    assert runner.workers == 1 or any(name[0] is jax.numpy.cbrt for name in compiled)
+
+
+@pytest.mark.long
+def test_a_gpus_batch_of_peels_agrees_with_a_cpus_single_fits(monkeypatch):
+    problem = build_problem(read_inputs(small_config(), Findings()))
+    single = refits.by_smc(engine.Engine(), problem, [2012], 40)
+    monkeypatch.setattr(refits, "_one_by_one", refits._in_batches)
+    for a, b in zip(single, refits.by_smc(engine.Engine(), problem, [2012], 40), strict=True):
+        x, y = (np.log(one.yearly["ssb"][..., 12]) for one in (a, b))
+        assert abs(x.mean() - y.mean()) < 4.5 * x.std() * np.sqrt(1 / a.ess + 1 / b.ess)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 from pydantic import Field, model_validator
 
 from jaxfish._assessment import advice_checks, projection
@@ -83,11 +84,14 @@ def calls_for(problem: Problem, settings: Settings, engine: Engine) -> list[part
     """Those that ``with_advice`` will most likely make, for ``Engine.prepare``."""
     model, rows = problem.model, sum(stored_sizes(problem.model, problem.data))
     rows += problem.data.years.catch.size * bool(model.at_age)
-    data, values = engine.cast(with_draws(problem.data, np.zeros((rows, _PIECE))))
-    count = len({*(settings.catches or _CATCH_MULTIPLES)}) + len({*settings.f_multipliers}) + 2
-    sprs, *rules = engine.cast(
-        (np.ones(len(settings.spr)), Rules._make([np.ones(count, int), np.ones(count)]), np.ones(2))
+    catches = len(set(settings.catches)) if settings.catches else len(_CATCH_MULTIPLES) + 1
+    count = catches + len(set(settings.f_multipliers)) + 1
+    blanks: PyTree = (
+        with_draws(problem.data, np.zeros((rows, _PIECE))),
+        np.ones(len(settings.spr)),
+        (Rules._make([np.ones(count, int), np.ones(count)]), np.ones(2)),
     )
+    (data, values), sprs, rules = engine.cast(blanks)
     start = partial(
         projection.start, engine.key(), data, values, sprs, model=model, years=settings.years
     )

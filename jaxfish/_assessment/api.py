@@ -106,11 +106,12 @@ def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
         parts, gradients = stand_ins(plan), stock.tables.get("gradients")
         indices = pd.concat(parts) if parts else None
         if plan.stages.combine and indices is not None:
-            indices = flat_index(indices["year"], "combined")
+            years = indices["year"]
+            indices = flat_index(years, "combined")
             if plan.stages.combine.model == "gradient":
                 indices, gradients = (
                     None,
-                    indices[["year"]][:1].assign(**{"lambda": 1.0, "se": 1.0}),
+                    pd.DataFrame({"year": [min(years)], "lambda": 1, "se": 1}),
                 )
         return _problem_with(stock, indices, gradients)
 

@@ -114,7 +114,7 @@ def project(
     at_msy = first.f_shares * first.targets.f[0]
 
     def scenario(kind: Array, level: Array) -> Future:
-        def step(state: _State, noise: Particles) -> tuple[_State, Future]:
+        def step(state: _State, noise: Particles) -> tuple[_State, Array]:
             now = first.now._replace(population=state[0], deviation=state[1])
             advance = partial(_advance, model, data, now, noise)
             depletion = advance(f=0 * at_msy)[1].ssb / now.stock.ssb0
@@ -124,9 +124,11 @@ def project(
             taken = advance(catch=catch, max_f=data.max_f)[1]
             capped = jnp.minimum(level, data.max_f / total(at_msy)) * at_msy
             state, year = advance(f=jnp.where(kind == CONSTANT_F, capped, taken.f))
-            return state, Future(year.ssb, total(year.f), total(year.catch), taken.solved)
+            # As one array, a GPU stores them with one kernel.
+            return state, jnp.stack([year.ssb, total(year.f), total(year.catch), taken.solved])
 
-        return lax.scan(step, (first.now.population, first.now.deviation), first.noise)[1]
+        found = lax.scan(step, (first.now.population, first.now.deviation), first.noise)[1]
+        return Future(found[:, 0], found[:, 1], found[:, 2], found[:, 3] > 0)
 
     return jax.vmap(scenario)(*rules)
 

@@ -35,6 +35,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 # By haste. Each compiles a quarter faster than the one before, and its programs may run slower.
 _HASTY_OPTIONS = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 _haste: dict[Callable[..., Any], int] = {}
+_short_sums: set[Callable[..., Any]] = set()
 _reused: dict[Callable[..., Any], int] = {}
 _KEPT_PROGRAMS = 128
 _PATIENCE = 0.2  # seconds
@@ -45,6 +46,14 @@ _registry = threading.Lock()
 def compile_quickly(*functions: Callable[..., Any], seldom_run: bool = False) -> None:
     """Mark functions that XLA's slower code generator would not make enough faster to pay."""
     _haste.update(dict.fromkeys(functions, 1 + seldom_run))
+
+
+def sum_directly(function: Callable[..., Any]) -> None:
+    """Mark a function with many short sums, each of which XLA would split into two kernels.
+
+    In float32 it still does, since that is the more accurate.
+    """
+    _short_sums.add(function)
 
 
 def overwrites(function: Callable[..., Any], argument: int) -> None:
@@ -141,7 +150,8 @@ class Engine:
             program.__name__ = getattr(function, "__name__", "program") + suffix
             place = jax.sharding.make_single_device_sharding(self._device)
             blanks = tree.unflatten(jax.ShapeDtypeStruct(*x, sharding=place) for x in shapes)
-            options = _known_cpu_options(_haste.get(function, 0)) if self.on_cpu else None
+            direct = function in _short_sums and self.precision == 64
+            options = _known_cpu_options(_haste.get(function, 0), direct) if self.on_cpu else None
             with tracing_for(self.on_cpu):
                 traced = jax.jit(
                     program, donate_argnums=_reused.get(function), compiler_options=options
@@ -245,12 +255,13 @@ class Engine:
 
 
 @cache
-def _known_cpu_options(haste: int) -> dict[str, Any]:
+def _known_cpu_options(haste: int, direct_sums: bool = False) -> dict[str, Any]:
     """They only tune, and XLA retires options without notice, so one that it refuses is dropped."""
     trial = jax.jit(
         lambda: None, out_shardings=jax.sharding.make_single_device_sharding(jax.devices("cpu")[0])
     ).lower()
     known: dict[str, Any] = _CPU_OPTIONS | dict(_HASTY_OPTIONS[:haste])
+    known["xla_disable_hlo_passes"] += ",tree_reduction_rewriter" * direct_sums
     while known:
         try:
             trial.compile(known)

@@ -74,7 +74,11 @@ class Simulation:
         )
         realized = jnp.expm1(stocks.r_max * (1 - (1 - chi) * factors / stocks.years[stocks.kind]))
         stocks = stocks._replace(rate=(realized + stocks.se * noise[-3]).astype(dtype))
-        fitted = fit.fit_with_priors(stocks, upper, tables)[2] if tables else fit.fit(stocks, upper)
+        fitted = (
+            fit.fit_with_priors(stocks, upper, tables, self.longest)[2]
+            if tables
+            else fit.fit(stocks, upper, self.longest)
+        )
         levels = jnp.array(LEVELS, dtype)
         errors = fit.percentiles(fitted.unknown_stock, levels) / fit.percentiles(masses, levels) - 1
         scores = {

@@ -6,6 +6,7 @@ adaptation has no such metric, and tunes each chain apart, so that their steps w
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,13 @@ from jax import Array, lax
 from jaxtyping import ArrayLike, PyTree
 
 from jaxfish._cpu.noise import normal
+from jaxfish._runtime.forms import by_device
 
 # Each window ends with a new metric, but for the last, which only settles the step size.
 _WINDOWS = np.array([25, 35, 60, 90, 30])
 _TRAJECTORY = 2.0  # on average, in posterior SDs
 _MOST_STEPS = 128
+_STEPS_TO_A_WAIT = 4  # a GPU asks the host whether to go on only after so many
 
 
 class Frame(NamedTuple):
@@ -104,19 +107,28 @@ def lockstep(
     trajectory: Array | float,
 ) -> tuple[PyTree, PyTree]:
     """One transition of BlackJAX's states, with a unit metric. Also returns its information."""
-    from blackjax.mcmc import hmc
+    from blackjax.mcmc import hmc, integrators
 
     (chains, size), dtype = states.position.shape, states.position.dtype
-    keys, kernel, unit = (
-        jax.random.split(key, chains + 1),
-        hmc.build_kernel(),
-        jnp.ones(size, dtype),
-    )
+    keys, unit = jax.random.split(key, chains + 1), jnp.ones(size, dtype)
     jitter = jax.random.uniform(keys[-1], (2,), dtype)
     # A chain in a tight corner gets out when the step happens to be small.
     step = jnp.exp(log_step) * (0.5 + 0.7 * jitter[0])
-    steps = jnp.clip(jnp.ceil(trajectory * (0.5 + jitter[1]) / step), 1, _MOST_STEPS).astype(int)
-    return jax.vmap(lambda k, s: kernel(k, s, log_density, step, unit, steps))(keys[:-1], states)
+    wanted = jnp.minimum(trajectory * (0.5 + jitter[1]) / step, _MOST_STEPS)
+
+    def in_runs_of(run: int) -> tuple[PyTree, PyTree]:
+        def integrator(*model: Any) -> Callable[[PyTree, Array], PyTree]:
+            one = integrators.velocity_verlet(*model)
+            return lambda state, size: lax.fori_loop(0, run, lambda _, x: one(x, size), state)
+
+        kernel = hmc.build_kernel(integrator if run > 1 else integrators.velocity_verlet)
+        runs = jnp.maximum(jnp.round((wanted + 0.5) / run), 1).astype(int)
+        moved, info = jax.vmap(lambda k, s: kernel(k, s, log_density, step, unit, runs))(
+            keys[:-1], states
+        )
+        return moved, info._replace(num_integration_steps=run * info.num_integration_steps)
+
+    return by_device(cpu=partial(in_runs_of, 1), default=partial(in_runs_of, _STEPS_TO_A_WAIT))
 
 
 def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxfish._cpu.softplus import softplus
+from jaxfish._cpu.logarithm import softplus
 
 
 def mean_term(count: Array, log_mean: Array, cv: Array) -> Array:

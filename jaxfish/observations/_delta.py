@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from scipy import special
 
-from jaxfish._cpu.softplus import softplus
+from jaxfish._cpu.logarithm import softplus
 
 Family = Literal["gamma", "lognormal", "inverse_gaussian"]
 

@@ -74,7 +74,9 @@ def test_modes_from_a_batch_of_starts(x64):
     assert not inference.find_mode(lambda x: x, 0.0, max_steps=50).converged
 
 
-def test_hmc_on_a_badly_scaled_normal(x64):
+@pytest.mark.parametrize("form", ["x64", "as_on_a_gpu"])
+def test_hmc_on_a_badly_scaled_normal(form, request, x64):
+    request.getfixturevalue(form)
     mean, covariance = np.array([100, 0.0]), np.array([[400, 0.19], [0.19, 1e-4]])
     density = jax.tree_util.Partial(
         jax.scipy.stats.multivariate_normal.logpdf, mean=mean, cov=covariance

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import jaxfish
 from jaxfish._cpu import blocks
-from jaxfish._cpu.softplus import softplus
+from jaxfish._cpu.logarithm import softplus
 from jaxfish._fits.standardize import index
 from jaxfish._fits.standardize.criticism import pointwise_loo
 from jaxfish._inputs.standardize.settings import Settings

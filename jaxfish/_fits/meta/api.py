@@ -15,7 +15,7 @@ from jaxfish._io.config import validate
 from jaxfish._io.source import TableSource
 from jaxfish._io.summary import describe, posterior_of, tidy
 from jaxfish._results.result import Result, make_result
-from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._priors import Prior
 from jaxfish.inference._quadrature import Rule
@@ -59,7 +59,10 @@ def meta(
         name: prior for name, prior in sorted(environment.items()) if isinstance(prior, Prior)
     }
     arrays = engine.cast((as_arrays(table, environment), settings.upper))
-    outer, fit = engine.call(_fit, *arrays, engine.cast({k: p.table() for k, p in priors.items()}))
+    quantiles = engine.cast({k: p.table() for k, p in priors.items()})
+    # A GPU would wait for the host at each year of a series, unless their number is compiled in.
+    most_years = None if engine.on_cpu else room_for(int(table["years"].max()))
+    outer, fit = engine.call(_fit, *arrays, quantiles, most_years=most_years)
     draws, exact = _draws(np.random.default_rng(seed), priors, outer[0], outer[1], fit)
     rows = [
         {
@@ -89,13 +92,13 @@ def meta(
 
 
 def _fit(
-    stocks: model.Stocks, upper: jax.Array, tables: dict[str, jax.Array]
+    stocks: model.Stocks, upper: jax.Array, tables: dict[str, jax.Array], most_years: int | None
 ) -> tuple[Any, model.Fit]:
     """With fixed tau and rho there is one outer node."""
     if tables:
-        rule, weights, fit = model.fit_with_priors(stocks, upper, tables)
+        rule, weights, fit = model.fit_with_priors(stocks, upper, tables, most_years)
         return (rule, weights), fit
-    fit = model.fit(stocks, upper)
+    fit = model.fit(stocks, upper, most_years)
     rule, weights = jax.tree.map(lambda x: x[None], (fit.rule, fit.weights))
     return (Rule([], []), np.ones(())), fit._replace(rule=rule, weights=weights)
 

@@ -76,10 +76,10 @@ def bin_masses(alpha: Array, beta: Array) -> Array:
     return masses / (masses @ jnp.ones(len(CHI), masses.dtype))[..., None]
 
 
-def likelihoods(stocks: Stocks) -> tuple[Array, Array]:
+def likelihoods(stocks: Stocks, most_years: int | None = None) -> tuple[Array, Array]:
     """By stock and bin, the likelihood scaled to peak near 1, and the log of all the scales."""
     dtype, largest = stocks.rate.dtype, jnp.max(stocks.r_max)
-    by_kind = jax.vmap(moments.environment, (0, 0, 0, None))(
+    by_kind = jax.vmap(partial(moments.environment, most_years=most_years), (0, 0, 0, None))(
         stocks.tau, stocks.rho, stocks.years, largest
     )
     coefficients, r_max = by_kind.astype(dtype)[stocks.kind, None], stocks.r_max[:, None]
@@ -97,9 +97,9 @@ def likelihoods(stocks: Stocks) -> tuple[Array, Array]:
     )
 
 
-def fit(stocks: Stocks, upper: Array) -> Fit:
+def fit(stocks: Stocks, upper: Array, most_years: int | None = None) -> Fit:
     """The posterior, with alpha and beta each uniform from 0 to ``upper``."""
-    by_bin, log_scale = likelihoods(stocks)
+    by_bin, log_scale = likelihoods(stocks, most_years)
     count, dtype = len(by_bin), by_bin.dtype
     padded = jnp.pad(by_bin, ((0, -count % _GROUP), (0, 0)), constant_values=1)
 
@@ -128,7 +128,7 @@ def fit(stocks: Stocks, upper: Array) -> Fit:
 
 
 def fit_with_priors(
-    stocks: Stocks, upper: Array, tables: dict[str, Array]
+    stocks: Stocks, upper: Array, tables: dict[str, Array], most_years: int | None = None
 ) -> tuple[Rule, Array, Fit]:
     """``fit`` with ``tau``, ``rho`` or both shared by all stocks and given priors.
 
@@ -143,7 +143,7 @@ def fit_with_priors(
             n: jnp.full_like(stocks.tau, from_score(tables[n], s))
             for n, s in zip(names, scores, strict=True)
         }
-        return fit(stocks._replace(**values), upper)
+        return fit(stocks._replace(**values), upper, most_years)
 
     def points(nodes: list[Array]) -> Array:
         return jnp.stack(jnp.meshgrid(*nodes, indexing="ij"), -1).reshape(-1, len(names))

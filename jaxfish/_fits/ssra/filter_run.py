@@ -57,7 +57,7 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
     rows = model.parameters + years - model.lead_in
     draws, pieces = shape["draws"], math.ceil(shape["draws"] / 1024)
     draws -= draws % pieces
-    piece: Any = np.zeros((rows + idle_years(problem.data), draws // pieces), engine.dtype)
+    piece: Any = np.zeros((rows + idle_years(problem.data), draws // pieces), np.float32)
     engine.prepare(
         partial(bootstrap_filter, engine.key(0), *given, **shape),
         partial(replay, data, piece, model=model),

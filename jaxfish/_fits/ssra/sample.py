@@ -12,7 +12,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.design import Data
-from jaxfish.models._ssra.padding import idle_years, trimmed
+from jaxfish.models._ssra.padding import without_idle
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import History, replay
 from jaxfish.models._ssra.target import Details
@@ -35,9 +35,9 @@ class Sample:
 
 
 def replayed(engine: Engine, problem: Problem, data: Data, values: np.ndarray) -> History:
-    """From padded data and values, without the idle years."""
-    history = engine.call(replay, data, values, model=problem.model)
-    return history._replace(past=trimmed(history.past, idle_years(problem.data)))
+    """From padded data, and values that a sampler drew, which are all float32."""
+    history = engine.call(replay, data, values.astype(np.float32), model=problem.model)
+    return without_idle(problem.data, history)
 
 
 def as_chains(pieces: list[list[Any]]) -> Any:

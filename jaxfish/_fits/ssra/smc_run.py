@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, replayed, status_draws
+from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, status_draws
 from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import progress_bar, say
@@ -16,9 +16,10 @@ from jaxfish.inference._guide import Path
 from jaxfish.inference._settings import SETTINGS
 from jaxfish.inference._smc import log_weight
 from jaxfish.inference._smc_driver import Threads, convergence
-from jaxfish.models._ssra.padding import idle_years, padded, trimmed
+from jaxfish.models._ssra.padding import idle_years, padded, trimmed, without_idle
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import History, replay
+from jaxfish.models._ssra.sequential import Model
 
 LEAST_PARTICLES = 32
 _CPU_ISLAND = 512
@@ -46,7 +47,7 @@ def particle_bytes(problem: Problem) -> int:
     return 8 * (room_for(len(problem.years)) + model.parameters) * by_year + 400 * classes
 
 
-def islands_for(engine: Engine, problem: Problem, particles: int) -> Threads:
+def _islands(engine: Engine, problem: Problem, particles: int) -> Threads:
     count = max(2, particles // (4 * _CPU_ISLAND) if engine.on_cpu else len(engine.devices))
     size = math.ceil(particles / count)
     fitting = engine.memory() * min(engine.workers, count) // particle_bytes(problem)
@@ -57,16 +58,16 @@ def islands_for(engine: Engine, problem: Problem, particles: int) -> Threads:
     return Threads(engine, problem.model, engine.cast(padded(problem.data)), count, size)
 
 
-def calls_of(sampler: Threads) -> list[partial[Any]]:
+def _calls(sampler: Threads, model: Model) -> list[partial[Any]]:
     """Those that a run makes, for ``Engine.prepare``."""
-    values = sampler.engine.cast(sampler.islands[0].scores)
-    return [*sampler.calls(), partial(replay, sampler.data, values, model=sampler.model)]
+    values = sampler.islands[0].scores
+    return [*sampler.calls(), partial(replay, sampler.data, values, model=model)]
 
 
 def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_moves: int) -> Sample:
-    sampler = islands_for(engine, problem, particles)
+    sampler = _islands(engine, problem, particles)
     count, size = len(sampler.islands), sampler.islands[0].scores.shape[1]
-    engine.prepare(*calls_of(sampler))
+    engine.prepare(*_calls(sampler, problem.model))
     say("Warming up", engine.quiet)
     first = sampler.warm_up()
     if first.tolerance > 0:
@@ -103,9 +104,11 @@ def _sample(
     def keep(thin: int, stage: int, path: Path) -> _Draws | None:
         if (stage + 1) % thin:
             return None
-        values = engine.cast(np.asarray(jax.device_get(path.values)))
-        history = replayed(engine, problem, sampler.data, values)
-        return _Draws(trimmed(values, idle), history, log_weight(path))
+        history = engine.run(replay, sampler.data, path.values, model=problem.model)
+        # The one transfer of a stage.
+        path, history = jax.device_get((path._replace(features=path.log_ratio), history))
+        values = engine.cast(trimmed(np.asarray(path.values), idle))
+        return _Draws(values, without_idle(problem.data, history), log_weight(path))
 
     records: list[list[_Draws]] = []
     stages, thin, done = 0, 1, 0.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfish._fits.standardize import chains
 from jaxfish._inputs.standardize.survey import Design, Effects, Survey
-from jaxfish._runtime.engine import Engine, compile_quickly
+from jaxfish._runtime.engine import Engine, compile_quickly, sum_directly
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 from jaxfish.inference._hmc import Effort
 from jaxfish.models._standardize import padding, quantities
@@ -44,6 +44,7 @@ def fit_batch(keys: jax.Array, surveys: Survey, effort: Effort, **static: Any) -
 
 
 compile_quickly(fit_batch)
+sum_directly(fit_batch)
 
 
 def fit_species(

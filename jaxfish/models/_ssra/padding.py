@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfish._runtime.engine import room_for
 from jaxfish.models._ssra.design import Data, Years
+from jaxfish.models._ssra.replay import History
 
 _T = TypeVar("_T")
 
@@ -34,6 +35,10 @@ def padded(data: Data) -> Data:
 def with_draws(data: Data, values: np.ndarray) -> tuple[Data, np.ndarray]:
     """``padded``, and stored draws by row and particle to go with that."""
     return padded(data), extended(values, idle_years(data))
+
+
+def without_idle(data: Data, history: History) -> History:
+    return history._replace(past=trimmed(history.past, idle_years(data)))
 
 
 def extended(tree: _T, count: int) -> _T:

@@ -81,7 +81,7 @@ def reference_shares(
 
 
 def replay(data: Data, values: Values, *, model: Model) -> History:
-    state, past = run_years(model, data, values)
+    state, past = run_years(model, data, values.astype(data.max_f.dtype))
 
     def best(free: Parameters, shares: Array) -> tuple[Array, Array, Array]:
         stock = model.unfished_stock(data, data.fixed | free)

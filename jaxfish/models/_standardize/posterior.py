@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxfish._cpu.blocks import sum_over_rows
-from jaxfish._cpu.logarithm import rough_log
+from jaxfish._cpu.logarithm import inverse_root
 from jaxfish._inputs.standardize.survey import Design, Effects, Scaling, Survey
 from jaxfish.observations import _counts as counts
 from jaxfish.observations import _delta as delta
@@ -221,17 +221,18 @@ def _interactions(
     # In units of the SDs, the prior precision is [[1, -rho], [-rho, 1]] * k.
     k, weights, pulls = 1 / (1 - rho**2), weights * sd[:, None] ** 2, pulls * sd[:, None]
     first, scores = k + weights[0], blocks["cells"].reshape(len(weights), -1)
+    a, log_a = inverse_root(first)
     if design.counted:
-        standard = pulls / first + scores / jnp.sqrt(first)
-        squares, log_prior = standard**2, log_prior - 0.5 * jnp.sum(rough_log(first))
+        standard = a * (a * pulls + scores)
+        squares, log_prior = standard**2, log_prior + jnp.sum(log_a)
     else:
-        lean = rho * k / first
-        second = 1 + weights[1] + lean * rho * weights[0]
-        positive = (pulls[1] + lean * pulls[0]) / second + scores[1] / jnp.sqrt(second)
-        encounter = pulls[0] / first + lean * positive + scores[0] / jnp.sqrt(first)
+        lean = rho * k * a * a
+        b, log_b = inverse_root(1 + weights[1] + lean * rho * weights[0])
+        positive = b * (b * (pulls[1] + lean * pulls[0]) + scores[1])
+        encounter = a * (a * pulls[0] + scores[0]) + lean * positive
         standard = jnp.stack([encounter, positive])
-        squares = k * (encounter - rho * positive) ** 2 + positive**2
-        log_prior += 0.5 * jnp.sum(rough_log(k / (first * second)))
+        squares = k * (encounter - rho * positive) ** 2 + positive**2 - 2 * (log_a + log_b)
+        log_prior += 0.5 * len(a) * jnp.log(k)
     effects = standard * sd[:, None]
     if design.interaction == "fixed" and design.paper_priors:
         unsampled = (survey.cell_sums.tows == 0) / sd[0] ** 2
