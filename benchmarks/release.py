@@ -21,8 +21,14 @@ _WATCHED = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 def jobs() -> dict[str, list[Any]]:
     _, tows, strata, _ = survey()
     name, config = stock("vermilion snapper", "vermilion_snapper/ssra.toml")
+    others = stock("tilefish", "tilefish/ssra.toml"), stock("gag", "gag/ssra.toml")
     return {
         f"ssra, {name}": ["ssra", config],
+        # At a target that neither side overshoots by much.
+        **{
+            f"ssra to 8,000, {n}": ["ssra", c, "--ess", "8000"]
+            for n, c in ((name, config), *others)
+        },
         f"bootstrap filter, {name}": ["ssra", config, "--method", "bootstrap"],
         "assess": ["assess", EXAMPLES / "assessment" / "assess.toml"],
         "standardize, all species": ["standardize", tows, "--strata", strata, "--species", "all"],

@@ -85,7 +85,8 @@ def bootstrap_filter(
         # behind it to spare every parent that is still needed. That memory is already in the cache.
         behind = jnp.max(firsts - ancestors[::block_size] // block_size * block_size)
         new = generation(move, old, (old.origin - behind) % (2 * size))
-        return new, (ancestors, noise, log_mean_weight(new.log_weights))
+        # Beside the resampling, the evidence shares its exponentials.
+        return new, (ancestors, noise, log_mean_weight(old.log_weights))
 
     ring = jnp.zeros((layout.rows, 2 * size), dtype)
     first = generation(start_block, _Generation(ring, firsts[0], layout.no_shared, ring), firsts[0])
@@ -99,10 +100,11 @@ def bootstrap_filter(
             step, lineage
         ]
 
+    last_gain = log_mean_weight(last.log_weights)
     chosen = systematic(keys[1, -1], last.log_weights, draws)
     founders, innovations = lax.scan(trace_back, chosen, jnp.arange(steps), reverse=True)
     return FilterRun(
-        jnp.cumsum(jnp.append(log_mean_weight(first.log_weights), gains)),
+        jnp.cumsum(jnp.append(gains, 0).at[steps if taken is None else taken].set(last_gain)),
         parameters[:, founders].astype(dtype),
         innovations[model.lead_in :].astype(dtype),
         founders,
