@@ -1,6 +1,6 @@
 """Bayesian fisheries stock assessment on JAX.
 
-The public interface is the names here, and those in the ``__all__`` of the four packages among
+The public interface is the names here, and those in the ``__all__`` of the five packages among
 them.
 """
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxfish._fits.standardize.api import standardize as standardize
     from jaxfish._io.checklist import Check as Check
     from jaxfish._io.source import Source as Source
+    from jaxfish._mse.api import mse as mse
     from jaxfish._results.result import Result as Result
     from jaxfish._results.result import figures as figures
     from jaxfish._results.result import load as load
@@ -43,11 +44,12 @@ _HOMES = {
     "enable_cache": "_runtime.cache",
     "load": "_results.result",
     "meta": "_fits.meta.api",
+    "mse": "_mse.api",
     "ssra": "_fits.ssra.api",
     "standardize": "_fits.standardize.api",
     "study": "_studies.api",
 }
-_HOMES |= {name: name for name in ("dynamics", "inference", "models", "observations")}
+_HOMES |= {name: name for name in ("dynamics", "inference", "management", "models", "observations")}
 __all__ = sorted(_HOMES)
 __getattr__ = lazily(__name__, _HOMES)
 

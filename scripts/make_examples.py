@@ -4,6 +4,7 @@ Run it as ``python -m scripts.make_examples``.
 Plain NumPy, with no code from the package, so that fitting the result is an independent check.
 """
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +113,8 @@ def main() -> None:
     write_catch_at_age()
     for name, table in simulate_assessment(np.random.default_rng(2025)).items():
         table.to_csv(FOLDER / "assessment" / f"{name}.csv", index=False, float_format="%.6g")
+    for name in ("catch.csv", "life_history.csv"):
+        shutil.copy(FOLDER / "assessment" / name, FOLDER / "strategies")
     rates = simulate_rates(np.random.default_rng(2010))
     rates.to_csv(FOLDER / "simulated_rates" / "rates.csv", index=False)
     truth = simulate(np.random.default_rng(2008))

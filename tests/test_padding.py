@@ -142,7 +142,7 @@ def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projecte
     @jax.jit
     def run(data, values):
         path = guides.follow(model, data, guides.identity(model, data), values.astype("float32"))
-        state = projection._replayed(model, data, values)[0]
+        state = projection.replayed(model, data, values)[0]
         return path.likelihood.log_likelihood, path.likelihood.violation == 0, state.population
 
     both = run(problem.data, values[:-idle]), run(padding.padded(problem.data), values)

@@ -30,8 +30,8 @@ from jaxfish.models._ssra.padding import with_draws
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.trajectory import stored_sizes
 
-_DRAWS = 4096
-_PIECE = 1024
+DRAWS = 4096
+PIECE = 1024
 _CATCH_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
 
 
@@ -87,7 +87,7 @@ def calls_for(problem: Problem, settings: Settings, engine: Engine) -> list[part
     catches = len(set(settings.catches)) if settings.catches else len(_CATCH_MULTIPLES) + 1
     count = catches + len(set(settings.f_multipliers)) + 1
     blanks: PyTree = (
-        with_draws(problem.data, np.zeros((rows, _PIECE))),
+        with_draws(problem.data, np.zeros((rows, PIECE))),
         np.ones(len(settings.spr)),
         (Rules._make([np.ones(count, int), np.ones(count)]), np.ones(2)),
     )
@@ -103,11 +103,9 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     problem = stored_problem(result)
     model, (data, values) = problem.model, with_draws(problem.data, stored_values(result))
     data = engine.cast(data)
-    chosen = np.random.default_rng(engine.seed).permutation(
-        np.resize(np.arange(values.shape[1]), max(_DRAWS, values.shape[1]))
-    )[:_DRAWS]
+    chosen = chosen_draws(values.shape[1], engine.seed)
     pieces, sprs = (
-        np.split(engine.cast(values[:, chosen]), _DRAWS // _PIECE, axis=1),
+        np.split(engine.cast(values[:, chosen]), DRAWS // PIECE, axis=1),
         engine.cast(np.array(settings.spr, float)),
     )
     starts = engine.map(
@@ -130,10 +128,7 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     advice = _advice_table(settings, targets, depletion, last, year)
     ofl, abc = advice.query("basis == 'msy'").set_index("quantity")["value"][["ofl", "abc"]]
     catch = problem.inputs.catch
-    last_open = fleet_mix.open_years(catch)[-1]
-    recent = catch.loc[last_open].sum() or abc
-    if "catch" in result.posterior:  # some of it was given in numbers
-        recent = float(result.posterior["catch"].sel(year=last_open).median()) or abc
+    recent = catch_in_weight(problem, result)[fleet_mix.open_years(catch)[-1]] or abc
     catches = sorted(set(settings.catches or [m * recent for m in _CATCH_MULTIPLES] + [abc]))
     scenarios = [("constant_catch", CONSTANT_CATCH, level) for level in catches]
     scenarios += [("constant_f", CONSTANT_F, m) for m in sorted(set(settings.f_multipliers))]
@@ -169,7 +164,7 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
     record = {
         "settings": settings.model_dump(mode="json", exclude_none=True),
         "seed": engine.seed,
-        "draws": _DRAWS,
+        "draws": DRAWS,
     }
     return replace(
         result,
@@ -177,6 +172,19 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
         checks=kept + checks,
         run=result.run | {"advice": record},
     )
+
+
+def chosen_draws(stored: int, seed: int) -> np.ndarray:
+    """Which draws to project, in a random order. Too few are repeated."""
+    every = np.resize(np.arange(stored), max(DRAWS, stored))
+    return np.random.default_rng(seed).permutation(every)[:DRAWS]
+
+
+def catch_in_weight(problem: Problem, result: Result) -> pd.Series:
+    """Of all fleets, by recorded year."""
+    if "catch" in result.posterior:  # some of it was given in numbers
+        return result.posterior["catch"].median(("chain", "draw")).to_series().astype(float)
+    return problem.inputs.catch.sum(axis=1)
 
 
 def _sensitivity(

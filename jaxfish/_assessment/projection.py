@@ -14,7 +14,7 @@ from jaxfish._cpu.noise import normal
 from jaxfish._cpu.rows import total
 from jaxfish._runtime.engine import compile_quickly
 from jaxfish.models._ssra import at_age, trajectory
-from jaxfish.models._ssra.design import Data, Parameters, Years
+from jaxfish.models._ssra.design import Data, Design, Parameters, Years
 from jaxfish.models._ssra.replay import Values, reference_shares, run_years
 from jaxfish.models._ssra.sequential import Model, Particles
 
@@ -41,6 +41,16 @@ class Now(NamedTuple):
     parameters: Parameters
     population: dynamics.Population
     deviation: Particles | None
+
+
+class Replayed(NamedTuple):
+    """Each draw's recorded years, and the state that they led to."""
+
+    now: Now
+    f: Float[Array, "year fleet particle"]
+    catch: Float[Array, "year fleet #particle"]  # in weight
+    ssb: Float[Array, "year particle"]
+    abundances: Float[Array, "year abundance particle"]
 
 
 class Start(NamedTuple):
@@ -82,19 +92,9 @@ def start(
     years: int,
 ) -> Start:
     """Each draw's state after the last catch year, with its reference points and limits."""
-    now, f, catch = (_replayed_at_age if model.at_age else _replayed)(model, data, values)
+    now, f, catch, *_ = replayed(model, data, values)
     shares, catch_shares = reference_shares(data, f), reference_shares(data, catch)
-
-    def points(
-        own: dynamics.Stock | Parameters, shares: Array
-    ) -> tuple[Array, Array, Array, Array]:
-        stock = (
-            own if isinstance(own, dynamics.Stock) else model.unfished_stock(data, data.fixed | own)
-        )
-        return _reference_points(stock, sprs, shares, data.max_f)
-
-    own = now.stock if model.at_age else {name: now.parameters[name] for name in model.free}
-    f_target, ssb_target, attainable, collapses = jax.vmap(points, -1, -1)(own, shares)
+    f_target, ssb_target, attainable, collapses = reference_points(model, data, now, shares, sprs)
     noise = normal(key, (years, values.shape[1]), values.dtype)
 
     def first_year(f: Particles) -> tuple[Particles, Particles]:
@@ -122,7 +122,7 @@ def project(
             constant = (kind == CONSTANT_CATCH) * level * first.catch_shares
             catch = jnp.where(kind == CONTROL_RULE, by_rule, constant)
             taken = advance(catch=catch, max_f=data.max_f)[1]
-            capped = jnp.minimum(level, data.max_f / total(at_msy)) * at_msy
+            capped = at_multiple(at_msy, level, data.max_f)
             state, year = advance(f=jnp.where(kind == CONSTANT_F, capped, taken.f))
             # As one array, a GPU stores them with one kernel.
             return state, jnp.stack([year.ssb, total(year.f), total(year.catch), taken.solved])
@@ -133,40 +133,75 @@ def project(
     return jax.vmap(scenario)(*rules)
 
 
-def _replayed(model: Model, data: Data, values: Values) -> tuple[Now, Array, Array]:
-    """Also returns F and the catch in weight, by recorded year, fleet and particle."""
+def replayed(model: Model, data: Data, values: Values) -> Replayed:
+    if model.at_age:
+        return jax.vmap(partial(_replayed_at_age, model, data), -1, -1)(values)
     state, past = run_years(model, data, values, last_state=True)
     now = Now(model.stock(data, state), data.fixed | state.free, state.population, state.deviation)
-    return now, past.fleet_f, data.years.catch[model.lead_in - 1 :, :, None]
+    catch = data.years.catch[model.lead_in - 1 :, :, None]
+    return Replayed(now, past.fleet_f, catch, past.ssb, past.abundances)
 
 
-def _replayed_at_age(model: Model, data: Data, values: Values) -> tuple[Now, Array, Array]:
-    def one(values: Array) -> tuple[Now, Array, Array]:
-        assert data.at_age
-        parameters, run = trajectory.of_values(model, data, values)
-        weighed = at_age.catch_in_weight(data.at_age, run.years)
-        catch = jnp.where(data.at_age.in_numbers[:, 0, 0] > 0, weighed, data.years.catch)
-        recorded = slice(model.lead_in - 1, None)
-        return (
-            Now(run.future, parameters, run.last, run.deviations[-1]),
-            run.years.f[recorded],
-            catch[recorded],
+def reference_points(
+    model: Model,
+    data: Data,
+    now: Now,
+    shares: Float[Array, "fleet particle"],
+    sprs: Float[Array, " proxy"],
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of ``Targets``, but for ``ofl``."""
+
+    def points(
+        own: dynamics.Stock | Parameters, shares: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        stock = (
+            own if isinstance(own, dynamics.Stock) else model.unfished_stock(data, data.fixed | own)
         )
+        return _reference_points(stock, sprs, shares, data.max_f)
 
-    return jax.vmap(one, -1, -1)(values)
+    own = now.stock if model.at_age else {name: now.parameters[name] for name in model.free}
+    return jax.vmap(points, -1, -1)(own, shares)
 
 
-def _advance(
-    model: Model, data: Data, now: Now, noise: Particles, **fishing: Array
-) -> tuple[_State, dynamics.Year]:
+def next_deviation(model: Design, data: Data, now: Now, noise: Particles) -> Particles:
+    """Of the coming year's recruits, from a standard normal."""
     last: Years = jax.tree.map(lambda x: x[-1], data.years)
     typical = last._replace(
         deviates=jnp.ones_like(last.deviates), follows=jnp.ones_like(last.follows)
     )
     mean, sd = model.deviation_moments(data, now.parameters, now.deviation, typical)
-    deviation = mean + sd * noise
-    population, year = dynamics.step(now.stock, now.population, deviation, **fishing)
-    return (population, None if now.deviation is None else deviation), year
+    return mean + sd * noise
+
+
+def a_year_on(
+    now: Now, deviation: Particles, shift: Array | float = 0.0, **fishing: Array
+) -> tuple[Now, dynamics.Year]:
+    """``shift`` adds to log recruits, and unlike the ``deviation`` is not remembered."""
+    population, year = dynamics.step(now.stock, now.population, deviation + shift, **fishing)
+    remembered = None if now.deviation is None else deviation
+    return now._replace(population=population, deviation=remembered), year
+
+
+def at_multiple(f: Float[Array, "fleet *draws"], multiple: Array, max_f: Array) -> Array:
+    """Each fleet's F times ``multiple``, as far as ``max_f`` allows."""
+    return jnp.minimum(multiple, max_f / total(f)) * f
+
+
+def _replayed_at_age(model: Model, data: Data, values: Float[Array, " row"]) -> Replayed:
+    assert data.at_age
+    parameters, run = trajectory.of_values(model, data, values)
+    weighed = at_age.catch_in_weight(data.at_age, run.years)
+    catch = jnp.where(data.at_age.in_numbers[:, 0, 0] > 0, weighed, data.years.catch)
+    by_year = run.years.f, catch, run.years.ssb, run.abundances.T
+    now = Now(run.future, parameters, run.last, run.deviations[-1])
+    return Replayed(now, *(x[model.lead_in - 1 :] for x in by_year))
+
+
+def _advance(
+    model: Model, data: Data, now: Now, noise: Particles, **fishing: Array
+) -> tuple[_State, dynamics.Year]:
+    after, year = a_year_on(now, next_deviation(model, data, now, noise), **fishing)
+    return (after.population, after.deviation), year
 
 
 def _reference_points(

@@ -19,6 +19,8 @@ from jaxfish._io.stock_synthesis.catches import catch_table
 from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.extract import short_years, switched_on
 from jaxfish._io.table import Table
+from jaxfish._mse.plan import is_evaluation
+from jaxfish._mse.plan import read_plan as read_evaluation
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._runtime.progress import say
@@ -77,6 +79,8 @@ def _check_config(config: ConfigSource, findings: Findings) -> None:
     content = read_toml(config, findings)[0]
     if {"method", "self_test"} & content.keys():
         design.scenarios_of(*read_config(config, design.Config, findings), None, Engine())
+    elif is_evaluation(content):
+        read_evaluation(config, {}, findings)
     elif is_assessment(content):
         read_plan(config, findings)
     else:

@@ -19,6 +19,7 @@ from jaxfish._cli import (
     example,
     export,
     meta,
+    mse,
     report,
     ssra,
     standardize,
@@ -35,6 +36,7 @@ _COMMANDS = (
     study,
     assess,
     advise,
+    mse,
     report,
     export,
     check,
@@ -96,7 +98,8 @@ def run() -> NoReturn:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     gc.set_threshold(200_000)  # the default spends a quarter of the imports' time collecting
-    study = sys.argv[1:2] == ["study"]
+    on_cluster = any(argument.startswith("--scheduler") for argument in sys.argv)
+    study = sys.argv[1:2] == ["study"] or on_cluster
     if not study:
         sys.meta_path[:] = [_WithoutDask if f is PathFinder else f for f in sys.meta_path]
     try:

@@ -6,9 +6,15 @@ from functools import partial
 import jaxfish
 from jaxfish._cli.common import add_run_flags, compute, count, given
 
+BATCH_FLAGS = ("replicates", "scheduler", "batch_size", "out")
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml", help="or the name of a shipped study")
+    add_batch_flags(parser)
+
+
+def add_batch_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--replicates", type=count, metavar="N", help="for each scenario")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     parser.add_argument("--batch-size", type=count, metavar="N", help="default: set by the device")
@@ -16,8 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, "replicates", "scheduler", "batch_size", "out")
-    run = partial(jaxfish.study, options.config, **settings)
+    run = partial(jaxfish.study, options.config, **given(options, *BATCH_FLAGS))
     return compute(
         options, run, lambda result: result.tables["results"], "results.csv", "replicates.csv"
     )

@@ -20,8 +20,9 @@ class Record:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The table in ``summary.csv``, or for a study the one in ``results.csv``."""
-        return self.tables["results" if self.run["command"] == "study" else "summary"]
+        """The table in ``summary.csv``, or else in ``results.csv`` or ``performance.csv``."""
+        names = {"study": "results", "mse": "performance"}
+        return self.tables[names.get(self.run["command"], "summary")]
 
     @property
     def converged(self) -> bool:

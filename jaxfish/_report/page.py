@@ -15,7 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxfish._io.record import Record
-from jaxfish._report import index_figures, stock_figures, wording
+from jaxfish._report import index_figures, stock_figures, strategies, wording
 from jaxfish._report.drawing import STYLE, Plates
 
 _TITLES = {
@@ -25,6 +25,7 @@ _TITLES = {
     "standardize": "Survey index",
     "meta": "Rates of increase",
     "study": "Simulation study",
+    "mse": "Management strategy evaluation",
 }
 _TABLES = {
     "advice": "Advice, where ofl is the overfishing limit and abc the acceptable catch",
@@ -64,7 +65,7 @@ def report_files(result: Record) -> dict[str, bytes]:
     order = {"fail": 0, "warn": 1, "pass": 2}
     page = template.render(
         title=result.run["settings"].get("title") or _TITLES[result.run["command"]],
-        answer=wording.answer(result),
+        answer=(strategies if result.run["command"] == "mse" else wording).answer(result),
         converged=result.converged,
         checks=sorted(result.checks, key=lambda check: order[check.status]),
         figures=shown,
@@ -108,12 +109,20 @@ def _plates(result: Record) -> Plates:
         yield from index_figures.meta(result)
     if command == "study":
         yield from index_figures.study(result.summary)
+    if command == "mse":
+        yield from strategies.plates(result)
 
 
 def _tables(result: Record) -> Iterator[tuple[str, str, pd.DataFrame]]:
     summary = result.summary
     if result.run["command"] == "study":
         yield "Results", "results", summary
+        return
+    if result.run["command"] == "mse":
+        for scenario in summary["scenario"].unique():
+            title = f"Scenario '{scenario}': means, with their Monte Carlo errors"
+            yield title, "performance", strategies.table(result, scenario)
+        yield "Future data, where 'every' is in years", "monitoring", result.tables["monitoring"]
         return
     if "advice" in result.tables:
         yield _TABLES["advice"], "advice", result.tables["advice"]
@@ -145,12 +154,12 @@ def _tables(result: Record) -> Iterator[tuple[str, str, pd.DataFrame]]:
 
 def _cells(title: str, name: str, table: pd.DataFrame) -> dict[str, Any]:
     text = table.head(_MOST_ROWS).astype(object).map(wording.number)
-    if "r_hat" in table:
+    if "r_hat" in table and name != "performance":  # whose columns are the user's names
         text["r_hat"] = (
             table["r_hat"].head(_MOST_ROWS).map(lambda x: "" if pd.isna(x) else f"{x:.3f}")
         )
-    text = text.loc[:, (text != "").any()]
-    numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in text.columns]
+    text = text.loc[:, filled := (text != "").any().to_numpy()]
+    numeric = list(map(pd.api.types.is_numeric_dtype, table.dtypes[filled]))
     more = max(len(table) - _MOST_ROWS, 0)
     return {
         "title": title,

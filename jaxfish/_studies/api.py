@@ -18,10 +18,11 @@ from jaxfish._results.result import Result, make_result
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError, whole_number
-from jaxfish._runtime.progress import progress_bar, say
-from jaxfish._studies import checkpoints, cluster, runner
+from jaxfish._runtime.progress import say
+from jaxfish._studies import checkpoints
 from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.design import Config, Custom, scenarios_of
+from jaxfish._studies.dispatch import Dispatch
 from jaxfish._studies.experiment import Scenario
 
 _KEYS = ["scenario", "estimator", "replicate", "converged"]
@@ -79,32 +80,11 @@ def study(
     if out is not None and settings.self_test:
         check_writable(Path(out), inputs=findings.checksums)
     store = _Store(None if out is None else Path(out), scenarios, replicates, findings)
-    waiting = [scenario for scenario in scenarios if len(store.missing(scenario))]
-    reused = replicates * len(scenarios) - sum(len(store.missing(s)) for s in waiting)
+    missing = [(scenario, store.missing(scenario)) for scenario in scenarios]
+    reused = replicates * len(scenarios) - sum(len(numbers) for _, numbers in missing)
     if reused:
         say(f"Resuming: {reused:,} replicates are already done.", quiet)
-
-    def tasks_of(scenario: Scenario) -> list[runner.Task]:
-        missing = store.missing(scenario)
-        size = batch_size or scenario.experiment.cpu_batch
-        if not scheduler:
-            size = runner.batch_size(engine, scenario, replicates, batch_size)
-        return [
-            runner.Task(scenario, missing[k : k + size], size) for k in range(0, len(missing), size)
-        ]
-
-    devices: dict[str, Any] = {}
-    tasks = [task for own in engine.map(tasks_of, waiting) for task in own]
-    with progress_bar("Replicates", sum(len(task.replicates) for task in tasks), quiet) as advance:
-
-        def finished(task: runner.Task, batch: Batch) -> None:
-            store.add(task.scenario, batch)
-            advance(len(task.replicates))
-
-        if scheduler and tasks:
-            devices = cluster.run_on_cluster(scheduler, engine, device, tasks, finished)
-        else:
-            engine.map(lambda task: finished(task, runner.run_task(engine, task)), tasks)
+    devices = Dispatch(engine, device, scheduler, batch_size).run(missing, replicates, store.add)
     records = pd.concat([store.records(scenario) for scenario in scenarios], ignore_index=True)
     results = _results(records)
     return make_result(
@@ -134,11 +114,7 @@ class _Store:
             self.batches = {
                 k: checkpoints.read_batches(checkpoints.folder_of(out, k)) for k in self.batches
             }
-            if {path.name for path in checkpoints.folder_of(out).glob("*")} - set(self.batches):
-                findings.warn(
-                    f"{out} also holds batches of another config or seed. They are kept, and not "
-                    "used."
-                )
+            checkpoints.warn_of_others(out, self.batches, findings)
 
     def add(self, scenario: Scenario, batch: Batch) -> None:
         if self.out is not None:
@@ -146,8 +122,7 @@ class _Store:
         self.batches[scenario.fingerprint].append(batch)
 
     def missing(self, scenario: Scenario) -> np.ndarray:
-        done = [batch["replicate"] for batch in self.batches[scenario.fingerprint]]
-        return np.setdiff1d(np.arange(1, self.replicates + 1), np.concatenate([[0], *done]))
+        return checkpoints.missing(self.batches[scenario.fingerprint], self.replicates)
 
     def judged(self) -> bool:
         """Whether any estimator says if it converged."""

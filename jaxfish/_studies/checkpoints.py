@@ -6,12 +6,13 @@ it never meets the old batches.
 """
 
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from jaxfish._io.swap import staged
-from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.errors import Findings, InputError
 
 FORMAT_VERSION = 1
 
@@ -39,6 +40,19 @@ def read_batches(folder: Path) -> list[Batch]:
             )
         batches.append(batch)
     return batches
+
+
+def missing(batches: Iterable[Batch], replicates: int) -> np.ndarray:
+    """Those of the first so many replicates that are in none of the batches."""
+    done = [batch["replicate"] for batch in batches]
+    return np.setdiff1d(np.arange(1, replicates + 1), np.concatenate([[0], *done]))
+
+
+def warn_of_others(out: Path, fingerprints: Iterable[str], findings: Findings) -> None:
+    if {path.name for path in folder_of(out).glob("*")} - set(fingerprints):
+        findings.warn(
+            f"{out} also holds batches of another config or seed. They are kept, and not used."
+        )
 
 
 def write_batch(folder: Path, batch: Batch) -> None:

@@ -1,5 +1,6 @@
 """Running batches on a Dask cluster, which gives a lost worker's batches to another."""
 
+import itertools
 import logging
 import time
 from collections import Counter
@@ -17,6 +18,7 @@ from jaxfish._studies.checkpoints import Batch
 from jaxfish._studies.runner import Task, run_task
 
 _CONNECT_SECONDS = 20
+_LEAST_QUEUED = 256  # tasks. Each carries its arrays, so they are not all sent at once
 _POLL_SECONDS, _ROLL_CALL_SECONDS, _REMINDER_SECONDS = 0.05, 2.0, 60.0
 _RESUME = (
     "Finished batches are kept in the result folder, if there is one: run the same command again "
@@ -50,17 +52,24 @@ def run_on_cluster(
         try:
             workers.call_roll()
             # An adaptive cluster starts its workers only once there are tasks.
-            futures = {
-                client.submit(_on_worker, settings, task, pure=False, priority=-k): task
-                for k, task in enumerate(tasks)
-            }
-            done = as_completed(futures, loop=client.loop)
+            futures, waiting = {}, enumerate(tasks)
+            done = as_completed(loop=client.loop)
+
+            def top_up() -> None:
+                room = _LEAST_QUEUED + 4 * len(workers.checked) - len(futures)
+                for k, task in itertools.islice(waiting, room):
+                    future = client.submit(_on_worker, settings, task, pure=False, priority=-k)
+                    futures[future] = task
+                    done.add(future)
+
+            top_up()
             while futures:
                 for future in done.next_batch(block=False):
                     if future.status == "error":
                         workers.call_roll(now=True)  # another version would explain it
                     batch, worker, devices[worker] = future.result()
                     finished(futures.pop(future), batch)
+                top_up()
                 if futures:
                     workers.call_roll()
                     time.sleep(_POLL_SECONDS)

@@ -98,7 +98,7 @@ def scenarios_of(
                 )
                 experiment, arrays = module.build(*settings, folder)
                 truth, identity = settings[0].model_dump(), [x.model_dump() for x in settings]
-            stream = int(_digest(config.method, truth)[:8], 16)
+            stream = int(digest(config.method, truth)[:8], 16)
             scenarios.append(_scenario(label, experiment, arrays, stream, identity, engine))
     findings.stop_if_any()
     if len({s.name for s in scenarios}) < len(scenarios):
@@ -113,7 +113,7 @@ def _scenario(
 ) -> Scenario:
     arrays = engine.cast(arrays)
     filed = experiment.filed_under(arrays) if hasattr(experiment, "filed_under") else arrays
-    fingerprint = _digest(identity, jax.tree.leaves(filed), stream, engine.seed, engine.precision)
+    fingerprint = digest(identity, jax.tree.leaves(filed), stream, engine.seed, engine.precision)
     return Scenario(name, experiment, arrays, stream, fingerprint[:20])
 
 
@@ -132,7 +132,7 @@ def _self_tests(folder: Path, engine: Engine) -> list[Scenario]:
     )
     identity = result.run["settings"]
     return [
-        _scenario(name, experiment, arrays, int(_digest(name)[:8], 16), identity, engine)
+        _scenario(name, experiment, arrays, int(digest(name)[:8], 16), identity, engine)
         for name, (experiment, arrays) in tests.items()
     ]
 
@@ -191,7 +191,7 @@ def _flattened(
         yield from _flattened(value, path) if isinstance(value, Mapping) else [(path, value)]
 
 
-def _digest(*parts: Any) -> str:
+def digest(*parts: Any) -> str:
     def array_digest(value: object) -> str:
         array = np.asarray(value)
         if array.dtype.kind not in "biuf":

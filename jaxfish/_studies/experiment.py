@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,8 @@ SELF_TEST_DRAWS = 1000
 _MOST_R_HAT = 1.05
 
 
-class Experiment(Hashable, Protocol):
-    """One replicate as a pure function. It holds only what compilation depends on."""
+class Sized(Hashable, Protocol):
+    """It holds only what compilation depends on."""
 
     @property
     def cpu_lanes(self) -> int:
@@ -29,13 +29,24 @@ class Experiment(Hashable, Protocol):
     def cpu_batch(self) -> int:
         """How many replicates make a few seconds of work."""
 
+
+class Experiment(Sized, Protocol):
+    """One replicate as a pure function."""
+
     def __call__(self, key: Array, arrays: PyTree) -> Scores: ...
+
+
+@runtime_checkable
+class Batched(Sized, Protocol):
+    """Replicates that lay themselves out side by side. Each result has them on its first axis."""
+
+    def together(self, key: Array, replicates: Array, arrays: PyTree) -> dict[str, Array]: ...
 
 
 @dataclass(frozen=True)
 class Scenario:
     name: str
-    experiment: Experiment
+    experiment: Experiment | Batched
     arrays: PyTree
     stream: int  # which random numbers it uses: scenarios with one truth see the same data
     fingerprint: str  # of everything that its results depend on

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
 from jaxfish._studies.checkpoints import Batch
-from jaxfish._studies.experiment import Experiment, Scenario
+from jaxfish._studies.experiment import Batched, Experiment, Scenario
 
 _MOST_GPU_BATCH = 4096
 
@@ -24,9 +24,13 @@ class Task(NamedTuple):
 
 
 def replicate_batch(
-    key: Array, replicates: Array, arrays: PyTree, *, experiment: Experiment, lanes: int
+    key: Array, replicates: Array, arrays: PyTree, *, experiment: Experiment | Batched, lanes: int
 ) -> dict[str, Array]:
     """The scores of some replicates, ``lanes`` of them at a time."""
+    if isinstance(experiment, Batched):
+        blocks = replicates.reshape(-1, lanes)
+        found = lax.map(lambda block: experiment.together(key, block, arrays), blocks)
+        return {name: x.reshape(-1, *x.shape[2:]) for name, x in found.items()}
 
     def one(number: Array) -> dict[str, Array]:
         scores = experiment(jax.random.fold_in(key, number), arrays)

@@ -1,6 +1,7 @@
 """What a catch-at-age model adds to an SSRA: selectivity and biology by year, and compositions."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -150,12 +151,22 @@ def first_stock(stock: Stock, found: Conditions) -> Stock:
 
 def future_stock(stock: Stock, data: AtAge, found: Conditions) -> Stock:
     """With the mean biology of the reference years, and every catch in weight."""
-
-    def mean(x: Array) -> Array:
-        return x[0] if len(x) == 1 else jnp.tensordot(data.reference_years, x, 1)
-
     biology = found.biology._replace(catch_weight=data.fleet_weight)
-    return replace(stock, biology=jax.tree.map(mean, biology))
+    return replace(stock, biology=jax.tree.map(partial(_mean, data), biology))
+
+
+def year_ahead(structure: Structure, data: AtAge) -> tuple[Structure, AtAge]:
+    """A model of one year like ``future_stock``, in which each index keeps its last selectivity."""
+    fleets, weights = len(data.catch_sd), data.reference_years
+    by_year = periods.spread(structure.periods, data.curve_of[:, :fleets], len(weights))
+    curve_of = jnp.concatenate([jnp.tensordot(weights, by_year, 1), data.curve_of[-1, fleets:]])
+    names = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
+    means = {name: _mean(data, getattr(data, name))[None] for name in names}
+    sources = tuple(source._replace(years=(0, 1)) for source in structure.sources)
+    return (
+        structure._replace(sources=sources, periods=(0,)),
+        data._replace(curve_of=curve_of[None], reference_years=jnp.ones_like(weights[:1]), **means),
+    )
 
 
 def expected_shares(
@@ -188,6 +199,11 @@ def catch_in_weight(data: AtAge, years: Year) -> Float[Array, "year fleet"]:
 def thetas(structure: Structure, parameters: Parameters) -> list[Array | None]:
     count = len(structure.sources)
     return [parameters[theta_name(k)] if structure.dirichlet else None for k in range(count)]
+
+
+def _mean(data: AtAge, x: Float[Array, "#year *rest"]) -> Float[Array, "*rest"]:
+    """Over the reference years."""
+    return x[0] if len(x) == 1 else jnp.tensordot(data.reference_years, x, 1)
 
 
 def _present(years: Year, time: float | None) -> Float[Array, "year age sex"]:

@@ -114,12 +114,17 @@ def draw_at(design: Design, data: Data, anchor: Anchor, position: Position) -> D
     caught = f[:, :, None, None] * biology.selectivity * (numbers * present)[:, None]
     years = dynamics.Year(numbers, f, z, caught, f * exposed, recruits, ssb, jnp.ones(count, bool))
     last = dynamics.Population(numbers[-1] * alive[-1], tuple(parents[count:]))
+    innovations, slope = jnp.where(deviates, (deviations - mean) / sd, 0), scale / sd
+    if data.last_year is not None:  # an idle year's coordinate is a standard normal on its own
+        idle = np.arange(count) > data.last_year
+        innovations = jnp.where(idle, jnp.pad(recruiting, (certain, 0)), innovations)
+        slope = jnp.where(idle, 1, slope)
     return Draw(
         scores,
         initial,
-        jnp.where(deviates, (deviations - mean) / sd, 0),
+        innovations,
         by_catch(structure, jnp.where(fished, errors, coordinates)),
-        jnp.sum(jnp.log(scale / sd * _determinant(crowding)) + log_slope),
+        jnp.sum(jnp.log(slope * _determinant(crowding)) + log_slope),
         first.gap,
         parameters,
         trajectory.predict(design, data, parameters, first, years, deviations, last),

@@ -1,0 +1,60 @@
+"""A strategy evaluation's checklist."""
+
+import pandas as pd
+
+from jaxfish._io.checklist import Check, warn_if
+from jaxfish._mse.plan import Plan
+from jaxfish._results.result import Result
+
+_MOST_ERROR = 0.025  # of a probability
+_MOST_UNTAKEN = 0.05
+
+
+def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) -> list[Check]:
+    def rows(metric: str) -> pd.DataFrame:
+        return performance[performance["metric"] == metric]
+
+    doubts = sorted({check.name for check in fit.checks if check.status != "pass"})
+    error = performance["mc_error"][performance["metric"].str.startswith("p_")].max()
+    precise = f"The largest Monte Carlo error of a probability is {error:.3f}."
+    short = rows("p_catch_not_taken").query("value > @_MOST_UNTAKEN")
+    return [
+        *_decisions(plan, rows("failed_decisions"), replicates),
+        warn_if(
+            "operating_model",
+            doubts,
+            f"The futures are only as good as their stock, whose checklist queries: "
+            f"{', '.join(doubts)}.",
+            "The stock's own checklist has no warning.",
+        ),
+        warn_if("monte_carlo", error > _MOST_ERROR, f"{precise} Raise --replicates.", precise),
+        warn_if(
+            "catch_not_taken",
+            len(short),
+            f"In over {_MOST_UNTAKEN:.0%} of years the stock could not supply the catch, and was "
+            "fished at max_f, under "
+            + ", ".join(short["procedure"] + " (" + short["scenario"] + ")")
+            + ".",
+            f"Every procedure's catch could be taken in {1 - _MOST_UNTAKEN:.0%} of years or more.",
+        ),
+    ]
+
+
+def _decisions(plan: Plan, failures: pd.DataFrame, replicates: int) -> list[Check]:
+    found = []
+    for row in failures[failures["value"] > 0].itertuples():
+        procedure = plan.procedures[row.procedure]
+        cycles = len(plan.years[:: procedure.interval])
+        what = (
+            "refits found no mode" if procedure.rule == "refit" else "decisions gave no valid catch"
+        )
+        found.append(
+            Check(
+                f"decisions: {row.procedure} ({row.scenario})",
+                "fail" if row.value > cycles / 2 else "warn",
+                f"{row.value * replicates:,.0f} of {cycles * replicates:,} {what}. Each kept "
+                "the last advice.",
+                True,
+            )
+        )
+    return found or [Check("decisions", "pass", "Every decision gave a catch.", True)]

@@ -1,0 +1,89 @@
+"""How each future went."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfish._mse.chance import Yearly
+from jaxfish._mse.config import Performance
+from jaxfish._mse.operating import Stocks
+
+METRICS = (
+    "p_green",
+    "p_green_final",
+    "p_below_limit",
+    "p_ever_below_limit",
+    "mean_catch",
+    "short_term_catch",
+    "catch_variability",
+    "p_rebuilt",
+    "rebuilding_years",
+    "p_catch_not_taken",
+    "failed_decisions",
+    "assessment_error",
+)
+PATHS = ("ssb", "f", "recruits", "catch")
+_AT_MSY = 1e-3  # fishing at Fmsy itself is not overfishing, in either precision
+
+
+class Paths(NamedTuple):
+    ssb: Yearly
+    f: Yearly
+    recruits: Yearly
+    catch: Yearly
+    solved: Bool[Array, "year future"]
+    failed: Bool[Array, "year future"]  # a decision was due, and none was reached
+    assessed: Yearly | None  # the depletion on which a decision was taken
+
+
+class Criteria(NamedTuple):
+    judged: Float[Array, " year"]  # 1 in the years that count
+    short_term: Float[Array, " year"]
+    limit: Float[Array, "2"]  # its shares of unfished SSB and of SSBmsy, one of which is zero
+
+
+def criteria_of(settings: Performance, years: np.ndarray) -> Criteria:
+    first, last = settings.years or years[[0, -1]]
+    flags = (years >= first) & (years <= last), np.arange(len(years)) < settings.short_term
+    limit = settings.limit * (np.array(["ssb0", "ssb_msy"]) == settings.basis)
+    return Criteria._make([*(1.0 * x for x in flags), limit])
+
+
+def outcomes(paths: Paths, stocks: Stocks, criteria: Criteria) -> dict[str, Array]:
+    """By future: each metric, each reference point, and under ``path/`` the years."""
+    dtype, years = paths.ssb.dtype, len(paths.ssb)
+    ssb0, f_msy, judged = stocks.now.stock.ssb0, stocks.at_msy.sum(0), criteria.judged
+
+    def mean(x: Array, weights: Array = judged) -> Array:
+        return weights @ x.astype(dtype) / weights.sum()
+
+    above = paths.ssb >= stocks.ssb_msy
+    green = above & (paths.f <= f_msy * (1 + _AT_MSY))
+    below = mean(paths.ssb < criteria.limit[0] * ssb0 + criteria.limit[1] * stocks.ssb_msy)
+    pairs = judged[1:] * judged[:-1]
+    change, level = (
+        pairs @ jnp.abs(jnp.diff(paths.catch, axis=0)),
+        pairs @ (paths.catch[1:] + paths.catch[:-1]) / 2,
+    )
+    first_above = jnp.where(above, jnp.arange(1, years + 1, dtype=dtype)[:, None], years + 1).min(0)
+    rebuilding = jnp.where(stocks.last_ssb >= stocks.ssb_msy, 0, first_above)
+    metrics = {
+        "p_green": mean(green),
+        "p_green_final": green[years - 1 - jnp.argmax(judged[::-1])],
+        "p_below_limit": below,
+        "p_ever_below_limit": below > 0,
+        "mean_catch": mean(paths.catch),
+        "short_term_catch": mean(paths.catch, criteria.short_term),
+        "catch_variability": jnp.where(level > 0, change / level, 0),
+        "p_rebuilt": rebuilding <= years,
+        "rebuilding_years": rebuilding,
+        "p_catch_not_taken": mean(~paths.solved),
+        "failed_decisions": jnp.ones_like(judged) @ paths.failed.astype(dtype),
+    }
+    if paths.assessed is not None:
+        metrics["assessment_error"] = jnp.nanmean(jnp.log(paths.assessed * ssb0 / paths.ssb), 0)
+    found = metrics | {"ssb0": ssb0, "ssb_msy": stocks.ssb_msy, "f_msy": f_msy}
+    by_year = {f"path/{name}": getattr(paths, name).T for name in PATHS}
+    return {name: x.astype(dtype) for name, x in (found | by_year).items()}

@@ -1,0 +1,68 @@
+"""From the futures of one arm to its rows in the result's tables."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxfish._assessment.advice import DRAWS
+from jaxfish._mse.performance import METRICS, PATHS
+from jaxfish._mse.tally import KEPT
+from jaxfish._studies.checkpoints import Batch
+
+_SINGLE_FUTURES = 5
+_RATIOS = {
+    "depletion": ("ssb", "ssb0"),
+    "ssb_over_ssb_msy": ("ssb", "ssb_msy"),
+    "f_over_f_msy": ("f", "f_msy"),
+}
+QUANTITIES = (*PATHS, *_RATIOS)
+
+
+def of_arm(years: np.ndarray, futures: Batch) -> dict[str, pd.DataFrame]:
+    metrics = {name: futures[name].astype(float) for name in METRICS if name in futures}
+    paths = {name: futures[f"path/{name}"].T for name in PATHS}
+    kept = paths["ssb"].shape[1]
+    paths |= {name: paths[x] / futures[y][:kept] for name, (x, y) in _RATIOS.items()}
+    keys = {"quantity": np.repeat(list(paths), len(years)), "year": np.tile(years, len(paths))}
+    bands = np.hstack([_quantiles(x, [0.5, 0.025, 0.975]) for x in paths.values()])
+    singles = [
+        pd.DataFrame(
+            {
+                "replicate": k + 1,
+                **keys,
+                "value": np.concatenate([x[:, k] for x in paths.values()], dtype=float),
+            }
+        )
+        for k in range(min(_SINGLE_FUTURES, kept))
+    ]
+    means = [(name, *mean_and_error(x)) for name, x in metrics.items()]
+    return {
+        "performance": pd.DataFrame(means, columns=["metric", "value", "mc_error"]),
+        "trajectories": pd.DataFrame(
+            keys | dict(zip(("median", "lower", "upper"), bands, strict=True))
+        ),
+        "futures": pd.concat(singles),
+        "replicates": pd.DataFrame({"replicate": futures["replicate"], **metrics})
+        .head(KEPT)
+        .copy(),
+    }
+
+
+def mean_and_error(values: Float[np.ndarray, " future"]) -> tuple[float, float]:
+    """Over those that have a value. Futures that start from one draw count as a cluster."""
+    known = np.flatnonzero(np.isfinite(values))
+    if len(known) < 2:
+        return float(values[known[0]]) if len(known) else np.nan, np.nan
+    mean, clusters = values[known].mean(), len(np.unique(known % DRAWS))
+    sums = np.bincount(known % DRAWS, values[known] - mean)
+    return float(mean), float(np.sqrt(sums @ sums * clusters / (clusters - 1)) / len(known))
+
+
+def _quantiles(
+    x: Float[np.ndarray, "year future"], levels: list[float]
+) -> Float[np.ndarray, "level year"]:
+    """As ``np.quantile``, whose partition is several times slower than a sort."""
+    ordered = np.sort(np.ascontiguousarray(x))
+    low, part = np.divmod(np.array(levels) * (x.shape[1] - 1), 1)
+    below, above = ordered[:, low.astype(int)], ordered[:, low.astype(int) + 1]
+    return (below + part * (above - below)).T

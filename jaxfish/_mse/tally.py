@@ -1,0 +1,87 @@
+"""Running arms from their checkpoints, and reducing each to tables as soon as it is whole."""
+
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxfish._runtime.progress import say
+from jaxfish._studies import checkpoints
+from jaxfish._studies.checkpoints import Batch
+from jaxfish._studies.dispatch import Dispatch
+from jaxfish._studies.experiment import Scenario
+
+KEPT = 10_000  # futures whose years are kept. The others leave only their metrics
+
+_T = TypeVar("_T")
+
+
+class Tally:
+    """Only the arms that are running are in memory."""
+
+    def __init__(self, dispatch: Dispatch, out: Path | None) -> None:
+        self.dispatch, self.out = dispatch, out
+        self.fingerprints: set[str] = set()
+        self.reused = 0
+        self.devices: dict[str, Any] = {}
+        self._lock = threading.Lock()
+
+    def run(
+        self, arms: Sequence[tuple[Scenario, int]], kept: int, reduce: Callable[[Batch], _T]
+    ) -> list[_T]:
+        """What ``reduce`` makes of so many replicates of each. The first ``kept`` have paths."""
+        distinct = {arm.fingerprint: (arm, count) for arm, count in arms}
+        missing = {k: checkpoints.missing(self._stored(k), n) for k, (_, n) in distinct.items()}
+        left = {k: len(numbers) for k, numbers in missing.items()}
+        fresh: dict[str, list[Batch]] = {k: [] for k in distinct}
+        reduced: dict[str, _T] = {}
+        if reused := sum(count - left[k] for k, (_, count) in distinct.items()):
+            say(f"Resuming: {reused:,} futures are already done.", self.dispatch.engine.quiet)
+
+        def finish(key: str) -> None:
+            count = distinct[key][1]
+            batches = fresh.pop(key) if len(missing[key]) == count else self._stored(key)
+            fresh.pop(key, None)
+            reduced[key] = reduce(_joined(batches, count))
+
+        def keep(arm: Scenario, batch: Batch) -> None:
+            key, rows = arm.fingerprint, np.sum(batch["replicate"] <= kept)
+            batch = {
+                k: x[:rows].copy() if _is_path(k) and rows < len(x) else x for k, x in batch.items()
+            }
+            if self.out:
+                checkpoints.write_batch(checkpoints.folder_of(self.out, key), batch)
+            with self._lock:
+                fresh[key].append(batch)
+                left[key] -= len(batch["replicate"])
+                whole = not left[key]
+            if whole:
+                finish(key)
+
+        self.dispatch.engine.map(finish, [key for key in distinct if not left[key]])
+        work = [(arm, missing[key]) for key, (arm, _) in distinct.items()]
+        self.devices |= self.dispatch.run(work, max((n for _, n in arms), default=0), keep)
+        self.fingerprints |= distinct.keys()
+        self.reused += reused
+        return [reduced[arm.fingerprint] for arm, _ in arms]
+
+    def _stored(self, key: str) -> list[Batch]:
+        return checkpoints.read_batches(checkpoints.folder_of(self.out, key)) if self.out else []
+
+
+def _is_path(name: str) -> bool:
+    return name.startswith("path/")
+
+
+def _joined(batches: list[Batch], count: int) -> Batch:
+    """The first so many replicates in order, each once. A batch's paths are of its first rows."""
+
+    def joined(name: str) -> np.ndarray:
+        numbers = np.concatenate([one["replicate"][: len(one[name])] for one in batches])
+        rows = np.unique(numbers, return_index=True)[1][:count]
+        return np.concatenate([one[name] for one in batches])[rows]
+
+    batches = sorted(batches, key=lambda one: one["replicate"][0])
+    return {name: joined(name) for name in batches[0]}
