@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from jaxfish._assessment import handover
 from jaxfish._assessment.advice import calls_for, with_advice
 from jaxfish._assessment.chain import Chain
 from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
@@ -18,6 +19,7 @@ from jaxfish._assessment.remedies import in_keys
 from jaxfish._fits.combine import api as combine
 from jaxfish._fits.ssra import api as ssra
 from jaxfish._fits.standardize import api as standardize
+from jaxfish._inputs.ssra.parameters import shared_error_names
 from jaxfish._inputs.ssra.stock import Inputs
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.folder import check_writable
@@ -66,7 +68,7 @@ def assess(
 
 
 def _run_stages(plan: Plan, chain: Chain, findings: Findings) -> Result:
-    indices, gradients = _run_index_stages(plan, chain)
+    indices, gradients = _run_index_stages(plan, chain, findings)
     tables = {
         f"{stage}_{k}": t
         for stage, r in chain.results.items()
@@ -108,12 +110,13 @@ def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
         if plan.stages.combine and indices is not None:
             years = indices["year"]
             indices = flat_index(years, "combined")
+            indices[shared_error_names(handover.MOST_SHARED)] = 0.0
             if plan.stages.combine.model == "gradient":
                 indices, gradients = (
                     None,
                     pd.DataFrame({"year": [min(years)], "lambda": 1, "se": 1}),
                 )
-        return _problem_with(stock, indices, gradients)
+        return problem_with(stock, indices, gradients)
 
     stages: list[Callable[[Engine], object]] = [
         lambda engine: ssra.fit(problem(), plan.sampling, engine, Findings())
@@ -123,7 +126,7 @@ def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
     return stages
 
 
-def _problem_with(
+def problem_with(
     stock: Inputs, indices: pd.DataFrame | None, gradients: pd.DataFrame | None
 ) -> Problem:
     supplied = stock.tables | {"indices": indices, "gradients": gradients}
@@ -137,8 +140,10 @@ def _check_folder(out: Path, plan: Plan, findings: Findings) -> None:
     check_writable(out, names, findings.checksums)
 
 
-def _run_index_stages(plan: Plan, chain: Chain) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
-    """The indices and gradients for the SSRA. Each carries its posterior error as its SE."""
+def _run_index_stages(
+    plan: Plan, chain: Chain, findings: Findings
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """The indices and gradients for the SSRA. Each carries its posterior error."""
     indices, gradients = plan.indices, plan.stock.tables.get("gradients") if plan.stock else None
     if (tows := plan.tows) and plan.stages.standardize:
         survey = StandardizeSettings(
@@ -150,9 +155,16 @@ def _run_index_stages(plan: Plan, chain: Chain) -> tuple[pd.DataFrame | None, pd
             [tows.tows, tows.strata],
             lambda e: standardize.fit(tows, survey, e, Findings()),
         )
-        indices = pd.concat([indices, found.tables["index"][_INDEX_COLUMNS]]).sort_values(
-            ["index", "year"], ignore_index=True
-        )
+        rows = handover.index_rows(found)
+        if plan.stages.combine:
+            if shared := handover.sharing(rows):
+                findings.warn(
+                    f"The years of {', '.join(shared)} share errors, which [combine] takes as "
+                    "independent, so its intervals may be too narrow. Without [combine] the SSRA "
+                    "allows for them."
+                )
+            rows = found.tables["index"][_INDEX_COLUMNS]
+        indices = pd.concat([indices, rows]).sort_values(["index", "year"], ignore_index=True)
     if (settings := plan.stages.combine) and (parts := indices) is not None:
         found = chain.run(
             "combine",
@@ -162,7 +174,7 @@ def _run_index_stages(plan: Plan, chain: Chain) -> tuple[pd.DataFrame | None, pd
         )
         if settings.model == "gradient":
             return None, found.tables["gradients"]
-        indices = found.tables["index"][_INDEX_COLUMNS]
+        indices = handover.index_rows(found, idle=True)
     return indices, gradients
 
 
@@ -174,7 +186,7 @@ def _run_stock_stages(
     gradients: pd.DataFrame | None,
 ) -> Result:
     """The SSRA, with its diagnostics and advice."""
-    problem = _problem_with(stock, indices, gradients)
+    problem = problem_with(stock, indices, gradients)
     identity = [stock.config.model_dump(exclude={"data", *plan.labels}), vars(plan.sampling)]
     fit = chain.run(
         "ssra",

@@ -16,7 +16,7 @@ from jaxfish._io.config import Section, Whole
 from jaxfish._io.summary import describe
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
-from jaxfish.models._ssra.problem import Problem, parameter_names
+from jaxfish.models._ssra.problem import Problem, estimated
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _LEAST_YEARS = 3
@@ -135,7 +135,7 @@ def _hindcast(problem: Problem, peels: dict[int, Refit]) -> pd.DataFrame:
 def _prior_posterior(problem: Problem, fit: Result, filtered: Refit | None) -> pd.DataFrame:
     """Percentiles of each parameter: its prior, that given the catches alone, and its posterior."""
     levels, frames = np.arange(0.005, 1, 0.01).round(3), []
-    for k, (name, label) in enumerate(parameter_names(problem, problem.model.free).items()):
+    for k, label, prior in estimated(problem):
         scores = {
             "catch_filtered": filtered.scores[..., k] if filtered else np.nan,
             "posterior": fit.posterior["score"][..., k],
@@ -143,7 +143,7 @@ def _prior_posterior(problem: Problem, fit: Result, filtered: Refit | None) -> p
         shares = {"prior": levels} | {
             key: np.quantile(ndtr(np.asarray(x, float)), levels) for key, x in scores.items()
         }
-        values = {key: problem.priors[name].at_score(ndtri(x)) for key, x in shares.items()}  # type: ignore[union-attr]
+        values = {key: prior.at_score(ndtri(x)) for key, x in shares.items()}
         frames.append(pd.DataFrame({"parameter": label, "probability": levels, **values}))
     columns = ["parameter", "probability", "prior", "catch_filtered", "posterior"]
     return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=columns)

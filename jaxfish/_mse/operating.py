@@ -81,6 +81,9 @@ def conditioned(
         rows = np.flatnonzero(years.index_seen[:, i])
         extra_sd = stocks.now.parameters[extra_sd_name(i)] + np.zeros(DRAWS)
         residuals = years.log_index[rows, i, None] - np.log(abundances[rows, k])
+        if years.index_loadings is not None:  # the future keeps the shared error of the last year
+            shared = years.shared_errors(stocks.now.parameters)[rows, i]
+            residuals -= shared - shared[-1]
         variance = years.index_variance[rows, i, None] + extra_sd**2
         gauge = _gauge(series, rows - len(abundances) + 1, residuals, variance, extra_sd)
         asked = config.indices.get(series.name)

@@ -119,12 +119,10 @@ def _procedures(
     if not given:
         findings.problem(f'{name}: no procedure. Add [procedures.NAME] with rule = "constant_f".')
     for label, content in given.items():
-        key, rule, known = f"procedures.{label}", content.get("rule"), [*RULES, *rules]
+        key, rule, known = f"procedures.{label}", content.get("rule", ""), [*RULES, *rules]
         if rule not in known:
-            fault = "missing" if rule is None else f"{rule!r} is not a rule"
-            findings.problem(
-                f"{name}, key '{key}.rule': {fault}. {suggestion(str(rule or ''), known)}"
-            )
+            fault = f"{rule!r} is not a rule" if rule else "missing"
+            findings.problem(f"{name}, key '{key}.rule': {fault}. {suggestion(str(rule), known)}")
             continue
         with findings.carrying_on():
             found[label] = _procedure(content, RULES.get(rule, Own), name, key)

@@ -71,13 +71,9 @@ class Refit:
     ) -> tuple[Start, Advice]:
         """A failed fit gives no catch, and the next starts where this one did."""
         model, dtype = self.model, start.position.dtype
-        assert model.at_age
-        unborn = (
-            jnp.int32(len(seen.years) - 1 - pilot.data.last_year)
-            + seen.first_year
-            - 1
-            - seen.years[-1]
-        )
+        assert pilot.data.last_year is not None
+        idle = jnp.int32(len(seen.years) - 1 - pilot.data.last_year)
+        unborn = idle + seen.first_year - 1 - seen.years[-1]  # the model's years without data yet
         series = jax.tree.map(lambda x: jnp.roll(x, -unborn, 0), Records(*seen[4:]))
         data = with_records(model, self.names, pilot.data, series, len(seen.years) - 1 - unborn)
         aim = pilot._replace(

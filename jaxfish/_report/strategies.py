@@ -156,7 +156,8 @@ def _trajectories(result: Record, scenario: str, name: str) -> Plate:
     quantities = {"ssb_over_ssb_msy": "SSB / SSBmsy", "f_over_f_msy": "F / Fmsy"}
     quantities["catch"] = f"Catch ({_unit(result)})"
     bands, singles = (
-        x[x["scenario"] == scenario] for x in map(result.tables.get, ("trajectories", "futures"))
+        result.tables[x][result.tables[x]["scenario"] == scenario]
+        for x in ("trajectories", "futures")
     )
     procedures = bands["procedure"].unique()
     figure, all_axes = panels(3 * len(procedures), 3, 1.7)

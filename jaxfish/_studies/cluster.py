@@ -52,7 +52,8 @@ def run_on_cluster(
         try:
             workers.call_roll()
             # An adaptive cluster starts its workers only once there are tasks.
-            futures, waiting = {}, enumerate(tasks)
+            futures: dict[Any, Task] = {}
+            waiting = enumerate(tasks)
             done = as_completed(loop=client.loop)
 
             def top_up() -> None:

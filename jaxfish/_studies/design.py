@@ -32,7 +32,7 @@ class Case(Section):
 
 class Config(Section):
     name: str | None = None
-    method: Literal["combine", "meta", "ssra", "standardize"] | None = None
+    method: Literal["assess", "combine", "meta", "ssra", "standardize"] | None = None
     self_test: str | None = None  # the folder of a finished fit
     replicates: Annotated[Whole, Field(ge=1, le=_limits.REPLICATES)] = 100
     seed: Annotated[Whole, Field(ge=0, le=_limits.SEED)] = 0

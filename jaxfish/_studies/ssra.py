@@ -104,13 +104,8 @@ class Simulation:
         return data.fixed | truth, trajectory.run(self.model, data, data.fixed | truth, noise, f)
 
     def _fit(self, key: Array, data: Data) -> tuple[Array, Callable[[Array], Array], Array]:
-        """Draws, the effective size of a centered quantity, and whether the sampler finished."""
         if self.method == "smc":
-            values, finished = smc_driver.sample(
-                key, data, model=self.model, particles=self.particles, stages=self.stages
-            )
-            joined = jnp.concatenate(values, 1)
-            return joined, lambda x: spread_ess(x.reshape(self.stages, -1).T), finished
+            return by_smc(key, data, self.model, self.particles, self.stages)
         blocks = math.ceil(self.particles / _BLOCK)
         run = bootstrap_filter(
             key,
@@ -125,6 +120,14 @@ class Simulation:
             partial(_family_ess, run.founders, self.particles),
             jnp.isfinite(run.log_evidence[-1]),
         )
+
+
+def by_smc(
+    key: Array, data: Data, model: Model, particles: int, stages: int
+) -> tuple[Array, Callable[[Array], Array], Array]:
+    """Draws, the effective size of a centered quantity, and whether the sampler finished."""
+    values, finished = smc_driver.sample(key, data, model=model, particles=particles, stages=stages)
+    return jnp.concatenate(values, 1), lambda x: spread_ess(x.reshape(stages, -1).T), finished
 
 
 def _family_ess(founders: Array, particles: int, centered: Array) -> Array:

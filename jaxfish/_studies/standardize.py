@@ -91,35 +91,21 @@ class Simulation:
 
     def __call__(self, key: Array, arrays: PyTree) -> Scores:
         source, tows, areas = arrays
-        keys, shape = jax.random.split(key, 3), self.layout.shape
+        keys = jax.random.split(key, 3)
         if self.from_posterior:
             drawn = jax.random.randint(keys[0], (), 0, len(source.cells))
             truth = jax.tree.map(lambda x: x[drawn], source)
         else:
-            truth = _draw_effects(keys[0], source, shape)
-        weights = None if tows.weights is None else tows.weights[tows.cell]
-        predictors = model.predict(truth, *tows[:3])
-        density = delta.simulate(
-            keys[1], predictors, truth.scalars, self.family, weights, tows.effort
-        )
-        unit = density.sum() / jnp.maximum(jnp.sum(density > 0, dtype=density.dtype), 1)
-        survey, counts = self._survey(density, unit, tows)
-        effort = Effort(1, jnp.asarray(0.85, density.dtype))
-        effects, divergent, _ = chains.fit(
-            keys[2], survey, effort, design=self.design, chains=_CHAINS, draws=self.draws // _CHAINS
-        )
-        draws, index = (
-            jnp.log(unit * _index(effects, counts * areas)),
-            jnp.log(_index(truth, areas + 0 * counts)),
-        )
-        years = counts.any(0)
+            truth = draw_effects(keys[0], source, self.layout.shape)
+        effects, draws, years, converged = self.surveyed(keys[1:], truth, tows, areas)
+        index = jnp.log(index_of(truth, jnp.broadcast_to(areas, self.layout.shape)))
         error = draws.mean((0, 1)) - index
         scores = {
             "log_bias": average(error, years),
             "log_squared_error": average(error**2, years),
             "coverage": average(covers(draws, index), years),
             "se_log": average(draws.std((0, 1)), years),
-            "converged": mixed(draws, years) & years.any() & (divergent < 0.05),
+            "converged": converged,
         }
         if "correlation" in effects.scalars:
             found, true = effects.scalars["correlation"], truth.scalars["correlation"]
@@ -128,6 +114,24 @@ class Simulation:
                 "correlation_coverage": covers(found, true),
             }
         return {self.design.interaction: scores}
+
+    def surveyed(
+        self, keys: Array, truth: Effects, tows: Tows, areas: Array
+    ) -> tuple[Effects, Array, Array, Array]:
+        """The fit to simulated tows: effects, log indices, the years with one, and convergence."""
+        weights = None if tows.weights is None else tows.weights[tows.cell]
+        predictors = model.predict(truth, *tows[:3])
+        density = delta.simulate(
+            keys[0], predictors, truth.scalars, self.family, weights, tows.effort
+        )
+        unit = density.sum() / jnp.maximum(jnp.sum(density > 0, dtype=density.dtype), 1)
+        survey, counts = self._survey(density, unit, tows)
+        effort = Effort(1, jnp.asarray(0.85, density.dtype))
+        effects, divergent, _ = chains.fit(
+            keys[1], survey, effort, design=self.design, chains=_CHAINS, draws=self.draws // _CHAINS
+        )
+        draws, years = jnp.log(unit * index_of(effects, counts * areas)), counts.any(0)
+        return effects, draws, years, mixed(draws, years) & years.any() & (divergent < 0.05)
 
     def _survey(self, density: Array, unit: Array, tows: Tows) -> tuple[Survey, Array]:
         shape, each = self.layout.shape, tow_sums(jnp.where(density > 0, density / unit, 0))
@@ -180,7 +184,7 @@ def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTr
     given = {"species": "all", "dispersion": "constant"} | estimator.model_dump(exclude={"draws"})
     settings = validate(given, Settings, "estimator")
     layout = lay_out(Inputs(tows, strata, []), settings)
-    fixed, arrays = _arrays(layout)
+    fixed, arrays = arrays_of(layout)
     numbers = {name: float(value) for name, value in truth if name != "family"}
     return Simulation(layout.design, truth.family, estimator.draws, fixed, False), (
         numbers,
@@ -198,7 +202,7 @@ def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, Py
         Inputs(result.tables["inputs/tows"], result.tables["inputs/strata"], names), settings
     )
     everyone, tests = [prepare(layout, layout.design, name) for name in names], {}
-    fixed, (tows, areas) = _arrays(layout)
+    fixed, (tows, areas) = arrays_of(layout)
     experiment = Simulation(layout.design, settings.family, Estimator().draws, fixed, True)
     for fitted in fit_species(engine, layout, layout.design, everyone, settings.ess):
         sample = jax.tree.map(lambda x: np.concatenate(x[:, ::10]), fitted.effects)
@@ -213,7 +217,7 @@ def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, Py
     return tests
 
 
-def _arrays(layout: Layout) -> tuple[_Fixed, tuple[Tows, np.ndarray]]:
+def arrays_of(layout: Layout) -> tuple[_Fixed, tuple[Tows, np.ndarray]]:
     fixed = _Fixed(
         layout.shape,
         tuple(layout.cell_covariates.ravel().tolist()),
@@ -229,7 +233,7 @@ def _arrays(layout: Layout) -> tuple[_Fixed, tuple[Tows, np.ndarray]]:
     return fixed, (Tows(*arrays), layout.strata["area"].to_numpy()[:, None])
 
 
-def _draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -> Effects:
+def draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -> Effects:
     noise, rho = (
         jax.random.normal(key, (3, 2, *shape), truth["catch_cv"].dtype),
         truth["correlation"],
@@ -244,7 +248,7 @@ def _draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -
     return Effects(cells, cells[:, :0], (), {"catch_cv": truth["catch_cv"], "correlation": rho})
 
 
-def _index(effects: Effects, areas: Array) -> Array:
+def index_of(effects: Effects, areas: Array) -> Array:
     """By year, with covariates at the mean of each cell."""
     scalars = {name: x[..., None] for name, x in effects.scalars.items()}
     density = delta.expected(list(jnp.moveaxis(effects.cells, -2, 0)), scalars)

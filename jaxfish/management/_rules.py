@@ -59,8 +59,8 @@ def index_target(
         return _mean(values[-window:]) / _mean(before)
 
     level = _mean(level_of(seen.indices[name]) for name in indices or seen.indices)
-    above = 1 + (level - threshold) / (target - threshold)
-    return 0.5 * catch * jnp.where(level < threshold, (level / threshold) ** 2, above)
+    above = 1 + (level - threshold) / jnp.subtract(target, threshold)
+    return jnp.where(level < threshold, (level / threshold) ** 2, above) * catch / 2
 
 
 def hockey_stick(

@@ -7,10 +7,9 @@ from scipy.special import ndtr, ndtri
 from jaxfish._fits.ssra.sample import Sample, status_draws
 from jaxfish._io.checklist import Check, convergence_checks, untested, warn_if
 from jaxfish.inference._diagnostics import varies
-from jaxfish.inference._priors import Prior
 from jaxfish.inference._runs import least_p_value, runs_test
 from jaxfish.inference._settings import SETTINGS
-from jaxfish.models._ssra.problem import Problem, parameter_names
+from jaxfish.models._ssra.problem import Problem, estimated
 
 _LEAST_FILTER_ESS = 100  # below this, a mean is not known to a tenth of the posterior SD
 _LEVEL = 0.05
@@ -51,9 +50,8 @@ def smc_checks(
 def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
     """A posterior piled on a bound was cut off by it. Zero, a natural limit, does not count."""
     piles = []
-    for k, (name, label) in enumerate(parameter_names(problem, problem.model.free).items()):
-        prior, levels = problem.priors[name], ndtr(sample.values[..., k])
-        assert isinstance(prior, Prior)
+    for k, label, prior in estimated(problem):
+        levels = ndtr(sample.values[..., k])
         shares = np.mean(levels < _EDGE), np.mean(levels > 1 - _EDGE)
         for bound, level, share in zip(prior.support, (_EDGE, 1 - _EDGE), shares, strict=True):
             # A large theta is a weight of 1, which no wider prior could raise.
@@ -70,7 +68,7 @@ def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
     text = f"In {capped:.0%} of draws the yield still rises at max_f, so Fmsy is that limit."
     piled = f"{'; '.join(piles)}. The prior shapes the result: try a wider one."
     checks = [warn_if("prior_bounds", piles, piled, "No posterior is piled on a prior's bound.")]
-    return checks * bool(problem.model.free) + [Check("f_msy_bound", "warn", text)] * bool(
+    return checks * bool(estimated(problem)) + [Check("f_msy_bound", "warn", text)] * bool(
         capped > _EDGE
     )
 

@@ -25,7 +25,7 @@ _AXES |= dict.fromkeys(("selectivity_plateau", "selectivity_fall_width"), "dome"
 def named_draws(problem: Problem, sample: Sample) -> xr.Dataset:
     history, labels, at_age = sample.history, parameter_labels(problem), problem.data.at_age
     f, ssb = history.past.fleet_f.sum(-1), history.past.ssb
-    shown = [name for name in problem.priors if name not in labels]
+    shown = [name for name in problem.stated_priors if name not in labels]
     if problem.priors["m_multiplier"] == 1:
         shown.remove("m_multiplier")
     variables: dict[str, tuple] = {name: (history.parameters[name],) for name in shown}
@@ -112,6 +112,8 @@ def index_predictions(
     found = np.full((*seen.shape, *abundances.shape[:2]), np.nan)
     for i, k in enumerate(problem.model.index_abundances):
         rows, own = np.flatnonzero(seen[:, i]), np.moveaxis(np.log(abundances[..., k]), -1, 0)
+        if years.index_loadings is not None:
+            own = own + years.shared_errors(parameters)[first:, i]
         observed, variance = (
             x[first + rows, i, None, None] for x in (years.log_index, years.index_variance)
         )
@@ -171,5 +173,5 @@ def prior_record(problem: Problem) -> dict[str, object]:
             "percentiles": percentiles,
         }
 
-    names = parameter_names(problem, problem.priors)
-    return {names[k]: record(p) if isinstance(p, Prior) else p for k, p in problem.priors.items()}
+    names, priors = parameter_names(problem, problem.priors), problem.stated_priors
+    return {names[k]: record(p) if isinstance(p, Prior) else p for k, p in priors.items()}

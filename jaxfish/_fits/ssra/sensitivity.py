@@ -14,7 +14,7 @@ import xarray as xr
 from jaxfish._inputs.ssra.parameters import depletion_priors
 from jaxfish._io.checklist import Check, rounded, untested, warn_if
 from jaxfish.inference._priors import Prior
-from jaxfish.models._ssra.problem import Problem, parameter_names
+from jaxfish.models._ssra.problem import Problem, estimated, parameter_names
 
 NAME = "prior_sensitivity"
 _POWER, _SHIFT = 1.5, 0.5
@@ -43,8 +43,7 @@ _LEAST_SHIFT, _LEAST_SHIFT_MOVE = 0.7 * _SHIFT, 1.02
 
 def prior_scores(problem: Problem, posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """By prior, each draw's standard normal score under it."""
-    names = parameter_names(problem, problem.model.free).values()
-    scores = {name: posterior["score"].to_numpy()[..., k] for k, name in enumerate(names)}
+    scores = {name: posterior["score"].to_numpy()[..., k] for k, name, _ in estimated(problem)}
     for k, (year, prior) in enumerate(depletion_priors(problem.inputs.config, ""), 1):
         name = f"depletion in {year}"
         name += f" (number {k})" * (name in scores)

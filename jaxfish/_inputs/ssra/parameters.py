@@ -7,9 +7,20 @@ from jaxfish._inputs.ssra.config import Config
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._priors import Prior
 
+_SHARED = "shared_error_"
+
 
 def extra_sd_name(index: int) -> str:
     return f"extra_sd_{index}"
+
+
+def shared_error_names(count: int) -> list[str]:
+    """Of standard normal errors that an index's years share, and of their columns of loadings."""
+    return [f"{_SHARED}{k + 1}" for k in range(count)]
+
+
+def is_shared_error(name: str) -> bool:
+    return name.startswith(_SHARED)
 
 
 def parameter_priors(

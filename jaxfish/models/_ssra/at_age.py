@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -161,7 +161,7 @@ def year_ahead(structure: Structure, data: AtAge) -> tuple[Structure, AtAge]:
     by_year = periods.spread(structure.periods, data.curve_of[:, :fleets], len(weights))
     curve_of = jnp.concatenate([jnp.tensordot(weights, by_year, 1), data.curve_of[-1, fleets:]])
     names = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
-    means = {name: _mean(data, getattr(data, name))[None] for name in names}
+    means: dict[str, Any] = {name: _mean(data, getattr(data, name))[None] for name in names}
     sources = tuple(source._replace(years=(0, 1)) for source in structure.sources)
     return (
         structure._replace(sources=sources, periods=(0,)),

@@ -1,7 +1,8 @@
 """An SSRA's arrays and structure, and the parts of its equations that all its forms share."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add, mul
 from typing import Literal, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxfish import dynamics
 from jaxfish._cpu.rows import Grouping
+from jaxfish._inputs.ssra.parameters import shared_error_names
 from jaxfish.dynamics import Biology, Population, Stock
 from jaxfish.dynamics._equilibrium import divided_by_catch, settle, with_ssb0
 from jaxfish.dynamics._population import Recruitment, Scalar
@@ -36,6 +38,15 @@ class Years(NamedTuple):
     index_variance: Float[Array, "year index"]
     index_seen: Float[Array, "year index"]
     depletion_seen: Float[Array, "year prior"]
+    index_loadings: Float[Array, "year index error"] | None = None  # on errors that years share
+
+    def shared_errors(self, parameters: Parameters) -> Array:
+        """In the log indices, by any year, index and any draws. It takes NumPy or JAX."""
+        assert self.index_loadings is not None
+        xp, count = self.index_loadings.__array_namespace__(), self.index_loadings.shape[-1]
+        errors = [parameters[name] for name in shared_error_names(count)]
+        by_error = xp.moveaxis(self.index_loadings, -1, 0)[(..., *[None] * errors[0].ndim)]
+        return reduce(add, map(mul, by_error, errors))
 
 
 class Data(NamedTuple):

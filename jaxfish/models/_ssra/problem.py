@@ -10,7 +10,12 @@ from jaxtyping import Float
 
 from jaxfish._cpu.newton import steps_for
 from jaxfish._cpu.rows import Grouping
-from jaxfish._inputs.ssra.parameters import depletion_priors, extra_sd_name, parameter_priors
+from jaxfish._inputs.ssra.parameters import (
+    depletion_priors,
+    extra_sd_name,
+    is_shared_error,
+    parameter_priors,
+)
 from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
 from jaxfish.dynamics import Biology
@@ -32,6 +37,11 @@ class Problem:
     @property
     def recorded_years(self) -> np.ndarray:
         return self.years[self.model.lead_in - 1 :]
+
+    @property
+    def stated_priors(self) -> dict[str, Prior | float]:
+        """Without those of the errors that an earlier stage handed on."""
+        return {name: x for name, x in self.priors.items() if not is_shared_error(name)}
 
     @property
     def informed_years(self) -> np.ndarray:
@@ -57,6 +67,8 @@ def build_problem(inputs: Inputs) -> Problem:
     start = recorded[0] if config.model.ramp_from is None else config.model.ramp_from
     years = np.arange(start, recorded[-1] + 1)
     priors = parameter_priors(config, inputs.name, inputs.index_names)
+    shared = filter(is_shared_error, inputs.tables.get("indices", ()))
+    priors |= dict.fromkeys(shared, Prior("normal", 0.0, 1.0))
     depletions = depletion_priors(config, inputs.name)
     as_given = inputs.tables["catch"][list(fleets)].to_numpy(float)
     by_year = _years(inputs, years, as_given, [year for year, _ in depletions])
@@ -163,6 +175,7 @@ def _years(
 
     log_index, variance, seen = np.zeros((3, len(years), len(inputs.index_names)))
     variance += 1
+    loadings = None
     if (table := inputs.tables.get("indices")) is not None:
         cells = table["year"] - years[0], pd.Index(inputs.index_names).get_indexer(table["index"])
         log_index[cells], variance[cells], seen[cells] = (
@@ -170,6 +183,9 @@ def _years(
             table["se_log"] ** 2,
             1,
         )
+        if shared := list(filter(is_shared_error, table)):
+            loadings = np.zeros((*seen.shape, len(shared)))
+            loadings[cells] = table[shared].fillna(0)
     position = np.arange(len(years))
     columns: tuple[Any, ...] = (
         np.vstack([np.outer(position[:ramp] / max(ramp, 1), catch[0]), catch]),
@@ -182,6 +198,7 @@ def _years(
         variance,
         seen,
         (years[:, None] == np.array(depletion_years, int)).astype(float),
+        loadings,
     )
     return Years(*columns)
 
@@ -192,6 +209,13 @@ def parameter_labels(problem: Problem) -> dict[str, tuple[str, str]]:
     own = {extra_sd_name(i): ("index_extra_sd", name) for i, name in names}
     own |= at_age_problem.labels_of(problem.inputs) if problem.model.at_age else {}
     return {key: pair for key, pair in own.items() if key in problem.priors}
+
+
+def estimated(problem: Problem) -> list[tuple[int, str, Prior]]:
+    """Each stated prior that is not a fixed value, after its score's row and its name for users."""
+    names, priors = parameter_names(problem, problem.model.free), problem.stated_priors
+    found = ((k, label, priors.get(name)) for k, (name, label) in enumerate(names.items()))
+    return [(k, label, prior) for k, label, prior in found if isinstance(prior, Prior)]
 
 
 def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:

@@ -135,9 +135,12 @@ class Model(Design):
             terms.append(estimates.log_density(now.z, outcome.mortality, now.z_precision))
         if self.index_abundances:
             logs = {k: log(outcome.abundances[k]) for k in set(self.index_abundances)}
+            observed = now.log_index
+            if now.index_loadings is not None:
+                observed = observed[:, None] - now.shared_errors(state.free)
             catchability, term = index.update(
                 state.catchability,
-                [x - logs[k] for x, k in zip(now.log_index, self.index_abundances, strict=True)],
+                [x - logs[k] for x, k in zip(observed, self.index_abundances, strict=True)],
                 [
                     v + sd**2
                     for v, sd in zip(

@@ -28,7 +28,7 @@ class Trajectory(NamedTuple):
     deviations: ByYear
     possible: Bool[Array, ""]  # whether it has its start, and takes every catch within the bounds
     abundances: Float[Array, "abundance year"]
-    indices: Float[Array, "index year"]  # the abundance that each follows
+    indices: Float[Array, "index year"]  # what each follows: an abundance, and any shared error
     gradients: ByYear  # to this year from the one before
     mortality: ByYear
     apical_f: ByYear
@@ -125,6 +125,8 @@ def predict(
 
     by_year = jax.tree.map(lambda x: jnp.broadcast_to(x, years.ssb.shape + x.shape[1:]), biology)
     indices = [abundances[k] for k in design.index_abundances]
+    if data.years.index_loadings is not None:
+        indices = list(jnp.stack(indices) * jnp.exp(data.years.shared_errors(parameters).T))
     return Trajectory(
         stock,
         years,
