@@ -27,6 +27,7 @@ _RATES = shipped("examples") / "simulated_rates" / "rates.csv"
 _SURVEY = [shipped("examples") / "assessment" / name for name in ("tows.csv", "strata.csv")]
 _STUDIES = {
     "combine": {"dynamics": "age_structured"},
+    "assess": {},
     "meta": {"stocks": 20},
     "ssra": {},
     "standardize": {"strata": 3, "years": 3},

@@ -1,5 +1,6 @@
-"""A closed loop in plain NumPy, with no code from the package, to test and to time it against.
+"""A closed loop in plain NumPy, to test and to time the package against.
 
+It takes only its draws and its random numbers from the package.
 It covers a fit without compositions: Beverton-Holt, unfished at first, spawning as the year begins,
 and yearly indices of the fishery's mid-year biomass. Futures are on the last axis of every array.
 """
@@ -9,6 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from jaxfish._assessment.advice import chosen_draws
+from jaxfish._mse.arms import STREAM
+from jaxfish._mse.chance import Chance
+from jaxfish._runtime.engine import Engine
 
 MAX_F = 3.0
 
@@ -131,6 +137,19 @@ class Stock:
             noise(f"index {name}", years), rho, kept * scaled[-1] + (1 - kept**2) ** 0.5 * first[1]
         )
         return log_q + first[0] / precision**0.5 + np.hypot(np.median(se[-5:]), extra) * errors
+
+
+def like_jaxfish(result: Any, count: int, seed: int = 0) -> tuple[Stock, Noise]:
+    """The draws and the random numbers of the first so many futures of ``jaxfish.mse``."""
+    fit, engine = fitted(result), Engine(seed)
+    which = np.resize(chosen_draws(len(fit.draws["r0"]), seed), count)
+
+    def noise(stream: str, years: int) -> np.ndarray:
+        with engine.settings():
+            chance = Chance(engine.key(STREAM), np.arange(1, count + 1, dtype="int32"), float)
+            return np.asarray(chance.normal(stream, years))
+
+    return Stock(fit, which), noise
 
 
 def futures(

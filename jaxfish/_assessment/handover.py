@@ -66,7 +66,7 @@ def _factored(covariance: Any, least: float) -> tuple[Any, Any]:
     xp, years = covariance.__array_namespace__(), len(covariance)
     same = xp.eye(years, dtype=covariance.dtype)
     centered = (same - 1 / years) @ covariance @ (same - 1 / years)
-    own = first = xp.diagonal(centered) + 1e-12
+    own = first = xp.diagonal(centered) * years / max(years - 1, 1) + 1e-12
     for _ in range(_ROUNDS):
         sd = xp.sqrt(own)
         contrasts = same - xp.outer(1 / sd, 1 / sd) / xp.sum(1 / own)

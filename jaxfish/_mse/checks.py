@@ -16,7 +16,8 @@ def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) 
 
     doubts = sorted({check.name for check in fit.checks if check.status != "pass"})
     error = performance["mc_error"][performance["metric"].str.startswith("p_")].max()
-    precise = f"The largest Monte Carlo error of a probability is {error:.3f}."
+    error = max(error, 1 / replicates)  # an event that a few futures never show may yet be common
+    precise = f"A probability has a Monte Carlo error of up to {error:.3f}."
     short = rows("p_catch_not_taken").query("value > @_MOST_UNTAKEN")
     return [
         *_decisions(plan, rows("failed_decisions"), replicates),
