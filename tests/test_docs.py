@@ -7,6 +7,7 @@ import pytest
 
 from jaxfish._inputs.ssra.config import Config, LifeHistoryParameters
 from jaxfish._io.config import SourceSetting
+from jaxfish._mse.config import Config as Evaluation
 from jaxfish._studies import design
 from tests.conftest import ROOT
 from tests.helpers import blocks
@@ -19,6 +20,7 @@ def test_the_configs_are_valid():
         len(Config.model_validate(tomllib.loads(*blocks("compositions.md", "toml"))).estimated())
         == 2
     )
+    assert len(Evaluation.model_validate(tomllib.loads(*blocks("mse.md", "toml"))).procedures) == 2
     assert LifeHistoryParameters.model_validate(life["life_history"]).male.growth.k == 0.3
     assert SourceSetting.model_validate(tomllib.loads(*blocks("inputs.md", "toml"))["catch"]).sheet
     assert (

@@ -1,6 +1,8 @@
 """The closed loop against independent answers, and what a procedure can and cannot know."""
 
+import re
 import shutil
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -8,10 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 
 import jaxfish
 from jaxfish._cli.main import main
 from jaxfish._mse import tally
+from jaxfish._studies import runner
+from jaxfish._studies.dispatch import Dispatch
 from scripts import mse_reference
 from tests.helpers import check
 
@@ -194,3 +199,33 @@ def test_format_1_evaluations_still_open_and_resume(tmp_path):
     assert result.run["reused_replicates"] == 8
     stored = jaxfish.load(folder / "out").tables["performance"]
     pd.testing.assert_frame_equal(result.tables["performance"], stored, check_dtype=False)
+
+
+@pytest.mark.parametrize("rule", ["index_slope", pytest.param("refit", marks=pytest.mark.long)])
+def test_the_loop_lowers_for_cuda_without_host_callbacks(rule, fit, monkeypatch):
+    def export(self, work, replicates, keep):
+        arm = work[0][0]
+        batch = jax.jit(partial(runner.replicate_batch, experiment=arm.experiment, lanes=4096))
+        with self.engine.settings():
+            arguments = self.engine.key(), np.ones(4096, "uint32"), arm.arrays
+            raise StopIteration(jax.export.export(batch, platforms=["cuda"])(*arguments))
+
+    monkeypatch.setattr(Dispatch, "run", export)
+    with pytest.raises(StopIteration) as caught:
+        run(fit, one={"rule": rule})
+    module = caught.value.value.mlir_module()
+    assert "stablehlo.while" in module and not re.search(r"@\w*callback", module)
+
+
+@pytest.mark.long
+def test_float32_and_a_cluster_give_the_same_answer(fit):
+    whole, rules = run(fit, slope=SLOPE).tables["performance"], {"own": lambda seen: 800.0}
+    single = run(fit, keys={"precision": 32}, slope=SLOPE).tables["performance"]
+    assert (np.abs(single["value"] - whole["value"]) <= whole["mc_error"]).all()
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    local["worker_dashboard_address"] = "127.0.0.1:0"
+    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+        keys = {"scheduler": cluster.scheduler_address, "batch_size": 300, "rules": rules}
+        spread = run(fit, keys=keys, slope=SLOPE)
+    pd.testing.assert_frame_equal(spread.tables["performance"][: len(whole)], whole, rtol=1e-12)
+    assert score(spread, "own", "short_term_catch")["value"] == pytest.approx(800)

@@ -39,7 +39,9 @@ def test_compositions_are_simulated_and_refitted(monkeypatch):
     rules = {"aged": lambda seen: seen.age_compositions["survey"][-1].sum()}
     result = jaxfish.mse(config, replicates=48, rules=rules)
     catch = result.tables["futures"].query("quantity == 'catch' and procedure == 'aged'")
-    np.testing.assert_allclose(catch.query("year > year.min()")["value"], 40, rtol=1e-4)  # the survey's sample size
+    np.testing.assert_allclose(
+        catch.query("year > year.min()")["value"], 40, rtol=1e-4
+    )  # the survey's sample size
     found = result.tables["replicates"].query("procedure == 'a'")
     assert found["failed_decisions"].sum() == 0
     assert abs(found["assessment_error"].mean()) < 4 * found["assessment_error"].sem()
