@@ -222,9 +222,10 @@ def test_residual_checks_trip():
 def test_the_python_and_r_recipes_run(folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {}
-    for block in blocks("python.md", "python"):
+    for block in blocks("python.md", "python") + blocks("mse.md", "python"):
         exec(block, names)
     assert {"kobe", "projections", "retrospective", "survey_index"} <= names["figures"].keys()
+    assert names["result"].run["command"] == "mse" and names["result"].converged
     if not shutil.which("Rscript"):
         unavailable("R is not installed")
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

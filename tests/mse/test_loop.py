@@ -204,6 +204,8 @@ def test_format_1_evaluations_still_open_and_resume(tmp_path):
 @pytest.mark.parametrize("rule", ["index_slope", pytest.param("refit", marks=pytest.mark.long)])
 def test_the_loop_lowers_for_cuda_without_host_callbacks(rule, fit, monkeypatch):
     def export(self, work, replicates, keep):
+        if not work:
+            return {}
         arm = work[0][0]
         batch = jax.jit(partial(runner.replicate_batch, experiment=arm.experiment, lanes=4096))
         with self.engine.settings():
