@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxfish._inputs.ssra.parameters import is_shared_error, shared_error_names
+from jaxfish._inputs.ssra.parameters import OWN_SE, is_shared_error, shared_error_names
 from jaxfish._results.result import Result
 
 MOST_SHARED = 3
@@ -44,9 +44,9 @@ def index_rows(stage: Result, idle: bool = False) -> pd.DataFrame:
     for name, rows in stage.tables["index"].groupby("index", sort=False):
         own = (draws.sel(species=name) if "species" in draws.dims else draws).sel(year=[*rows.year])
         found = handed(own.to_numpy().reshape(-1, len(rows)).astype(float))
-        frames.append(rows[["year", "index"]].assign(value=found.value, se_log=found.se_log))
-        if not found.shared.any():
-            frames[-1]["se_log"] = rows["se_log"]
+        frames.append(rows[["year", "index", "value", "se_log"]].assign(value=found.value))
+        if found.shared.any():
+            frames[-1][OWN_SE] = found.se_log
         columns += [pd.Series(x, rows.index) for x in found.shared.T if idle or x.any()]
     shared = dict(zip(shared_error_names(len(columns)), columns, strict=True))
     return pd.concat(frames).assign(**shared)

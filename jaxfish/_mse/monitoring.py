@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.ssra.config import IndexSettings
+from jaxfish._inputs.ssra.parameters import with_own_errors
 from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import SPECIAL_SELECTIVITIES, Inputs
 from jaxfish._mse.config import Config, IndexPlan, SamplePlan
@@ -50,6 +51,8 @@ class Monitoring:
 
 
 def plan(inputs: Inputs, config: Config, name: str, findings: Findings) -> Monitoring:
+    if (indices := inputs.tables.get("indices")) is not None:
+        inputs = replace(inputs, tables=inputs.tables | {"indices": with_own_errors(indices)})
     new = [index for index in config.indices if index not in inputs.index_names]
     _check(inputs, config, new, name, findings)
     findings.stop_if_any()

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike
 from scipy.special import ndtri
 
 from jaxfish._fits.ssra.sample import Sample
-from jaxfish._inputs.ssra.parameters import extra_sd_name
+from jaxfish._inputs.ssra.parameters import extra_sd_name, with_own_errors
 from jaxfish._inputs.ssra.stock import fleets_of
 from jaxfish._io.summary import describe, posterior_of, probability_rows, summarize, tidy
 from jaxfish._runtime.engine import Engine
@@ -148,7 +148,9 @@ def fitted_table(problem: Problem, sample: Sample) -> pd.DataFrame:
                 ..., table["year"] - first, which
             ]
         )
-        add("index", table, "value", np.hypot(table["se_log"], extra[which]), draws)
+        add(
+            "index", table, "value", np.hypot(with_own_errors(table)["se_log"], extra[which]), draws
+        )
     if (table := tables.get("gradients")) is not None:
         biomass, rows = history.past.abundances[..., 0], table["year"].to_numpy() - first
         se = np.maximum(table["se"], problem.inputs.config.model.gradient_se_floor)

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Sequence
 
+import pandas as pd
+
 from jaxfish._inputs.ssra.config import Config
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._priors import Prior
 
 _SHARED = "shared_error_"
+OWN_SE = "own_se_log"  # of an index with shared errors: the part that is independent
 
 
 def extra_sd_name(index: int) -> str:
@@ -17,6 +20,13 @@ def extra_sd_name(index: int) -> str:
 def shared_error_names(count: int) -> list[str]:
     """Of standard normal errors that an index's years share, and of their columns of loadings."""
     return [f"{_SHARED}{k + 1}" for k in range(count)]
+
+
+def with_own_errors(indices: pd.DataFrame) -> pd.DataFrame:
+    """The table with an ``se_log`` that leaves out any errors that years share."""
+    if OWN_SE not in indices:
+        return indices
+    return indices.assign(se_log=indices[OWN_SE].fillna(indices["se_log"])).drop(columns=OWN_SE)
 
 
 def is_shared_error(name: str) -> bool:

@@ -15,6 +15,7 @@ from jaxfish._inputs.ssra.parameters import (
     extra_sd_name,
     is_shared_error,
     parameter_priors,
+    with_own_errors,
 )
 from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
@@ -180,7 +181,7 @@ def _years(
         cells = table["year"] - years[0], pd.Index(inputs.index_names).get_indexer(table["index"])
         log_index[cells], variance[cells], seen[cells] = (
             np.log(table["value"]),
-            table["se_log"] ** 2,
+            with_own_errors(table)["se_log"] ** 2,
             1,
         )
         if shared := list(filter(is_shared_error, table)):
