@@ -11,7 +11,7 @@ from jaxfish._runtime.lazy import lazily
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from jaxfish._assessment.advice import advise as advise
+    from jaxfish._advice.api import advise as advise
     from jaxfish._assessment.api import assess as assess
     from jaxfish._checkup.inputs import check as check
     from jaxfish._fits.combine.api import combine as combine
@@ -36,7 +36,7 @@ _HOMES = {
     "Result": "_results.result",
     "SSRADensity": "_fits.ssra.density",
     "Source": "_io.source",
-    "advise": "_assessment.advice",
+    "advise": "_advice.api",
     "assess": "_assessment.api",
     "check": "_checkup.inputs",
     "figures": "_results.result",

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._assessment import advice, diagnostics
+from jaxfish._advice import api as advice
+from jaxfish._assessment import diagnostics
 from jaxfish._fits.ssra import smc_run
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.examples import shipped

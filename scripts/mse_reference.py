@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish._assessment.advice import chosen_draws
+from jaxfish._advice.forecast import chosen_draws
 from jaxfish._mse.arms import STREAM
 from jaxfish._mse.chance import Chance
 from jaxfish._runtime.engine import Engine

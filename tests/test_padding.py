@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._assessment import advice, api, projection, refits
+from jaxfish._advice import api as advice
+from jaxfish._advice.state import replayed
+from jaxfish._assessment import api, refits
 from jaxfish._assessment.config import read_plan
 from jaxfish._fits.ssra.stored import stored_problem
 from jaxfish._fits.standardize import chains
@@ -142,7 +144,7 @@ def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projecte
     @jax.jit
     def run(data, values):
         path = guides.follow(model, data, guides.identity(model, data), values.astype("float32"))
-        state = projection.replayed(model, data, values)[0]
+        state = replayed(model, data, values)[0]
         return path.likelihood.log_likelihood, path.likelihood.violation == 0, state.population
 
     both = run(problem.data, values[:-idle]), run(padding.padded(problem.data), values)

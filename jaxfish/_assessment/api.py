@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from jaxfish._advice.api import calls_for, with_advice
 from jaxfish._assessment import handover
-from jaxfish._assessment.advice import calls_for, with_advice
 from jaxfish._assessment.chain import Chain
 from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
 from jaxfish._assessment.diagnostics import diagnose

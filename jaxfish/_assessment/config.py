@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxfish._assessment.advice import Settings as AdviceSettings
+from jaxfish._advice.settings import Settings as AdviceSettings
+from jaxfish._advice.settings import check as check_advice
 from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
 from jaxfish._assessment.remedies import in_keys
 from jaxfish._fits.ssra.api import Sampling, choose_method
@@ -102,7 +103,9 @@ def _read_plan(config: ConfigSource, findings: Findings) -> Plan:
             stock = ssra.read_content(rest, name, folder, findings, _later_indices(stages, tows))
             stock, sampling = choose_method(stock, sampling, findings)
             indices = stock.tables.get("indices")
-            refuse_hopeless(build_problem(stock))
+            refuse_hopeless(problem := build_problem(stock))
+            if stages.advice:
+                check_advice(problem, stages.advice, f"{name}, key 'advice.", findings)
         elif source := validate(rest, _WithoutStock, name).data.indices:
             indices = read_indices(source.source(folder), findings, need_errors=False)
     findings.stop_if_any()

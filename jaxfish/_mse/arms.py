@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfish import management
-from jaxfish._assessment.advice import catch_in_weight, chosen_draws
+from jaxfish._advice.forecast import catch_in_weight, chosen_draws
 from jaxfish._fits.ssra.stored import stored_values
 from jaxfish._mse import config, observing, operating, records, refit
 from jaxfish._mse.config import MOST_LEVELS

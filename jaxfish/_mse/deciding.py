@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfish._assessment.projection import Now, a_year_on, at_multiple
+from jaxfish._advice.state import Now, a_year_on, at_multiple
 from jaxfish._mse.chance import Chance, Yearly, autocorrelated
 from jaxfish._mse.config import Basis
 from jaxfish._mse.records import BY_FUTURE

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jaxfish._assessment.advice import DRAWS
-from jaxfish._assessment.projection import Now, a_year_on, next_deviation
+from jaxfish._advice.forecast import DRAWS
+from jaxfish._advice.state import Now, a_year_on, next_deviation
 from jaxfish._cpu.rows import total
 from jaxfish._mse import performance, records
 from jaxfish._mse.chance import Chance

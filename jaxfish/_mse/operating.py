@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfish._assessment import projection
-from jaxfish._assessment.advice import DRAWS, PIECE
-from jaxfish._assessment.projection import Now
+from jaxfish._advice.forecast import DRAWS, PIECE
+from jaxfish._advice.outlook import Terms, reference_points
+from jaxfish._advice.state import Now, replayed
 from jaxfish._inputs.ssra.parameters import extra_sd_name
 from jaxfish._mse.config import Config
 from jaxfish._mse.monitoring import Monitoring, Series
@@ -50,9 +50,9 @@ class Gauge(NamedTuple):
 
 def condition(data: Data, values: Values, *, model: Model) -> tuple[Stocks, Array]:
     """Also returns the abundances, by recorded year."""
-    now, f, catch, ssb, abundances = projection.replayed(model, data, values)
+    now, f, catch, ssb, abundances, _ = replayed(model, data, values)
     shares, no_proxies = reference_shares(data, f), jnp.zeros(0, values.dtype)
-    f_msy, ssb_msy, *_ = projection.reference_points(model, data, now, shares, no_proxies)
+    f_msy, ssb_msy, *_ = reference_points(model, data, now, shares, Terms(no_proxies))
     counted = data.abundance_weights[..., None]
     if model.at_age and data.at_age:
         ahead = at_age.year_ahead(model.at_age, data.at_age)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfish import dynamics
-from jaxfish._assessment.projection import Now, a_year_on, next_deviation
+from jaxfish._advice.state import Now, a_year_on, next_deviation
 from jaxfish._fits.ssra import mode_search
 from jaxfish._mse.config import Basis
 from jaxfish._mse.deciding import Advice, Numbers, Outlook, by_harvest_rule

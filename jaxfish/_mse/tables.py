@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxfish._assessment.advice import DRAWS
+from jaxfish._advice.forecast import DRAWS
 from jaxfish._mse.performance import METRICS, PATHS
 from jaxfish._mse.tally import KEPT
 from jaxfish._studies.checkpoints import Batch

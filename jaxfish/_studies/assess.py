@@ -11,8 +11,10 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from pydantic import Field
 
-from jaxfish._assessment import handover, projection
-from jaxfish._assessment.advice import Settings as AdviceSettings
+from jaxfish._advice import outlook, projection
+from jaxfish._advice.settings import Settings as AdviceSettings
+from jaxfish._advice.state import replayed
+from jaxfish._assessment import handover
 from jaxfish._assessment.api import problem_with
 from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
 from jaxfish._fits.combine.api import fit_arrays
@@ -183,12 +185,13 @@ class Simulation:
 
 def status(key: PRNGKeyArray, model: Model, data: Data, values: Values) -> dict[str, Array]:
     """By draw, as ``advise`` has them: the last year's status and the next year's limit."""
-    now, f, _, ssb, _ = projection.replayed(model, data, values)
-    targets = projection.start(key, data, values, values[0, :0], model=model, years=1).targets
+    past, zero = replayed(model, data, values), jnp.zeros_like(data.max_f)
+    first = outlook.start(data, values, outlook.Terms(zero[None][:0]), model=model)
+    taken = projection.one_year(key, data, first, jnp.int32(0), zero, jnp.bool_(True), model=model)
     return {
-        "depletion": ssb[-1] / now.stock.ssb0,
-        "f_over_f_msy": f[-1].sum(0) / targets.f[0],
-        "ofl": targets.ofl[0],
+        "depletion": past.ssb[-1] / past.now.stock.ssb0,
+        "f_over_f_msy": past.f[-1].sum(0) / first.targets.f[0],
+        "ofl": taken[1].ofl,
     }
 
 

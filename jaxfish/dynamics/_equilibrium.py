@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, get_args
 
 import jax
@@ -106,11 +107,16 @@ def maximum_sustainable_yield(
 
     Several fleets need their ``shares`` of F.
     """
-    shares = _as_shares(stock, shares)
-    f = highest_peak(
-        lambda f: equilibrium(stock, f * shares).catch, jnp.asarray(max_f, shares.dtype)
+    return highest_yield(stock, partial(jnp.multiply, _as_shares(stock, shares)), max_f)
+
+
+def highest_yield(
+    stock: Stock, by_fleet: Callable[[Scalar], ByFleet], max_f: ArrayLike
+) -> Equilibrium:
+    limit = jnp.asarray(max_f, stock.r0.dtype)
+    return equilibrium(
+        stock, by_fleet(highest_peak(lambda f: equilibrium(stock, by_fleet(f)).catch, limit))
     )
-    return equilibrium(stock, f * shares)
 
 
 def equilibrium_at_spr(

@@ -137,7 +137,10 @@ def step(
     f_at_age = fishing[:, None, None] * biology.selectivity
     z = biology.natural_mortality + total(f_at_age)
     catch_at_age = f_at_age * numbers * decay(z)[0]
-    landed = jnp.sum(catch_at_age * weight_in_catch(biology), (1, 2))
+    weighed = catch_at_age * weight_in_catch(biology)
+    landed = weighed.sum((1, 2))
+    if classes.groups:  # unrolled
+        landed = jnp.stack([classes.sum(x, jnp.ones_like(biology.weight)) for x in weighed])
     ssb = _abundance(stock, numbers, fishing, biology.spawning_output, stock.spawning_time)
     half = classes.spread(_survival(stock, fishing, 0.5), numbers)  # as for a mid-year index
     return (

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._assessment import advice_checks, verdicts
+from jaxfish._advice import checks as advice_checks
+from jaxfish._assessment import verdicts
 from jaxfish._fits.ssra import checks
 from jaxfish.inference._runs import least_p_value, runs_test
 from tests.helpers import check

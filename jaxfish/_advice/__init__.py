@@ -1,0 +1,1 @@
+"""Reference points, catch advice and projections, from the draws of finished fits."""

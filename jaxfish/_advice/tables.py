@@ -1,0 +1,112 @@
+"""From a forecast to the tables and the checklist of the advice."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxfish._advice import checks
+from jaxfish._advice.forecast import Forecast, Member, begin, catch_in_weight
+from jaxfish._advice.limits import COLUMNS, Draws, limits
+from jaxfish._advice.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, GIVEN_F, Future
+from jaxfish._advice.rebuilding import rebuilding
+from jaxfish._advice.settings import Settings
+from jaxfish._inputs.ssra import fleet_mix
+from jaxfish._io.checklist import Check
+from jaxfish._runtime.engine import Engine
+
+TABLES = ("advice", "advice_by_fleet", "projections", "kobe_matrix")
+_CATCH_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
+_KOBE = ["catch", "year", "p_ssb_above_msy", "p_f_below_msy", "p_both", "p_catch_not_taken"]
+_KINDS = {
+    "constant_catch": CONSTANT_CATCH,
+    "constant_f": CONSTANT_F,
+    "control_rule": CONTROL_RULE,
+    "catch_rebuild": CONSTANT_CATCH,
+    "f_rebuild": GIVEN_F,
+}
+
+
+class Advice(NamedTuple):
+    tables: dict[str, pd.DataFrame]
+    checks: list[Check]
+    ofl: Draws  # of the first year, on the basis of MSY
+    effective_draws: float
+
+
+def lanes_of(settings: Settings) -> int:
+    """How many scenarios are projected at once."""
+    catches = len(set(settings.catches)) if settings.catches else len(_CATCH_MULTIPLES) + 1
+    return catches + len(set(settings.f_multipliers)) + 1
+
+
+def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) -> Advice:
+    problem, fit, _ = members[0]
+    last_year, lanes = int(problem.years[-1]), lanes_of(settings)
+    forecast, interim = begin(members, settings, engine), []
+    for year in sorted(settings.interim_catch):
+        forecast, taken = forecast.interim(settings.interim_catch[year])
+        interim.append(taken.year)
+    found = limits(forecast, last_year)
+    ofl, abc, rows, verdicts = found.first["ofl"], found.first["abc"], found.rows, []
+    recent = catch_in_weight(problem, fit)[fleet_mix.open_years(problem.inputs.catch)[-1]] or abc
+    catches = sorted(set(settings.catches or [m * recent for m in _CATCH_MULTIPLES] + [abc]))
+    scenarios = [("constant_catch", level) for level in catches]
+    scenarios += [("constant_f", multiple) for multiple in sorted(set(settings.f_multipliers))]
+    scenarios.append(("control_rule", abc / ofl if ofl else 1.0))
+    if settings.rebuild_by:
+        highest = {"f_rebuild": float(problem.data.max_f), "catch_rebuild": 20 * found.ofl.max()}
+        more, verdict = rebuilding(forecast, last_year, lanes, highest)
+        scenarios += [(x["quantity"], x["value"]) for x in more if x["quantity"] in _KINDS]
+        rows, verdicts = rows + more, [verdict]
+    rules = [(_KINDS[name], level) for name, level in scenarios]
+    future = forecast.project(rules, lanes, settings.horizon(last_year))
+    for earlier in reversed(interim):
+        future = jax.tree.map(_before, earlier, future)
+    table = _projections(forecast, future, scenarios, last_year)
+    kobe = table[table["scenario"] == "constant_catch"].rename(columns={"level": "catch"})
+    advice = pd.DataFrame(rows, columns=COLUMNS)
+    advice = advice.astype({"year": "Int64"} | dict.fromkeys(COLUMNS[3:], float))
+    every = advice, found.by_fleet, table, kobe[_KOBE].reset_index(drop=True)
+    verdicts += [
+        *checks.interim_checks(interim, last_year),
+        *checks.fleet_checks(settings, forecast.fleets, advice, found.by_fleet),
+        checks.catch_check(table[table["year"] >= settings.first_year(last_year)]),
+        *checks.proxy_checks(settings.spr, forecast.targets),
+    ]
+    return Advice(dict(zip(TABLES, every, strict=True)), verdicts, found.ofl, forecast.effective)
+
+
+def _before(year: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.broadcast_to(year, later[:, :1].shape), later], 1)
+
+
+def _projections(
+    forecast: Forecast, future: Future, scenarios: list[tuple[str, float]], last_year: int
+) -> pd.DataFrame:
+    f_msy, ssb_msy = forecast.targets.f[0], forecast.targets.ssb[0]
+    ssb, f, years = np.asarray(future.ssb / ssb_msy), np.asarray(future.f / f_msy), len(future.f[0])
+    above, below = ssb >= 1, f <= 1 + 1e-5  # fishing at Fmsy itself is not overfishing
+    names, levels = zip(*scenarios, strict=True)
+    columns: dict[str, np.ndarray] = {
+        "scenario": np.repeat(names, years),
+        "level": np.repeat(levels, years).astype(float),
+        "year": np.tile(last_year + 1 + np.arange(years), len(names)),
+    }
+    for name, draws in (("catch", future.catch), ("ssb_over_ssb_msy", ssb), ("f_over_f_msy", f)):
+        bands = np.quantile(draws, [0.5, 0.025, 0.975], axis=-1).astype(float)
+        columns |= {
+            f"{name}_{k}": x for k, x in zip(("median", "lower", "upper"), bands, strict=True)
+        }
+    events = {
+        "p_ssb_above_msy": above,
+        "p_f_below_msy": below,
+        "p_both": above & below,
+        "p_overfished": ssb < forecast.settings.overfished_threshold,
+        "p_rebuilt": np.logical_or.accumulate(above, 1) | (forecast.last["ssb"] >= ssb_msy),
+        "p_catch_not_taken": ~np.asarray(future.solved),
+    }
+    columns |= {name: event.mean(-1) for name, event in events.items()}
+    return pd.DataFrame({name: x.ravel() for name, x in columns.items()})
