@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxfish._advice.api import advise as advise
     from jaxfish._assessment.api import assess as assess
+    from jaxfish._assessment.compare import compare as compare
     from jaxfish._checkup.inputs import check as check
     from jaxfish._fits.combine.api import combine as combine
     from jaxfish._fits.meta.api import meta as meta
@@ -41,6 +42,7 @@ _HOMES = {
     "check": "_checkup.inputs",
     "figures": "_results.result",
     "combine": "_fits.combine.api",
+    "compare": "_assessment.compare",
     "enable_cache": "_runtime.cache",
     "load": "_results.result",
     "meta": "_fits.meta.api",

@@ -77,11 +77,17 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
         *checks.idle_checks(idle_keys(problem, settings)),
     ]
     renewed = {*checks.NAMES, *(verdict.name for verdict in verdicts)}
+    tables, entry = dict(result.tables), record(advice, settings, engine)
+    if "comparison" in tables and entry["settings"] != result.run.get("advice", {}).get("settings"):
+        # The sensitivity runs were advised on other terms, and their draws are gone.
+        advised = tables["comparison"]["quantity"].isin(advice.tables["advice"]["quantity"])
+        stale = advised & (tables["comparison"]["quantity"] != "depletion")
+        tables["comparison"] = tables["comparison"][~stale].reset_index(drop=True)
     return replace(
         result,
-        tables=result.tables | advice.tables | {sensitivity.NAME: moved},
+        tables=tables | advice.tables | {sensitivity.NAME: moved},
         checks=[verdict for verdict in result.checks if verdict.name not in renewed] + verdicts,
-        run=result.run | {"advice": record(advice, settings, engine)},
+        run=result.run | {"advice": entry},
     )
 
 

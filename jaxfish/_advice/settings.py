@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from jaxfish._advice.outlook import Averaged, Terms
 from jaxfish._io.config import Fraction, Names, NonNegative, Positive, Section, Whole
+from jaxfish._io.suspects import discard_fleets
 from jaxfish._runtime.errors import Findings, suggestion
 from jaxfish.models._ssra.padding import idle_years
 from jaxfish.models._ssra.problem import Problem
@@ -76,9 +77,7 @@ class Settings(Section):
         return max(self.years, (self.rebuild_by or 0) - self.first_year(last) + 1)
 
     def discards(self, fleets: Iterable[str]) -> list[str]:
-        if self.discard_fleets is None:
-            return [name for name in fleets if "discard" in name.lower()]
-        return self.discard_fleets
+        return discard_fleets(fleets, self.discard_fleets)
 
 
 class Interim(NamedTuple):

@@ -1,5 +1,6 @@
 """``jaxfish.assess``."""
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -7,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxfish._advice.api import calls_for, with_advice
-from jaxfish._assessment import handover
+from jaxfish._advice.forecast import DRAWS
+from jaxfish._assessment import comparison, handover, sensitivities
 from jaxfish._assessment.chain import Chain
 from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
 from jaxfish._assessment.diagnostics import diagnose
@@ -30,6 +33,7 @@ from jaxfish._runtime.progress import say
 from jaxfish._runtime.rehearsal import rehearsal
 from jaxfish.models._ssra.problem import Problem, build_problem
 
+_DRAWS_AN_ESS = 4
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")
 
@@ -92,11 +96,44 @@ def _run_stages(plan: Plan, chain: Chain, findings: Findings) -> Result:
         tables, posterior, checks = tables | stock.tables, stock.posterior, checks + stock.checks
         run = {key: stock.run[key] for key in _FROM_SSRA if key in stock.run}
         run["settings"] = run["settings"] | plan.labels
+        if plan.sensitivities:
+            compared = _run_sensitivities(plan, chain, stock)
+            tables, checks = tables | compared.tables, checks + compared.checks
     run["per_effort"] = plan.tows and plan.tows.per_effort
     run["stages"] = chain.record()
     checks = [replace(c, message=in_keys(c.message)) for c in checks]
     run |= chain.engine.record()
     return make_result("assess", tables, posterior, checks, findings, **run)
+
+
+def _run_sensitivities(plan: Plan, chain: Chain, base: Result) -> Result:
+    """One stage, which keeps each run's place in the comparison and not its draws."""
+
+    def compute(engine: Engine) -> Result:
+        runs = {sensitivities.BASE: base}
+        for label, own in plan.sensitivities.items():
+            say(f"sensitivity run '{label}'", engine.quiet)
+            try:
+                whole = _run_stages(own, chain.branch(), Findings())
+            except InputError as error:
+                raise InputError(f"In the sensitivity run '{label}': {error}") from None
+            runs[label] = replace(whole, posterior=xr.Dataset())
+        found = comparison.tables_of(runs)
+        verdicts = comparison.checks(found["comparison"], False)
+        return make_result(
+            "sensitivities", found, xr.Dataset(), verdicts, Findings(), **engine.record()
+        )
+
+    settings, tables = [base.run["fingerprint"], list(plan.sensitivities)], []
+    for own in (plan, *plan.sensitivities.values()):
+        assert own.stock
+        stages = own.stages.model_dump(mode="json", exclude={"sensitivities", "diagnostics"})
+        settings += [stages, own.stock.config.model_dump(exclude={"data"})]
+        tables += [
+            *own.stock.tables.values(),
+            *([own.tows.tows, own.tows.strata] if own.tows else []),
+        ]
+    return chain.run("sensitivities", settings, tables, compute)
 
 
 def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
@@ -178,6 +215,14 @@ def _run_index_stages(
     return indices, gradients
 
 
+def _thinned(fit: Result, ess: int) -> Result:
+    """With as many draws as the advice takes, or more if more were asked for."""
+    chains, length = (fit.posterior.sizes[axis] for axis in ("chain", "draw"))
+    kept = min(length, math.ceil(max(DRAWS, _DRAWS_AN_ESS * ess) / chains))
+    some = fit.posterior.isel(draw=np.arange(kept) * length // kept)
+    return replace(fit, posterior=some.assign_coords(draw=np.arange(kept)))
+
+
 def _run_stock_stages(
     plan: Plan,
     stock: Inputs,
@@ -192,7 +237,7 @@ def _run_stock_stages(
         "ssra",
         identity,
         problem.inputs.tables.values(),
-        lambda e: ssra.fit(problem, plan.sampling, e, Findings()),
+        lambda e: _thinned(ssra.fit(problem, plan.sampling, e, Findings()), plan.sampling.ess),
     )
     refits, advice, settings = Result({}), None, plan.stages.diagnostics
     pool = ThreadPoolExecutor(1)

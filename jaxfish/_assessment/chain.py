@@ -31,6 +31,13 @@ class Chain:
         self.results: dict[str, Result] = {}
         self.reused: set[str] = set()
         self._in_place: set[str] = set()
+        self._trunk: dict[str, Result] = {}
+
+    def branch(self) -> "Chain":
+        """For a variant of this assessment, which reuses its stages and stores none."""
+        chain = Chain(None, self.engine, lambda: None)
+        chain._trunk = self.results
+        return chain
 
     def run(
         self,
@@ -77,6 +84,8 @@ class Chain:
         shutil.rmtree(self.out / _ASIDE, ignore_errors=True)
 
     def _stored(self, stage: str, fingerprint: str) -> Result | None:
+        if stage in self._trunk and self._trunk[stage].run["fingerprint"] == fingerprint:
+            return self._trunk[stage]
         for parent in (self.out, self.out / _ASIDE) if self.out else ():
             if (read_manifest(parent / stage) or {}).get("fingerprint") == fingerprint:
                 with suppress(InputError):

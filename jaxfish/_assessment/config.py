@@ -1,13 +1,15 @@
 """An assessment's config: an SSRA config with sections for the other stages, all read up front."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxfish._advice.settings import Settings as AdviceSettings
 from jaxfish._advice.settings import check as check_advice
+from jaxfish._assessment import sensitivities
 from jaxfish._assessment.diagnostics import Settings as DiagnosticsSettings
 from jaxfish._assessment.remedies import in_keys
 from jaxfish._fits.ssra.api import Sampling, choose_method
@@ -46,6 +48,7 @@ class Stages(Section):
     sampling: SamplingSection = SamplingSection()
     advice: AdviceSettings | None = AdviceSettings()
     diagnostics: DiagnosticsSettings | None = DiagnosticsSettings()
+    sensitivities: dict[str, dict[str, Any]] = {}
 
 
 class _IndicesOnly(Section):
@@ -67,6 +70,7 @@ class Plan:
     tows: standardize.Inputs | None
     indices: pd.DataFrame | None
     stock: ssra.Inputs | None
+    sensitivities: dict[str, "Plan"] = field(default_factory=dict)
 
 
 def is_assessment(content: Mapping[str, Any]) -> bool:
@@ -75,14 +79,43 @@ def is_assessment(content: Mapping[str, Any]) -> bool:
 
 def read_plan(config: ConfigSource, findings: Findings) -> Plan:
     try:
-        return _read_plan(config, findings)
+        content, name, folder = read_toml(config, findings)
+        plan = _read_plan(content, name, folder, findings)
+        for label in plan.stages.sensitivities:
+            with findings.carrying_on():
+                plan.sensitivities[label] = _read_sensitivity(
+                    plan, label, content, folder, findings
+                )
+        findings.stop_if_any()
+        return plan
     except InputError as error:
         findings.problems[:] = map(in_keys, findings.problems)
         raise InputError(*map(in_keys, error.problems)) from None
 
 
-def _read_plan(config: ConfigSource, findings: Findings) -> Plan:
-    content, name, folder = read_toml(config, findings)
+def _read_sensitivity(
+    base: Plan, label: str, content: Mapping[str, Any], folder: Path, findings: Findings
+) -> Plan:
+    """Only what the base case has not said already is passed on to the ``findings``."""
+    name, own = f"{base.name} [sensitivities.{label}]", Findings()
+    if label == sensitivities.BASE:
+        raise InputError(f"{name}: that is the name of the base case. Choose another.")
+    changed = sensitivities.changed(content, changes := base.stages.sensitivities[label])
+    if not changes.keys() - {"diagnostics", "sensitivities", "title"}:
+        raise InputError(f"{name}: it changes nothing. Add a key, as in priors.steepness = 0.9.")
+    plan = _read_plan(changed, name, folder, own)
+    if not (base.stock and plan.stock):
+        raise InputError(f"{name}: a sensitivity run and its base case both need an SSRA.")
+    findings.checksums.update(own.checksums)
+    own.settle()
+    findings.settle()
+    for warning in own.warnings:
+        if warning.replace(name, base.name) not in findings.warnings:
+            findings.warn(f"In the sensitivity run '{label}': {warning}")
+    return plan
+
+
+def _read_plan(content: Mapping[str, Any], name: str, folder: Path, findings: Findings) -> Plan:
     rest = {key: value for key, value in content.items() if key in SSRAConfig.model_fields}
     own = {
         key: None if value is False else value for key, value in content.items() if key not in rest
@@ -104,6 +137,8 @@ def _read_plan(config: ConfigSource, findings: Findings) -> Plan:
             stock, sampling = choose_method(stock, sampling, findings)
             indices = stock.tables.get("indices")
             refuse_hopeless(problem := build_problem(stock))
+            if stages.diagnostics:
+                stages.diagnostics.check(problem, name, findings)
             if stages.advice:
                 check_advice(problem, stages.advice, f"{name}, key 'advice.", findings)
         elif source := validate(rest, _WithoutStock, name).data.indices:

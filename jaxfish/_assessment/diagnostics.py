@@ -1,6 +1,6 @@
-"""Diagnostics that need refits: retrospective peels, hindcasts and the catch-filtered prior."""
+"""Diagnostics that need refits: peels, hindcasts, profiles, and data left out."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import jax
 import numpy as np
@@ -8,23 +8,40 @@ import pandas as pd
 from pydantic import Field
 from scipy.special import ndtr, ndtri
 
-from jaxfish._assessment import refits, verdicts
+from jaxfish._assessment import leaving_out, refits, verdicts
+from jaxfish._assessment.modes import Modes
+from jaxfish._assessment.profiles import PARAMETERS, profiles
 from jaxfish._assessment.refits import Refit
+from jaxfish._assessment.sources import sources_of, without
 from jaxfish._fits.ssra.outputs import index_predictions
 from jaxfish._io.checklist import Check, untested
-from jaxfish._io.config import Section, Whole
+from jaxfish._io.config import Positive, Section, Whole
 from jaxfish._io.summary import describe
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.errors import Findings
 from jaxfish.models._ssra.problem import Problem, estimated
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _LEAST_YEARS = 3
 
+_Values = Annotated[list[Positive], Field(min_length=2, max_length=100)]
+
 
 class Settings(Section):
     peels: Annotated[Whole, Field(ge=0, le=20)] = 5
     stages: Annotated[Whole, Field(ge=4, le=500)] = 10
+    leave_one_out: bool = True
+    profiles: bool | None = None  # by default, of a catch-at-age model, or if values are given
+    profile_values: dict[Literal[PARAMETERS], _Values] = {}  # type: ignore[valid-type]
+
+    def check(self, problem: Problem, name: str, findings: Findings) -> None:
+        most = np.inf if problem.model.recruitment == "ricker" else 1
+        if not all(0.2 < x <= most for x in self.profile_values.get("steepness", ())):
+            findings.problem(
+                f"{name}, key 'diagnostics.profile_values.steepness': give values above 0.2, and "
+                "for Beverton-Holt at most 1."
+            )
 
 
 def diagnose(
@@ -34,11 +51,18 @@ def diagnose(
     ends = [
         int(years[-1]) - p for p in range(1, min(settings.peels, len(years) - _LEAST_YEARS) + 1)
     ]
+    sources = sources_of(problem)
+    sources, runs = sources if settings.leave_one_out and len(sources) > 1 else [], {}
     if problem.model.at_age:
         method, prior = fit.run["settings"]["method"], None
         peels = [refits.at_age(engine, problem, end, method, settings.stages) for end in ends]
     else:
-        prior, *peels = refits.by_smc(engine, problem, ends, settings.stages)
+        others = [without(problem.data, source).years for source in sources]
+        prior, *rest = refits.by_smc(engine, problem, ends, settings.stages, others)
+        peels, whole = rest[: len(ends)], {str(k): x.to_numpy() for k, x in fit.posterior.items()}
+        runs[leaving_out.NOTHING] = whole, fit.converged
+        for source, one in zip(sources, rest[len(ends) :], strict=True):
+            runs[source.label] = one.yearly, bool(one.ess >= verdicts.LEAST_ESS)
     tables = {"prior_posterior": _prior_posterior(problem, fit, prior)}
     sizes = [one.ess for one in (prior, *peels) if one]
     checks = [verdicts.refit_check(sizes)] if sizes else []
@@ -56,6 +80,15 @@ def diagnose(
         ]
     elif settings.peels:
         checks.append(untested("retrospective", f"{len(years)} years are too few to peel."))
+    usual = bool(problem.model.at_age or settings.profile_values)
+    if profiled := usual if settings.profiles is None else settings.profiles:
+        modes = Modes(engine, problem)
+        tables["profiles"], verdict = profiles(modes, fit, settings.profile_values)
+        checks.append(verdict)
+    if sources:
+        runs = runs or leaving_out.by_mode(modes if profiled else Modes(engine, problem))
+        tables["leave_one_out"] = leaving_out.table(runs, years)
+        checks.append(leaving_out.check(tables["leave_one_out"]))
     return tables, checks
 
 

@@ -1,6 +1,7 @@
 """Fits of a stock with its last years peeled off, or without any observation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -42,16 +43,19 @@ class Refit(NamedTuple):
     ess: float  # the least of SSB. It is 0 for a fit that failed, and NaN for a mode
 
 
-def by_smc(engine: Engine, problem: Problem, ends: list[int], stages: int) -> list[Refit]:
-    """The first is without observations, and the others end in these years."""
-    sets = [_without_data(problem, -1), *(_peeled(problem, end) for end in ends)]
+def by_smc(
+    engine: Engine, problem: Problem, ends: list[int], stages: int, others: Sequence[Years] = ()
+) -> list[Refit]:
+    """The first is without observations, the next end in these years, and then come ``others``."""
+    sets = [_without_data(problem, -1), *(_peeled(problem, end) for end in ends), *others]
+    last = [problem.years[-1]]
     every = [engine.cast(padded(problem.data._replace(years=years))) for years in sets]
     size = smc_run.cpu_island(problem)
     length = max(math.ceil(stages * _DRAWS_A_STAGE / (2 * size)), _LEAST_STAGES)
     runs = (_one_by_one if engine.on_cpu else _in_batches)(engine, problem, every, size, length)
     return engine.map(
         lambda pair: _replayed(engine, problem, *pair),
-        list(zip(runs, [problem.years[-1], *ends], strict=True)),
+        list(zip(runs, last + ends + last * len(others), strict=True)),
     )
 
 
@@ -198,4 +202,7 @@ def _replayed(engine: Engine, problem: Problem, run: Chains, end: int) -> Refit:
 def _yearly(history: History) -> dict[str, np.ndarray]:
     past = history.past
     yearly = {"ssb": past.ssb, "f": past.fleet_f.sum(-1), "recruits": past.recruits}
-    return jax.tree.map(np.asarray, yearly | {"depletion": past.ssb / history.ssb0[..., None]})
+    yearly["depletion"] = past.ssb / history.ssb0[..., None]
+    yearly["ssb_over_ssb_msy"] = past.ssb / history.ssb_msy[..., None]
+    yearly["f_over_f_msy"] = yearly["f"] / history.f_msy[..., None]
+    return jax.tree.map(np.asarray, yearly)

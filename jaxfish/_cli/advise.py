@@ -5,8 +5,7 @@ from functools import partial
 
 import jaxfish
 from jaxfish._cli.advice_flags import add_advice_flags, advice_settings
-from jaxfish._cli.assess import headline
-from jaxfish._cli.common import add_run_flags, compute
+from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -18,4 +17,4 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> int:
     options.out = options.out or options.folder
     run = partial(jaxfish.advise, options.folder, **advice_settings(options))
-    return compute(options, run, headline, "advice.csv")
+    return compute(options, run, in_words, "advice.csv")

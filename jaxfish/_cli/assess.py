@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute
-from jaxfish._cli.ssra import status_table
+from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,6 +19,4 @@ def execute(options: Namespace) -> int:
 
 
 def headline(result: "jaxfish.Result") -> Any:
-    if "advice" in result.tables:
-        return result.tables["advice"]
-    return status_table(result) if "inputs/catch" in result.tables else result.tables["index"]
+    return in_words(result) if "inputs/catch" in result.tables else result.tables["index"]

@@ -68,16 +68,29 @@ def compute(
     print(format_table(headline(result)), flush=True)
     for note in () if options.quiet else result.run.get("notes", ()):
         print(f"{'note':8}{note}", file=sys.stderr)
-    for check in result.checks:
-        if check.status != "pass" or not options.quiet:
-            label = {"pass": "pass", "warn": "warning", "fail": "FAIL"}[check.status]
+    for status, label in (("warn", "warning"), ("fail", "FAIL")):
+        for check in (check for check in result.checks if check.status == status):
             print(f"{label:8}{check.name}: {check.message}", file=sys.stderr)
     if not result.converged:
         print(f"Not converged: do not use the results in {options.out}.", file=sys.stderr)
         return 3
     if not options.quiet:
-        print(f"Results are in {options.out}.", file=sys.stderr)
+        passed = sum(check.status == "pass" for check in result.checks)
+        page = "" if options.no_report else f" The report is {Path(options.out, 'report.html')}"
+        count = f"{passed} of {len(result.checks)} checks pass."
+        print(f"{count} Results are in {options.out}.{page}", file=sys.stderr)
     return 0
+
+
+def in_words(result: "jaxfish.Result") -> "pd.DataFrame":
+    """A stock's status and advice, or those of several runs."""
+    from jaxfish._report.tables import headline
+
+    cells = headline(result)
+    names = cells.iloc[:, 0]
+    width = max(names.str.len().max(), len(names.name))
+    cells[names.name] = names.str.ljust(width)
+    return cells.rename(columns={names.name: names.name.ljust(width)})
 
 
 def format_table(table: "pd.DataFrame") -> str:

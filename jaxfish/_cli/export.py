@@ -1,4 +1,4 @@
-"""Print a result's index in the layout of Stock Synthesis or JABBA."""
+"""Print an index for Stock Synthesis or JABBA, or an assessment for stockplotr and asar."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -9,8 +9,8 @@ from jaxfish._cli.common import count
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", metavar="DIR", help="a result of standardize, combine or assess")
-    add("layout", choices=("ss3", "jabba-index", "jabba-se"))
+    add("folder", metavar="DIR", help="a result folder")
+    add("layout", choices=("ss3", "jabba-index", "jabba-se", "stockplotr"))
     add(
         "--fleet",
         type=count,
@@ -23,18 +23,21 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from jaxfish._io import export
+    from jaxfish._io import export, stockplotr
     from jaxfish._io.csv_files import write_csv
 
     result = jaxfish.load(options.folder)
-    index = result.tables.get("index")
-    if index is None:
-        raise jaxfish.InputError(
-            f"{options.folder}: no index.csv. Give a result of standardize or combine."
-        )
+    needed, makers = ("index", "standardize or combine")
+    if options.layout == "stockplotr":
+        needed, makers = "inputs/catch", "ssra or assess"
+    if needed not in result.tables:
+        raise jaxfish.InputError(f"{options.folder}: no {needed}.csv. Give a result of {makers}.")
     if not result.converged:
         print(f"warning: {options.folder} holds a fit that did not converge.", file=sys.stderr)
-    if options.layout == "ss3":
+    index = result.tables.get("index")
+    if options.layout == "stockplotr":
+        write_csv(stockplotr.long_table(result), sys.stdout, missing="NA")
+    elif options.layout == "ss3":
         sys.stdout.write(export.stock_synthesis_rows(index, options.fleet, options.month))
     else:
         column = "value" if options.layout == "jabba-index" else "se_log"

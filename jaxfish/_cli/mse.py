@@ -11,7 +11,12 @@ from jaxfish._cli.study import BATCH_FLAGS, add_batch_flags
 if TYPE_CHECKING:
     import pandas as pd
 
-_SHOWN = ["p_green", "p_ever_below_limit", "mean_catch", "catch_variability"]
+_SHOWN = {
+    "p_green": "Green, %",
+    "p_ever_below_limit": "Ever below limit, %",
+    "mean_catch": "Mean catch",
+    "catch_variability": "Yearly change, %",
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -26,9 +31,6 @@ def execute(options: Namespace) -> int:
 
 def _headline(result: "jaxfish.Result") -> "pd.DataFrame":
     wide = result.summary.pivot_table("value", ["scenario", "procedure"], "metric", sort=False)
-    return (
-        wide[_SHOWN]
-        .round(dict.fromkeys(set(_SHOWN) - {"mean_catch"}, 3))
-        .reset_index()
-        .rename_axis(columns=None)
-    )
+    shares = {name: (100 * wide[name]).round() for name in _SHOWN if name != "mean_catch"}
+    shown = wide.assign(**shares)[list(_SHOWN)].rename(columns=_SHOWN)
+    return shown.rename_axis(index=["Scenario", "Procedure"], columns=None).reset_index()

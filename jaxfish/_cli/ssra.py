@@ -2,10 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
-from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, count, given
+from jaxfish._cli.common import add_run_flags, compute, count, given, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -33,16 +32,4 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     settings = given(options, "method", "particles", "ess", "max_moves", "resampling", "chains")
-    return compute(options, partial(jaxfish.ssra, options.config, **settings), status_table)
-
-
-def status_table(result: "jaxfish.Result") -> Any:
-    summary = result.summary
-    last = summary["year"].isna() | (summary["year"] == summary["year"].max())
-    hidden = summary["quantity"].isin(["recruits", "recruitment_deviation"])
-    hidden |= summary["quantity"].str.startswith(("selectivity_", "composition_"))
-    if "mode" in summary:
-        return summary.loc[
-            last & ~hidden, ["quantity", "label", "year", "mode", "lower", "upper"]
-        ].dropna(subset="mode")
-    return summary[last & ~hidden].drop(columns=["median"]).round({"ess": 0})
+    return compute(options, partial(jaxfish.ssra, options.config, **settings), in_words)

@@ -16,13 +16,19 @@ def column_types(table: pd.DataFrame) -> dict[str, str]:
     return {str(name): str(kind) if numeric(kind) else "str" for name, kind in table.dtypes.items()}
 
 
-def write_csv(table: pd.DataFrame, path: Path | TextIO) -> None:
+def write_csv(table: pd.DataFrame, path: Path | TextIO, missing: str = "") -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     texts = {name: table[name].map(guard) for name, k in column_types(table).items() if k == "str"}
     safe = table.copy()
     for name, column in texts.items():
         safe[name] = column
-    safe.to_csv(path, header=list(map(guard, table.columns)), index=False, lineterminator="\n")
+    safe.to_csv(
+        path,
+        header=list(map(guard, table.columns)),
+        index=False,
+        lineterminator="\n",
+        na_rep=missing,
+    )
 
 
 def read_csv(path: Path, types: dict[str, str]) -> pd.DataFrame:

@@ -4,7 +4,8 @@ import filecmp
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import say
 
 MANIFEST = "run.json"
-_STAGES = ("standardize", "combine", "ssra", "diagnostics")
+_STAGES = ("standardize", "combine", "ssra", "diagnostics", "sensitivities")
 
 Checksums = Mapping[str, str | None]  # of a run's inputs, by path. None matches any content
 
@@ -70,6 +71,7 @@ def write_folder(folder: Path, contents: Contents, stages: Mapping[str, Contents
                 path = folder / name
                 if _is_input(path, inputs) and not filecmp.cmp(path, new / name, shallow=False):
                     raise _replaces_input(path)
+            _link_twins(new, folder, list(writers), _kept_stages(folder, [*writers, *stale]))
             swap_in(new, folder, list(writers), stale)
     except OSError as error:
         raise InputError(
@@ -84,6 +86,26 @@ def write_folder(folder: Path, contents: Contents, stages: Mapping[str, Contents
             f"this result: {names}. Move or delete them.",
             False,
         )
+
+
+def _kept_stages(folder: Path, changing: Collection[str]) -> list[str]:
+    manifests = {stage: read_manifest(folder / stage) or {"files": ()} for stage in _STAGES}
+    names = (f"{stage}/{name}" for stage, own in manifests.items() for name in own["files"])
+    return _present(folder, set(names) - set(changing))
+
+
+def _link_twins(new: Path, folder: Path, names: list[str], kept: list[str]) -> None:
+    """A file with another's content becomes a second name of it, if the file system allows."""
+    by_size: dict[int, list[Path]] = {}
+    for path in [*(folder / name for name in kept), *(new / name for name in names)]:
+        alike = by_size.setdefault(path.stat().st_size, [])
+        twin = next((x for x in alike if filecmp.cmp(x, path, shallow=False)), None)
+        if twin and path.is_relative_to(new):
+            with suppress(OSError, NotImplementedError):
+                os.link(twin, link := new / ".link")
+                link.replace(path)
+        else:
+            alike.append(path)
 
 
 def _files(manifest: dict[str, Any]) -> set[str]:

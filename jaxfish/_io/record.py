@@ -20,8 +20,8 @@ class Record:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The table in ``summary.csv``, or else in ``results.csv`` or ``performance.csv``."""
-        names = {"study": "results", "mse": "performance"}
+        """The table in ``summary.csv``, or else the chief one, such as ``results.csv``."""
+        names = {"study": "results", "mse": "performance", "compare": "comparison"}
         return self.tables[names.get(self.run["command"], "summary")]
 
     @property

@@ -75,3 +75,8 @@ def listed(items: Iterable[Any]) -> str:
     texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_SHOWN]]
     more = sum(map(len, runs[_SHOWN:]))
     return ", ".join(texts) + (f" and {more:,} more" if more else "")
+
+
+def discard_fleets(fleets: Iterable[str], stated: list[str] | None) -> list[str]:
+    """Unless they are ``stated``, those that their names give away."""
+    return [name for name in fleets if "discard" in name.lower()] if stated is None else stated

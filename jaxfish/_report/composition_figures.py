@@ -57,17 +57,19 @@ def _selectivity(table: pd.DataFrame) -> Plate:
         )
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
         axes.legend(fontsize=8)
-    return Plate("selectivity", "Estimated selectivity at age: median and 95% interval.", figure)
+    return Plate(
+        "selectivity", "Estimated selectivity at age: median and 95% interval.", figure, table
+    )
 
 
 def _pooled(cells: pd.DataFrame) -> Plate:
-    groups = cells.groupby(["kind", "source"], sort=False)
+    groups, pooled = cells.groupby(["kind", "source"], sort=False), {}
     figure, all_axes = panels(len(groups))
     for axes, ((kind, source), own) in zip(all_axes, groups, strict=False):
         counts = (
             own[["observed", "fitted"]].mul(own["sample_size"], axis=0).groupby(own["bin"]).sum()
         )
-        shares = counts / counts.sum()
+        shares = pooled[kind, source] = counts / counts.sum()
         width = 0.85 * np.diff(shares.index).min()
         axes.bar(shares.index, shares["observed"], width, color=GREY, alpha=0.4, label="Observed")
         axes.plot(shares.index, shares["fitted"], ".-", color=BLUE, label="Fitted")
@@ -78,6 +80,7 @@ def _pooled(cells: pd.DataFrame) -> Plate:
         "compositions",
         "Compositions, pooled over the years by sample size. Each last bin is a plus group.",
         figure,
+        pd.concat(pooled, names=["kind", "source"]).reset_index(),
     )
 
 
@@ -95,6 +98,7 @@ def _means(table: pd.DataFrame) -> Plate:
         "composition_means",
         "Mean age or length by year, with 95% intervals. The bars follow each source's weight.",
         figure,
+        table,
     )
 
 
@@ -119,6 +123,7 @@ def _residuals(cells: pd.DataFrame) -> Plate:
         "One-step-ahead residuals of each bin, given those below it. If the model is right they "
         "are standard normal, without a pattern.",
         figure,
+        cells[["kind", "source", "year", "bin", "residual"]].dropna(),
     )
 
 
@@ -142,5 +147,5 @@ def _weights(table: pd.DataFrame) -> Plate:
     intervals(axes, rows, "Effective share of the stated sample size")
     axes.set_xlim(0, 1.02)
     return Plate(
-        "composition_weights", "The weight of each source: median and 95% interval.", figure
+        "composition_weights", "The weight of each source: median and 95% interval.", figure, table
     )

@@ -47,6 +47,7 @@ class Plate(NamedTuple):
     name: str
     caption: str
     figure: Figure
+    data: pd.DataFrame  # what it draws
 
 
 Plates = Iterator[Plate]

@@ -27,6 +27,8 @@ from jaxfish._report.drawing import (
 )
 
 _MOST_ROWS = 60
+_MOST_QUANTILES = 500
+_BAND = ["quantity", "label", "year", "mean", "median", "lower", "upper"]
 
 
 def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> Plates:
@@ -54,6 +56,9 @@ def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> 
         "survey_index",
         f"The index: median and 95% interval, beside the {plain} estimate.{more}",
         figure,
+        index[_BAND].merge(
+            tables["index"][["index", "year", "design_based"]].rename(columns={"index": "label"})
+        ),
     )
     if len(correlations := rows_of(tables["summary"], "correlation")[:_MOST_ROWS]) > 1:
         figure, (axes,) = panels(height=1 + 0.2 * len(correlations))
@@ -64,14 +69,24 @@ def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> 
             "The correlation between the two parts' stratum-by-year effects: median and 95% "
             "interval.",
             figure,
+            correlations[_BAND],
         )
     if (effects := tables.get("covariate_effects")) is not None:
         yield _covariate_effects(effects)
+    quantiles = []
     figure, all_axes = panels(len(species), 4 if len(species) > 4 else 2, 2.0)
     for axes, name in zip(all_axes, species, strict=False):
         own = tables["residuals"]
         residuals = np.sort(own["residual"][own["species"] == name])
-        axes.plot(ndtri((np.arange(len(residuals)) + 0.5) / len(residuals)), residuals, color=BLUE)
+        normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+        # Evenly along the axis, which keeps every residual of the tails.
+        kept = np.unique(
+            np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_QUANTILES))
+        )
+        quantiles.append(
+            pd.DataFrame({"species": name, "normal": normal, "residual": residuals}).iloc[kept]
+        )
+        axes.plot(normal[kept], residuals[kept], color=BLUE)
         axes.axline((0, 0), slope=1, color=GREY, linestyle="--", linewidth=0.8)
         axes.set(xlabel="Normal quantile", ylabel="Residual (SDs)", title=short(name, 24))
     yield Plate(
@@ -79,6 +94,7 @@ def standardized(tables: Mapping[str, pd.DataFrame], per_effort: str | None) -> 
         "Randomized quantile residuals of the tows. They follow the dashed line if the model is "
         f"right.{more}",
         figure,
+        pd.concat(quantiles),
     )
 
 
@@ -104,6 +120,7 @@ def _covariate_effects(effects: pd.DataFrame) -> Plate:
         "covariate_effects",
         f"Each covariate's effect, about its average: median and 95% interval.{more}",
         figure,
+        effects,
     )
 
 
@@ -119,13 +136,17 @@ def combined(tables: Mapping[str, pd.DataFrame]) -> Plates:
             COLOURS[k % len(COLOURS)],
             None if k else "Combined index",
         )
+    drawn = rows_of(summary, "index")[_BAND]
     if (mean := tables.get("arithmetic_mean")) is not None:
+        drawn = drawn.merge(mean.rename(columns={"value": "arithmetic_mean"}), "left")
         axes.plot(
             mean["year"], mean["value"], "o", color=GREY, markersize=3, label="Arithmetic mean"
         )
     by_year(axes, "Relative abundance (mean 1)")
     legend(figure, axes)
-    yield Plate("combined_index", "The combined index: posterior mean and 95% interval.", figure)
+    yield Plate(
+        "combined_index", "The combined index: posterior mean and 95% interval.", figure, drawn
+    )
     sds, rates = rows_of(summary, "process_sd"), rows_of(summary, "lambda")
     figure, all_axes = panels(1 + (len(rates) > 0), height=max(2.8, 0.8 + 0.2 * len(sds)))
     intervals(all_axes[0], sds, "Process SD")
@@ -138,6 +159,7 @@ def combined(tables: Mapping[str, pd.DataFrame]) -> Plates:
         "Each index's process SD, and the yearly gradient, with 95% intervals. An index with a "
         "large process SD gets little weight.",
         figure,
+        pd.concat([sds, rates])[_BAND],
     )
     figure, all_axes = panels(residuals["index"].nunique(), 3, 1.8)
     for axes, (name, own) in zip(all_axes, residuals.groupby("index"), strict=False):
@@ -147,6 +169,7 @@ def combined(tables: Mapping[str, pd.DataFrame]) -> Plates:
         "index_residuals",
         "Residuals by index, in units of sampling and process error together.",
         figure,
+        residuals,
     )
     if (refits := tables.get("sensitivity")) is not None:
         figure, all_axes = panels(refits["left_out"].nunique(), 3, 1.8)
@@ -157,7 +180,9 @@ def combined(tables: Mapping[str, pd.DataFrame]) -> Plates:
             )
             by_year(axes, "Index (mean 1)", name)
         legend(figure, all_axes[0])
-        yield Plate("sensitivity", "The combined index with each index left out in turn.", figure)
+        yield Plate(
+            "sensitivity", "The combined index with each index left out in turn.", figure, refits
+        )
 
 
 def meta(result: Record) -> Plates:
@@ -190,6 +215,14 @@ def meta(result: Record) -> Plates:
         "The distribution for an unknown stock, and draws of its shapes within their prior's "
         "bounds.",
         figure,
+        pd.concat(
+            [
+                bins,
+                result.posterior[["alpha", "beta"]]
+                .isel(chain=0, draw=slice(1500))
+                .to_pandas()[["alpha", "beta"]],
+            ]
+        ),
     )
     stocks = rows_of(result.summary, "stock_r0").assign(
         rate=result.tables["inputs/rates"]["rate"].to_numpy()
@@ -203,6 +236,7 @@ def meta(result: Record) -> Plates:
         "stocks",
         f"Shrunken estimates of r0 with 95% intervals, for {len(stocks)} stocks across the range.",
         figure,
+        stocks[[*_BAND, "rate"]],
     )
 
 
@@ -243,4 +277,5 @@ def study(results: pd.DataFrame) -> Plates:
             f"results_{first // 3 + 1}",
             "Each scenario's result, with two Monte Carlo errors either side.",
             figure,
+            results[results["metric"].isin(shown)],
         )

@@ -11,12 +11,24 @@ from typing import Any
 
 import jinja2
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxfish._io.csv_files import write_csv
 from jaxfish._io.record import Record
-from jaxfish._report import index_figures, stock_figures, strategies, wording
+from jaxfish._report import (
+    index_figures,
+    review_figures,
+    stock_figures,
+    strategies,
+    tables,
+    wording,
+)
 from jaxfish._report.drawing import STYLE, Plates
+from jaxfish._report.rounding import number
+from jaxfish._report.tables import Table
+from jaxfish._report.vocabulary import Words, in_prose
 
 _TITLES = {
     "ssra": "Stock status",
@@ -25,22 +37,11 @@ _TITLES = {
     "standardize": "Survey index",
     "meta": "Rates of increase",
     "study": "Simulation study",
+    "compare": "Assessments compared",
     "mse": "Management strategy evaluation",
 }
-_TABLES = {
-    "advice": "Advice, where ofl is the overfishing limit and abc the acceptable catch",
-    "mohns_rho": "Retrospective bias",
-    "mase": "Hindcast skill",
-    "composition_weights": "The weight and the fit of each source of compositions",
-    "runs_test": "Runs test of the residuals",
-    "index": "Index",
-    "comparison": "The interactions compared by PSIS-LOO",
-    "predictive_checks": "Posterior predictive checks",
-}
-_KOBE = {"p_ssb_above_msy": "SSB >= SSBmsy", "p_f_below_msy": "F <= Fmsy", "p_both": "both"}
 _DPI = 150
 _MOST_ROWS = 300
-_MOST_COLUMNS = 12
 
 
 def figures_of(result: Record) -> dict[str, Figure]:
@@ -56,22 +57,27 @@ def report_files(result: Record) -> dict[str, bytes]:
     with mpl.rc_context(STYLE), warnings.catch_warnings(), suppress(*tolerated):
         # The page's text uses the browser's fonts.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        for name, caption, figure in _plates(result):
+        for name, caption, figure, data in _plates(result):
             files |= {f"figures/{name}.{kind}": x for kind, x in _images(figure).items()}
-            shown.append((caption, base64.b64encode(files[f"figures/{name}.svg"]).decode()))
+            write_csv(data, text := io.StringIO())
+            embedded = files[f"figures/{name}.svg"], text.getvalue().encode()
+            shown.append((name, caption, *map(_encoded, embedded)))
     template = jinja2.Template(
         Path(__file__).with_name("page.html").read_text("utf-8"), autoescape=True
     )
     order = {"fail": 0, "warn": 1, "pass": 2}
+    checks, words = sorted(result.checks, key=lambda check: order[check.status]), Words(result)
     page = template.render(
         title=result.run["settings"].get("title") or _TITLES[result.run["command"]],
-        answer=(strategies if result.run["command"] == "mse" else wording).answer(result),
+        answer=wording.answer(result),
+        of_stock="inputs/catch" in result.tables or result.run["command"] in ("compare", "mse"),
+        leading=list(map(_cells, tables.leading(result))),
         converged=result.converged,
-        checks=sorted(result.checks, key=lambda check: order[check.status]),
+        checks=[(x, _name(x.name, words), in_prose(x.message)) for x in checks],
         figures=shown,
-        tables=[_cells(*entry) for entry in _tables(result)],
+        tables=list(map(_cells, _tables(result))),
         run=result.run,
-        settings=json.dumps(_without_percentiles(result.run), indent=1, ensure_ascii=False),
+        settings=_encoded(json.dumps(_without_percentiles(result.run), indent=1).encode()),
     )
     return files | {"report.html": page.encode()}
 
@@ -89,7 +95,7 @@ def _images(figure: Figure) -> dict[str, bytes]:
 
 
 def _plates(result: Record) -> Plates:
-    command, unit = result.run["command"], result.run["settings"].get("catch_unit") or "catch units"
+    command = result.run["command"]
 
     def of_stage(stage: str) -> dict[str, pd.DataFrame]:
         own = {
@@ -100,11 +106,12 @@ def _plates(result: Record) -> Plates:
         return result.tables if command == stage else own
 
     if "inputs/catch" in result.tables:
-        yield from stock_figures.stock(result, unit)
-    if tables := of_stage("standardize"):
-        yield from index_figures.standardized(tables, result.run.get("per_effort"))
-    if tables := of_stage("combine"):
-        yield from index_figures.combined(tables)
+        yield from stock_figures.stock(result)
+    yield from review_figures.plates(result)
+    if own := of_stage("standardize"):
+        yield from index_figures.standardized(own, result.run.get("per_effort"))
+    if own := of_stage("combine"):
+        yield from index_figures.combined(own)
     if command == "meta":
         yield from index_figures.meta(result)
     if command == "study":
@@ -113,62 +120,32 @@ def _plates(result: Record) -> Plates:
         yield from strategies.plates(result)
 
 
-def _tables(result: Record) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    summary = result.summary
-    if result.run["command"] == "study":
-        yield "Results", "results", summary
-        return
-    if result.run["command"] == "mse":
-        for scenario in summary["scenario"].unique():
-            title = f"Scenario '{scenario}': means, with their Monte Carlo errors"
-            yield title, "performance", strategies.table(result, scenario)
-        yield "Future data, where 'every' is in years", "monitoring", result.tables["monitoring"]
-        return
-    if "advice" in result.tables:
-        yield _TABLES["advice"], "advice", result.tables["advice"]
-    if (kobe := result.tables.get("kobe_matrix")) is not None:
-        for column, event in _KOBE.items():
-            wide = (
-                (100 * kobe.pivot(index="catch", columns="year", values=column)).round().astype(int)
-            )
-            wide = wide.iloc[:, :: -(-wide.shape[1] // _MOST_COLUMNS)]
-            yield (
-                f"Kobe matrix: the percentage of draws with {event}, by constant catch",
-                "kobe_matrix",
-                wide.reset_index(),
-            )
-    if (moved := result.tables.get("prior_sensitivity")) is not None:
-        moved = moved[~moved["quantity"].str.startswith("p_")]
-        wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
-        yield (
-            "Status and advice under a change to each prior",
-            "prior_sensitivity",
-            wide.reset_index(),
-        )
-    latest = summary["year"].isna() | (summary["year"] == summary["year"].max())
-    yield "Parameters, and the last year", "summary", summary[latest]
-    for name, title in list(_TABLES.items())[1:]:
-        if name in result.tables:
-            yield title, name, result.tables[name]
+def _tables(result: Record) -> Iterator[Table]:
+    return strategies.tables(result) if result.run["command"] == "mse" else tables.details(result)
 
 
-def _cells(title: str, name: str, table: pd.DataFrame) -> dict[str, Any]:
-    text = table.head(_MOST_ROWS).astype(object).map(wording.number)
-    if "r_hat" in table and name != "performance":  # whose columns are the user's names
-        text["r_hat"] = (
-            table["r_hat"].head(_MOST_ROWS).map(lambda x: "" if pd.isna(x) else f"{x:.3f}")
-        )
-    text = text.loc[:, filled := (text != "").any().to_numpy()]
-    numeric = list(map(pd.api.types.is_numeric_dtype, table.dtypes[filled]))
-    more = max(len(table) - _MOST_ROWS, 0)
-    return {
-        "title": title,
-        "name": name,
-        "columns": text.columns,
-        "rows": text.to_numpy(),
-        "numeric": numeric,
-        "more": more,
+def _cells(table: Table) -> dict[str, Any]:
+    text = table.cells.head(_MOST_ROWS).astype(object).map(number)
+    numeric = np.array(list(map(pd.api.types.is_numeric_dtype, table.cells.dtypes)))
+    if table.texts is not None:
+        numeric = np.arange(len(numeric)) >= table.texts
+    filled = (text != "").any().to_numpy()
+    return table._asdict() | {
+        "columns": text.columns[filled],
+        "rows": text.to_numpy()[:, filled],
+        "numeric": numeric[filled],
+        "more": max(len(table.cells) - _MOST_ROWS, 0),
     }
+
+
+def _name(check: str, words: Words) -> str:
+    """A name that the user gave stays as it is."""
+    owner, colon, name = check.rpartition(": ")
+    return check if owner in ("decisions", "tuning") else owner + colon + words(name)
+
+
+def _encoded(content: bytes) -> str:
+    return base64.b64encode(content).decode()
 
 
 def _without_percentiles(value: object) -> Any:

@@ -23,9 +23,10 @@ from jaxfish._report.drawing import (
     rows_of,
     short,
 )
-from jaxfish._report.wording import number
+from jaxfish._report.rounding import number
+from jaxfish._report.vocabulary import Words, catch_unit, ssb_unit
 
-_PARAMETERS = {"r0": "R0 (fish)", "steepness": "Steepness", "sigma_r": "Recruitment SD (log scale)"}
+_BAND = ["quantity", "year", "median", "lower", "upper"]
 _OBSERVATIONS = {
     "index": "Index (its own unit)",
     "gradient": "Next year / this year",
@@ -33,15 +34,9 @@ _OBSERVATIONS = {
 }
 
 
-def stock(result: Record, unit: str) -> Plates:
-    life = result.tables["inputs/life_history"]
-    is_biomass = np.allclose(
-        life["spawning_output"], life["maturity"] * life["weight"] * (life["age"] > 0), atol=0
-    )
-    labels = {
-        "ssb": f"SSB ({unit})" if is_biomass else "Spawning output (its own unit)",
-        "f": "F (per year)",
-    }
+def stock(result: Record) -> Plates:
+    unit = catch_unit(result)
+    labels = {"ssb": f"SSB ({ssb_unit(result)})", "f": "F (per year)"}
     yield _status(result, labels, unit)
     yield _kobe(result)
     if "projections" in result.tables:
@@ -71,6 +66,12 @@ def _status(result: Record, labels: dict[str, str], unit: str) -> Plate:
         "status",
         "The stock's history: posterior median and 95% interval. Dashed lines mark the MSY levels.",
         figure,
+        pd.concat(
+            [
+                result.summary[result.summary["quantity"].isin([*quantities, "msy"])][_BAND],
+                pd.DataFrame({"quantity": "catch", "year": catch.index, "median": catch}),
+            ]
+        ),
     )
 
 
@@ -123,6 +124,13 @@ def _kobe(result: Record) -> Plate:
         "Kobe plot: the path of the medians, and draws for the last year with the share in each "
         "quadrant.",
         figure,
+        pd.DataFrame(
+            {
+                "year": pd.array([*ssb["year"], *[None] * len(x[::step])], "Int64"),
+                "ssb_over_ssb_msy": np.r_[ssb["median"], x[::step]],
+                "f_over_f_msy": np.r_[f["median"], y[::step]],
+            }
+        ),
     )
 
 
@@ -142,6 +150,8 @@ def _projections(result: Record, unit: str) -> Plate:
         titles = {
             "constant_catch": f"Catch {number(level)} {unit}",
             "constant_f": f"F = {level:g} x Fmsy",
+            "f_rebuild": f"Rebuilding at F = {level:.2g}",
+            "catch_rebuild": f"Rebuilding at {number(level)} {unit}",
         }
         by_year(axes, "SSB / SSBmsy", titles.get(scenario, "Control rule"), line=1)
         axes.set_ylim(0, top)
@@ -149,6 +159,7 @@ def _projections(result: Record, unit: str) -> Plate:
         "projections",
         "Projections with future recruitment variation: median and 95% interval.",
         figure,
+        result.tables["projections"].filter(regex="^(scenario|level|year|ssb_over)"),
     )
 
 
@@ -176,6 +187,7 @@ def _fits(fitted: pd.DataFrame) -> Plate:
         "fits",
         "The fit to the data, both with 95% intervals. An index's bars include its extra SD.",
         figure,
+        fitted,
     )
 
 
@@ -185,7 +197,7 @@ def _priors(result: Record) -> Plates:
     filtered = result.tables.get("prior_posterior")
     if not priors:
         return
-    figure, all_axes = panels(len(priors), 3, 2.2)
+    (figure, all_axes), bins = panels(len(priors), 3, 2.2), []
     for axes, (name, prior) in zip(all_axes, priors.items(), strict=False):
         variable, _, index = name.partition("[")
         draws = (
@@ -196,18 +208,19 @@ def _priors(result: Record) -> Plates:
         ends = min(prior["percentiles"][0], draws.min()), max(prior["percentiles"][-1], draws.max())
         logged = prior["family"].startswith("log")
         edges = np.geomspace(*ends, 41) if logged else np.linspace(*ends, 41)
+        shares = {"posterior": np.histogram(draws, edges)[0] / len(draws)}
         axes.stairs(
-            np.histogram(draws, edges)[0] / len(draws),
+            shares["posterior"],
             edges,
             fill=True,
             color=BLUE,
             alpha=0.5,
             label="Posterior",
         )
-        _outline(axes, np.array(prior["percentiles"]), edges, GREY, "--", "Prior")
+        shares["prior"] = _outline(axes, np.array(prior["percentiles"]), edges, GREY, "--", "Prior")
         if filtered is not None and filtered["catch_filtered"].notna().any():
             own = filtered["catch_filtered"][filtered["parameter"] == name].to_numpy()
-            _outline(
+            shares["catch_filtered"] = _outline(
                 axes,
                 np.r_[own[0], (own[1:] + own[:-1]) / 2, own[-1]],
                 edges,
@@ -215,21 +228,23 @@ def _priors(result: Record) -> Plates:
                 "-",
                 "Prior, given the catches alone",
             )
-        axes.set(xlabel=short(_PARAMETERS.get(name, name), 30), ylabel="Probability by bin")
+        bins.append(pd.DataFrame({"parameter": name, "from": edges[:-1], "to": edges[1:]} | shares))
+        axes.set(xlabel=short(Words(result)(name), 30), ylabel="Probability by bin")
         if logged:
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:.3g}")
             axes.set_xticks(np.geomspace(*ends, 3), [f"{x:.2g}" for x in np.geomspace(*ends, 3)])
             axes.minorticks_off()
     legend(figure, all_axes[0])
-    yield Plate("priors", "Priors and posteriors.", figure)
+    yield Plate("priors", "Priors and posteriors.", figure, pd.concat(bins))
 
 
 def _outline(
     axes: Axes, percentiles: np.ndarray, edges: np.ndarray, colour: str, style: str, label: str
-) -> None:
+) -> np.ndarray:
     mass = np.diff(np.interp(edges, percentiles, np.linspace(0, 1, len(percentiles))))
     axes.plot((edges[1:] + edges[:-1]) / 2, mass, color=colour, linestyle=style, label=label)
+    return mass
 
 
 def _retrospective(result: Record, labels: dict[str, str]) -> Plate:
@@ -256,5 +271,8 @@ def _retrospective(result: Record, labels: dict[str, str]) -> Plate:
         by_year(axes, label, f"Mohn's rho {rho[quantity]:+.2f}")
     legend(figure, all_axes[0], 6)
     return Plate(
-        "retrospective", "Medians of refits with the last years of catch and data removed.", figure
+        "retrospective",
+        "Medians of refits with the last years of catch and data removed.",
+        figure,
+        table[table["quantity"].isin(labels)],
     )

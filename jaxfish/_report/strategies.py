@@ -1,6 +1,7 @@
 """A strategy evaluation's answer, table and figures."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,9 @@ from jaxfish._report.drawing import (
     rows_of,
     short,
 )
-from jaxfish._report.wording import chance, number
+from jaxfish._report.rounding import chance, number
+from jaxfish._report.tables import Table
+from jaxfish._report.vocabulary import Words, catch_unit
 
 _MOST_SCENARIOS = 8  # that get figures
 _PAST_YEARS = 15
@@ -37,7 +40,7 @@ def answer(result: Record) -> str:
     def described(name: str) -> str:
         own = base.loc[name]
         return (
-            f"'{name}' ({number(own['mean_catch'])} {_unit(result)} a year, and in "
+            f"'{name}' ({number(own['mean_catch'])} {catch_unit(result)} a year, and in "
             f"{chance(own['p_ever_below_limit'])} of futures the stock falls below "
             f"{_limit(settings)})"
         )
@@ -60,7 +63,16 @@ def answer(result: Record) -> str:
     )
 
 
-def table(result: Record, scenario: str) -> pd.DataFrame:
+def tables(result: Record) -> Iterator[Table]:
+    for scenario in result.summary["scenario"].unique():
+        title = f"Scenario '{scenario}': means, with their Monte Carlo errors"
+        yield Table(title, "performance", _performance(result, scenario), 1)
+    watched = result.tables["monitoring"].rename(columns={"every": "years_apart"})
+    watched = watched.assign(data=watched["data"].str.replace("_", " "))
+    yield Table("The future's data", "monitoring", watched.rename(columns=Words(result)))
+
+
+def _performance(result: Record, scenario: str) -> pd.DataFrame:
     """By metric and procedure."""
     rows, labels = result.summary[result.summary["scenario"] == scenario], _labels(result)
     scale = np.where(rows["metric"].map(labels).str.endswith("%)"), 100, 1)
@@ -80,7 +92,7 @@ def plates(result: Record) -> Plates:
 
 
 def _labels(result: Record) -> dict[str, str]:
-    settings, unit = result.run["settings"], _unit(result)
+    settings, unit = result.run["settings"], catch_unit(result)
     first = min(settings["performance"]["short_term"], settings["years"])
     return {
         "p_green": "Years in the green Kobe quadrant (%)",
@@ -96,10 +108,6 @@ def _labels(result: Record) -> dict[str, str]:
         "failed_decisions": "Failed decisions in a future",
         "assessment_error": "Log of assessed over true depletion",
     }
-
-
-def _unit(result: Record) -> str:
-    return result.run["settings"].get("catch_unit") or "catch units"
 
 
 def _limit(settings: dict[str, Any]) -> str:
@@ -149,12 +157,13 @@ def _trade_offs(result: Record, scenarios: np.ndarray) -> Plate:
         "Catch against status, risk and stability, with a row for each scenario. Bars are 95% "
         f"intervals of the Monte Carlo error.{_left_out(result, 'scenario', _MOST_SCENARIOS)}",
         figure,
+        result.summary[result.summary["metric"].isin(["mean_catch", *metrics])],
     )
 
 
 def _trajectories(result: Record, scenario: str, name: str) -> Plate:
     quantities = {"ssb_over_ssb_msy": "SSB / SSBmsy", "f_over_f_msy": "F / Fmsy"}
-    quantities["catch"] = f"Catch ({_unit(result)})"
+    quantities["catch"] = f"Catch ({catch_unit(result)})"
     bands, singles = (
         result.tables[x][result.tables[x]["scenario"] == scenario]
         for x in ("trajectories", "futures")
@@ -186,6 +195,7 @@ def _trajectories(result: Record, scenario: str, name: str) -> Plate:
         f"futures, and the same three single ones."
         f"{_left_out(result, 'procedure', MOST_PANELS // 3)}",
         figure,
+        pd.concat(x[x["quantity"].isin(quantities)] for x in (bands, singles)),
     )
 
 
@@ -210,6 +220,7 @@ def _tuning(result: Record) -> Plate:
         "tuning",
         "Tuning: the dashed line is the target, and the solid one the value that was used.",
         figure,
+        result.tables["tuning"],
     )
 
 

@@ -1,34 +1,19 @@
-"""A result's answer in a sentence, and numbers as a reader wants them."""
-
-import numbers
-
-import pandas as pd
+"""A result's answer, in sentences."""
 
 from jaxfish._io.record import Record
-from jaxfish._io.summary import latest
+from jaxfish._report import sentences, strategies
+from jaxfish._report.rounding import number
 
 
-def number(value: object) -> str:
-    """Three significant figures, with digit groups rather than exponents where that is short."""
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool | numbers.Integral) or not isinstance(value, numbers.Real):
-        return str(value)
-    rounded = float(f"{value:.3g}")
-    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e12 else f"{rounded:.3g}"
+def answer(result: Record) -> list[str]:
+    if result.run["command"] == "compare":
+        return sentences.of_comparison(result)
+    if "inputs/catch" in result.tables:
+        return sentences.of_stock(result)
+    return [strategies.answer(result) if result.run["command"] == "mse" else _of_other(result)]
 
 
-def chance(probability: float) -> str:
-    return (
-        "over 99%"
-        if probability > 0.99
-        else "under 1%"
-        if probability < 0.01
-        else f"{probability:.0%}"
-    )
-
-
-def answer(result: Record) -> str:
+def _of_other(result: Record) -> str:
     summary, command = result.summary, result.run["command"]
     if command == "study":
         failed = summary["value"][summary["metric"] == "not_converged"].sum()
@@ -45,33 +30,7 @@ def answer(result: Record) -> str:
             "median, "
             f"and has a 5% chance of being below {number(ratio['0.05'])} of it."
         )
-    return _stock_answer(result) if "inputs/catch" in result.tables else _index_answer(result)
-
-
-def _stock_answer(result: Record) -> str:
-    last = latest(result.summary)
-    depletion, unit = last.loc["depletion"], result.run["settings"].get("catch_unit")
-    overfished, threshold, advice = last["mean"]["p_overfished"], 1.0, ""
-    if "advice" in result.tables:
-        found = result.tables["advice"].query("basis == 'msy'").set_index("quantity")["value"]
-        settings = result.run["advice"]["settings"]
-        threshold = settings["overfished_threshold"]
-        overfished = overfished if threshold == 1 else found["p_overfished"]
-        advice = (
-            f" For {depletion['year'] + 1} the overfishing limit is "
-            f"{number(found['ofl'])}{f' {unit}' if unit else ''}, the acceptable catch "
-            f"at P* = {settings['p_star']:g} is {number(found['abc'])}, and the control rule "
-            f"allows {number(found['control_rule_catch'])}."
-        )
-    approximate = "Approximately, from the posterior's mode: in" if "mode" in last else "In"
-    return (
-        f"{approximate} {depletion['year']} the spawning stock was at {depletion['median']:.0%} of "
-        "its unfished level (95% interval "
-        f"{depletion['lower']:.0%} to {depletion['upper']:.0%}). The probability that it was "
-        "overfished (below "
-        f"{'' if threshold == 1 else f'{threshold:g} of '}SSBmsy) is {chance(overfished)}, and of "
-        f"overfishing {chance(last['mean']['p_overfishing'])}.{advice}"
-    )
+    return _index_answer(result)
 
 
 def _index_answer(result: Record) -> str:

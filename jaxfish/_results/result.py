@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _POSTERIOR = "posterior.nc"
+_PACKED = {"zlib": True, "complevel": 1, "shuffle": True}
 _BOOKKEEPING = ("checks", "tables", "files", "earlier_files")
 
 
@@ -133,9 +134,14 @@ def figures(result: Result | str | os.PathLike[str]) -> dict[str, "Figure"]:
 
 
 def _write_draws(posterior: xr.Dataset, path: Path) -> None:
-    stamped = posterior.assign_attrs(inference_library="jaxfish", format_version=FORMAT_VERSION)
+    stamped = posterior.drop_encoding().assign_attrs(
+        inference_library="jaxfish", format_version=FORMAT_VERSION
+    )
     # HDF5 copes badly with a full disk, so the file is built in memory.
-    path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior"))
+    packed = {
+        str(name): _PACKED for name, x in posterior.data_vars.items() if x.ndim > 2 and x.size
+    }
+    path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior", encoding=packed))
 
 
 def _plain(value: object) -> Any:

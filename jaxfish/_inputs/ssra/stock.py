@@ -20,7 +20,7 @@ from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 
 SPECIAL_SELECTIVITIES = ("recruits", "spawners", "all")
-_STAGES = ("standardize", "combine", "sampling", "advice", "diagnostics")
+_STAGES = ("standardize", "combine", "sampling", "advice", "diagnostics", "sensitivities")
 
 
 @dataclass(frozen=True)

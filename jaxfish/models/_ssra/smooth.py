@@ -156,32 +156,46 @@ def log_joint(design: Design, data: Data, draw: Draw) -> tuple[Scalar, Scalar]:
 
     It carries on beyond what the model allows. Also returns by how far the draw is beyond.
     """
+    terms, violation = log_terms(design, data, draw)
+    return total(x.sum() for x in terms.values()), violation
+
+
+def log_terms(
+    design: Design, data: Data, draw: Draw, by_source: bool = False
+) -> tuple[dict[str, Array], Scalar]:
+    """The parts of ``log_joint``. Those of indices, and ``by_source`` of compositions, are rows."""
     assert design.at_age and data.at_age
     given, run, parameters = data.years, draw.run, draw.parameters
-    terms = [-0.5 * x @ x for x in (draw.scores, draw.initial, draw.innovations, draw.catch_errors)]
+    terms = {
+        "priors": -0.5 * draw.scores @ draw.scores,
+        "recruitment": -0.5 * total(x @ x for x in (draw.initial, draw.innovations)),
+        "catch": -0.5 * draw.catch_errors @ draw.catch_errors,
+    }
     if count := len(run.indices):
         extra_sd = jnp.stack([parameters[extra_sd_name(i)] for i in range(count)])
         residuals, variance = (
             given.log_index.T - jnp.log(run.indices),
             given.index_variance + extra_sd**2,
         )
-        terms.append(index.log_density(residuals, variance.T, given.index_seen.T).sum())
+        terms["indices"] = index.log_density(residuals, variance.T, given.index_seen.T)
     if design.has_gradients:
-        terms.append(
-            estimates.log_density(given.gradient, run.gradients, given.gradient_precision).sum()
-        )
+        each = estimates.log_density(given.gradient, run.gradients, given.gradient_precision)
+        terms["gradients"] = each.sum()
     if design.has_mortality:
-        terms.append(estimates.log_density(given.z, run.mortality, given.z_precision).sum())
+        terms["mortality"] = estimates.log_density(given.z, run.mortality, given.z_precision).sum()
     thetas, violation = at_age.thetas(design.at_age, parameters), draw.gap
     if counts := [samples.counts for samples in data.at_age.samples]:
-        terms.append(composition.log_kernel(counts, run.compositions, thetas))
+        parts = [slice(k, k + 1) for k in range(len(counts))] if by_source else [slice(None)]
+        terms["compositions"] = jnp.stack(
+            [composition.log_kernel(counts[k], run.compositions[k], thetas[k]) for k in parts]
+        )
     for k, family in enumerate(design.depletion_families):
         seen = given.depletion_seen[:, k]
         depletion = seen @ run.years.ssb / run.stock.ssb0
         density, outside = priors.log_density(family, data.depletion_priors[k], depletion)
-        terms.append(jnp.where(seen.any(), density, 0))
+        terms["priors"] += jnp.where(seen.any(), density, 0)
         violation += jnp.where(seen.any(), outside, 0)
-    return total(terms), violation
+    return terms, violation
 
 
 def _curve(stock: dynamics.Stock, ssb: ByYear) -> ByYear:

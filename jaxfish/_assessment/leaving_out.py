@@ -1,0 +1,63 @@
+"""The stock without each source of data in turn."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxfish._assessment.modes import Modes, Variant, better
+from jaxfish._assessment.sources import sources_of, without
+from jaxfish._io.checklist import Check, rounded, warn_if
+from jaxfish._io.summary import describe
+
+NOTHING = "nothing"
+QUANTITIES = ("ssb", "depletion", "ssb_over_ssb_msy", "f_over_f_msy")
+_MOST_MOVE = 1.5  # a factor, in the last depletion
+_LEAST_CROSSING = 1.25  # for a move across SSBmsy to count
+
+Run = tuple[Mapping[str, np.ndarray], bool]  # draws by quantity, and whether they converged
+
+
+def by_mode(modes: Modes) -> dict[str, Run]:
+    """A second round starts afresh from each end, as L-BFGS can stall on a ridge."""
+    sources, (data, held) = sources_of(modes.problem), modes.unchanged
+    variants = [modes.unchanged, *(Variant(without(data, source), held) for source in sources)]
+    found = modes.of(variants)
+    found = list(map(better, found, modes.of(variants, found)))
+    return {
+        label: ({k: np.asarray(x)[None, None] for k, x in mode.yearly.items()}, modes.reached(mode))
+        for label, mode in zip([NOTHING, *(x.label for x in sources)], found, strict=True)
+    }
+
+
+def table(runs: Mapping[str, Run], years: np.ndarray) -> pd.DataFrame:
+    """A mode has a value, and no interval."""
+    frames = []
+    for label, (yearly, converged) in runs.items():
+        for quantity in QUANTITIES:
+            draws = yearly[quantity]
+            columns = {"value": draws[0, 0].astype(float), "lower": np.nan, "upper": np.nan}
+            if draws[..., 0].size > 1:
+                found = describe(draws)
+                columns = {"value": found["median"]} | {k: found[k] for k in ("lower", "upper")}
+            keys = {"left_out": label, "quantity": quantity, "year": years}
+            frames.append(pd.DataFrame(keys | columns | {"converged": converged}))
+    return pd.concat(frames, ignore_index=True)
+
+
+def check(found: pd.DataFrame) -> Check:
+    name, failed = "leave_one_out", found["left_out"][~found["converged"]].unique()
+    last = found[found["year"] == found["year"].max()]
+    wide = last.pivot(index="left_out", columns="quantity", values="value")
+    whole, others = wide.loc[NOTHING], wide.drop([NOTHING, *failed], errors="ignore")
+    lost = f" The fit did not converge without {'; '.join(failed)}." * bool(len(failed))
+    if NOTHING in failed or others.empty:
+        return Check(name, "warn", f"No verdict, as this is untested.{lost}")
+    moves = np.exp(np.log(others["depletion"] / whole["depletion"]).abs())
+    crosses = (others["ssb_over_ssb_msy"] < 1) != (whole["ssb_over_ssb_msy"] < 1)
+    far = moves[(moves > _MOST_MOVE) | (crosses & (moves > _LEAST_CROSSING))]
+    shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]
+    moved = ", ".join(f"{rounded(others['depletion'][x], 2)} without {x}" for x in shown)
+    text = f"The last depletion is {rounded(whole['depletion'], 2)} with all the data, and {moved}."
+    problem = f"{text}{' The answer hangs on single sources: look at their fits.' * bool(len(far))}"
+    return warn_if(name, len(far) or lost, problem + lost, f"{text} No source moves it further.")

@@ -1,0 +1,205 @@
+"""A result's tables in words, for the report and the terminal."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxfish._io.record import Record
+from jaxfish._report.rounding import MEDIAN_ERROR, chance, interval, number, to_error
+from jaxfish._report.sentences import advice_rows, basis_of
+from jaxfish._report.vocabulary import Words, basis_in_words, catch_unit
+
+_AS_STORED = {
+    "mohns_rho": "Retrospective bias",
+    "mase": "Hindcast skill",
+    "composition_weights": "The weight and the fit of each source of compositions",
+    "runs_test": "Runs test of the residuals",
+    "index": "Index",
+    "comparison": "The interactions compared by PSIS-LOO",
+    "predictive_checks": "Posterior predictive checks",
+}
+_KOBE = {
+    "p_ssb_above_msy": "SSB is at least SSBmsy",
+    "p_f_below_msy": "F is at most Fmsy",
+    "p_both": "both hold",
+}
+_OF_NAMES = ("quantity", "prior", "statistic", "metric", "flag")  # columns of identifiers
+_CATCHES = ("ofl", "abc", "control_rule_catch", "f_rebuild", "catch_rebuild")
+_STATUS = ("depletion", "ssb_over_ssb_msy", "f_over_f_msy", "p_overfished", "p_overfishing", "msy")
+_COMPARED = ("depletion", "f_over_f_msy", "p_overfished", "ofl", "abc")
+_MOST_COLUMNS = 10
+
+
+class Table(NamedTuple):
+    title: str
+    name: str  # of the file with its numbers
+    cells: pd.DataFrame
+    texts: int | None = None  # how many first columns are not numbers, if all are written out
+
+
+def leading(result: Record) -> Iterator[Table]:
+    """What a manager reads."""
+    if "projections" in result.tables:
+        yield _decisions(result)
+        yield _advice(result)
+    if len(fleets := _by_fleet(result)) > 1:
+        title = "The acceptable catch by fleet"
+        yield Table(title, "advice_by_fleet", fleets.reset_index(), 2)
+    if "comparison_trajectories" in result.tables:
+        yield Table("The runs side by side", "comparison", _runs(result, _COMPARED), 1)
+
+
+def details(result: Record) -> Iterator[Table]:
+    words, tables = Words(result), result.tables
+    if result.run["command"] == "study":
+        yield Table("Results", "results", _worded(result.summary, words))
+        return
+    if "advice" in tables:
+        rows = tables["advice"].assign(basis=tables["advice"]["basis"].map(basis_in_words))
+        title = "Advice and reference points, on each basis"
+        yield Table(title, "advice", _estimates(rows.rename(columns={"basis": "label"}), words), 2)
+    for column, event in _KOBE.items() if "kobe_matrix" in tables else ():
+        wide = tables["kobe_matrix"].pivot(index="catch", columns="year", values=column)
+        wide = wide.iloc[:, ::-1].iloc[:, :: -(-wide.shape[1] // _MOST_COLUMNS)].iloc[:, ::-1]
+        cells = (100 * wide).round().astype(int).rename_axis(index=words("catch")).reset_index()
+        yield Table(f"The chance (%) that {event}, by constant catch", "kobe_matrix", cells)
+    if (moved := tables.get("prior_sensitivity")) is not None:
+        moved = moved[moved["quantity"].isin(["depletion", "f_over_f_msy", "msy", "ofl", "abc"])]
+        wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
+        cells = _worded(wide.map(lambda x: float(f"{x:.2g}")).reset_index(), words)
+        yield Table("Status and advice under a change to each prior", "prior_sensitivity", cells)
+    if "summary" in tables:
+        yield Table("Parameters, and the last year", "summary", _parameters(result), 2)
+    for name, title in _AS_STORED.items():
+        if name in tables and not (name == "comparison" and "run" in tables[name]):
+            yield Table(title, name, _worded(tables[name], words))
+
+
+def headline(result: Record) -> pd.DataFrame:
+    """For the terminal."""
+    if result.run["command"] == "compare":
+        short = {"depletion": "Depletion", "f_over_f_msy": "F / Fmsy", "p_overfished": "Overfished"}
+        short |= {"ofl": "Limit", "abc": f"Acceptable ({catch_unit(result)})"}
+        return _runs(result, short, False).set_axis(["Run", *short.values()], axis=1)
+    rows = _latest(result).set_index("quantity").loc[list(_STATUS)].reset_index()
+    if "advice" in result.tables:
+        advice = advice_rows(result).reset_index()
+        own = advice[advice["quantity"].str.startswith(("p_overfish", *_CATCHES))]
+        own = own[~own["quantity"].str.contains("_at_|ofl_|catch_landings|catch_discards")]
+        rows = pd.concat([rows[:3], own.sort_values("year", kind="stable")])
+        if (share := result.run["advice"]["settings"]["overfished_threshold"]) != 1:
+            rows["label"] = np.where(rows["quantity"] == "p_overfished", f"{share:g} x target", "")
+    cells = _estimates(rows, Words(result))
+    cells["Quantity"] += cells.pop("Of").map(lambda text: f" ({text})" * bool(text))
+    return cells
+
+
+def _latest(result: Record) -> pd.DataFrame:
+    rows = result.summary
+    rows = rows[rows["year"].isna() | (rows["year"] == rows["year"].max())]
+    error = MEDIAN_ERROR * rows["sd"] / rows["ess"].fillna(result.posterior["draw"].size) ** 0.5
+    error = error.mask(rows["quantity"] == "log_evidence", rows["sd"])
+    return rows.assign(value=rows["median"].fillna(rows["mean"]), mc_error=error)
+
+
+def _estimates(rows: pd.DataFrame, words: Words) -> pd.DataFrame:
+    rows = rows.reindex(
+        columns=["quantity", "label", "year", "value", "lower", "upper", "mc_error"]
+    )
+    cells = [
+        (words(x.quantity), number(x.label), number(x.year), _value(x), interval(*x[3:]))
+        for x in rows.astype({"year": "Int64"}).itertuples(index=False)
+    ]
+    return pd.DataFrame(cells, columns=["Quantity", "Of", "Year", "Estimate", "95% interval"])
+
+
+def _value(row: NamedTuple) -> str:
+    own = row._asdict()
+    is_chance = own["quantity"].startswith("p_")
+    return chance(own["value"]) if is_chance else to_error(own["value"], own["mc_error"])
+
+
+def _parameters(result: Record) -> pd.DataFrame:
+    rows = _latest(result)
+    cells = _estimates(rows, Words(result))
+    cells["Effective draws"] = [to_error(x, 0.05 * x) for x in rows["ess"]]
+    cells["R-hat"] = ["" if pd.isna(x) else f"{x:.3f}" for x in rows["r_hat"]]
+    return cells
+
+
+def _decisions(result: Record) -> Table:
+    rows, unit, advice = result.tables["projections"], catch_unit(result), advice_rows(result)
+    first, last = advice["year"]["ofl"], rows["year"].max()
+    share = advice["mc_error"]["ofl"] / (advice["value"]["ofl"] or 1)
+    threshold = result.run["advice"]["settings"]["overfished_threshold"]
+    cells, low = [], f"{threshold:.0%} of " * (threshold != 1) + "SSBmsy"
+    for (scenario, level), own in rows.groupby(["scenario", "level"], sort=False):
+        now, end = (own[own["year"] == year].iloc[0] for year in (first, last))
+        is_abc = scenario == "constant_catch" and level == advice["value"]["abc"]
+        stated = scenario == "constant_catch" and not is_abc
+        options = {
+            "constant_catch": f"Constant {number(level)} {unit}" if level else "No catch",
+            "constant_f": f"F at {level:.0%} of Fmsy",
+            "control_rule": "The control rule",
+            "f_rebuild": "The F that rebuilds",
+            "catch_rebuild": "The catch that rebuilds",
+        }
+        cells.append(
+            {
+                "Option": "The acceptable catch, held" if is_abc else options[scenario],
+                f"Catch in {first} ({unit})": to_error(
+                    now["catch_median"],
+                    advice["mc_error"]["abc"]
+                    if is_abc
+                    else share * now["catch_median"] * (not stated),
+                ),
+                f"Chance of overfishing in {first}": chance(1 - now["p_f_below_msy"]),
+                f"SSB / SSBmsy in {last}": f"{end['ssb_over_ssb_msy_median']:.1f}",
+                f"Chance of SSB below {low} in {last}": chance(end["p_overfished"]),
+                f"Chance of SSB above SSBmsy and no overfishing in {last}": chance(end["p_both"]),
+            }
+        )
+    return Table("Decision table", "projections", pd.DataFrame(cells), 1)
+
+
+def _advice(result: Record) -> Table:
+    rows, basis = result.tables["advice"], basis_of(result)
+    rows = rows[(rows["basis"] == basis) & rows["quantity"].str.startswith(_CATCHES)]
+    title = f"Catch advice, on the basis of {basis_in_words(basis)}"
+    return Table(title, "advice", _estimates(rows, Words(result)).drop(columns="Of"), 1)
+
+
+def _by_fleet(result: Record) -> pd.DataFrame:
+    rows = result.tables.get("advice_by_fleet")
+    if rows is None or rows["fleet"].nunique() < 2:
+        return pd.DataFrame()
+    rows = rows[(rows["basis"] == basis_of(result)) & (rows["quantity"] == "abc")]
+    abc = advice_rows(result).loc["abc"]
+    share = abc["mc_error"] / (abc["value"] or 1)
+    cells = rows[["fleet", "kind", "year"]].rename(columns=str.capitalize)
+    for column, title in (("weight", f"Weight ({catch_unit(result)})"), ("numbers", "Fish")):
+        cells[title] = [
+            to_error(x, share * x) if x > 1e-9 * abc["value"] else "0" for x in rows[column]
+        ]
+    return cells.set_index("Fleet")
+
+
+def _runs(result: Record, quantities: Iterable[str], intervals: bool = True) -> pd.DataFrame:
+    rows, words = result.tables["comparison"], Words(result)
+    names = [name for name in quantities if name in set(rows["quantity"])]
+    text = [
+        _value(x) + (f" ({ends})" if (ends := interval(*x[3:7]) * intervals) else "")
+        for x in rows.itertuples(index=False)
+    ]
+    runs = rows["run"] + np.where(rows["converged"], "", " (NOT converged)")
+    wide = rows.assign(run=runs, text=text).pivot_table(
+        "text", "run", "quantity", "first", sort=False
+    )
+    return wide[names].fillna("").rename(columns=words).rename_axis(index="Run").reset_index()
+
+
+def _worded(table: pd.DataFrame, words: Words) -> pd.DataFrame:
+    named = {name: table[name].fillna("").map(words) for name in _OF_NAMES if name in table}
+    return table.assign(**named).rename(columns=words)
