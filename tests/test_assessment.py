@@ -1,5 +1,7 @@
 """The shipped assessment from end to end, run once as the walk-through in the docs runs it."""
 
+import base64
+import io
 import json
 import os
 import re
@@ -18,13 +20,15 @@ from scipy.optimize import brentq
 
 import jaxfish
 from jaxfish._assessment import diagnostics
+from jaxfish._cli.main import main
 from jaxfish._fits.ssra import checks
 from jaxfish._io.checklist import convergence_checks
 from jaxfish._runtime.engine import Engine
 from jaxfish._studies import design
 from jaxfish.inference._runs import runs_test
+from tests.browser import assert_reads_well, browse
 from tests.conftest import unavailable
-from tests.helpers import blocks, check, row
+from tests.helpers import blocks, check, config_of, row
 from tests.reference import Truth
 
 
@@ -236,13 +240,6 @@ def test_the_python_and_r_recipes_run(folder, monkeypatch):
 
 
 def test_the_report_in_a_browser_keeps_names_as_text(result, tmp_path):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    if not browser:
-        unavailable("Chromium is not installed")
     name = r"_<script>document.title='run'</script><b id=x> $\oops$"
     tables = {
         k: t.replace("combined", name).replace("longline", name) for k, t in result.tables.items()
@@ -251,26 +248,7 @@ def test_the_report_in_a_browser_keeps_names_as_text(result, tmp_path):
     replace(result, tables=tables, run=run, checks=[jaxfish.Check(name, "fail", name, True)]).save(
         tmp_path / "out"
     )
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-sync",
-        "--dump-dom",
-    ]
-    flags += [
-        "--disable-background-networking",
-        "--disable-component-update",
-        f"--user-data-dir={tmp_path / 'profile'}",
-    ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    page = subprocess.run(
-        [browser, *flags, (tmp_path / "out" / "report.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
+    page = browse(tmp_path / "out" / "report.html")
     assert "<h1>_&lt;script&gt;" in page and not re.search(
         '<script|<b id=|(src|href)="(?!data:)', page
     )
@@ -281,3 +259,69 @@ def test_the_report_in_a_browser_keeps_names_as_text(result, tmp_path):
         < page.index("<img")
     )
     assert page.count("<img") == len(list((tmp_path / "out" / "figures").glob("*.png"))) >= 10
+
+
+def test_the_report_opens_with_the_answer_and_reads_on_a_phone_and_on_paper(
+    folder, result, tmp_path
+):
+    report = folder / "out" / "report.html"
+    lines = [line for line in assert_reads_well(report, tmp_path).splitlines() if line]
+    assert all(line.endswith(".") for line in lines[1:6]) and lines[6] == "Decision table"
+    advice = result.tables["advice"].query("basis == 'msy'").set_index("quantity")
+    assert f"at {row(result, 'depletion', 2025)['median']:.0%} of its" in lines[1]
+    ssb = result.posterior["ssb"]
+    assert (
+        f"risen by about {(ssb.sel(year=2025) / ssb.sel(year=2020)).median() - 1:.0%}" in lines[2]
+    )
+    for name, text in zip(("abc", "ofl"), re.findall(r"([\d,]+) t\b", lines[3]), strict=True):
+        assert abs(int(text.replace(",", "")) - advice["value"][name]) <= max(
+            5, advice["mc_error"][name]
+        )
+    page = report.read_text()
+    saved = dict(re.findall(r'download="(\w+)\.csv" href="data:text/csv;base64,([^"]+)', page))
+    tables = {name: pd.read_csv(io.BytesIO(base64.b64decode(x))) for name, x in saved.items()}
+    assert len(tables) == page.count("<img") and all(map(len, tables.values()))
+    np.testing.assert_allclose(
+        tables["status"].query("quantity == 'ssb'")["median"],
+        result.summary.query("quantity == 'ssb'")["median"],
+    )
+
+
+@pytest.mark.long
+def test_the_report_of_a_real_stock_with_six_fleets(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(shared / "cases" / "vermilion_snapper" / "with_compositions")
+    config = config_of("ssra.toml", sampling={"method": "mode"}, diagnostics={"peels": 1})
+    jaxfish.assess(config, out=tmp_path / "out", report=True)
+    text = assert_reads_well(tmp_path / "out" / "report.html", tmp_path)
+    assert "Acceptable catch: discards" in text and "Likelihood profiles" in text
+
+
+def test_the_folder_is_small_and_stores_nothing_twice(folder):
+    paths = [path for path in (folder / "out").rglob("*") if path.is_file()]
+    stored = {path.stat().st_ino: path.read_bytes() for path in paths}
+    assert len(set(stored.values())) == len(stored) < len(paths)
+    assert sum(map(len, stored.values())) < 15e6
+    assert (folder / "out" / "posterior.nc").samefile(folder / "out" / "ssra" / "posterior.nc")
+
+
+def test_the_terminal_shows_one_screen(folder, tmp_path, capsys):
+    assert main(["advise", str(folder / "out"), "--out", str(tmp_path), "--no-report"]) == 0
+    out, err = capsys.readouterr()
+    assert sum(-(-len(line) // 80) for line in (out + err).splitlines()) <= 24
+    assert "Acceptable catch (t)" in out and "_" not in out and "checks pass" in err
+
+
+def test_the_table_for_stockplotr(folder, result, capsys):
+    assert main(["export", str(folder / "out"), "stockplotr"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    ssb = table.query("label == 'spawning_biomass' and era == 'time'")
+    own = result.summary.query("quantity == 'ssb'")
+    np.testing.assert_allclose(
+        ssb[["year", "estimate", "uncertainty"]], own[["year", "median", "sd"]].astype(float)
+    )
+    assert (
+        table.shape[1] == 33 and table.query("label == 'spawning_biomass_msy'")["year"].isna().all()
+    )
+    landed = table.query("label == 'landings_observed_weight'")["estimate"]
+    np.testing.assert_array_equal(landed, result.tables["inputs/catch"]["catch"])
+    assert main(["export", str(folder / "out" / "combine"), "stockplotr"]) == 2

@@ -5,12 +5,14 @@ import tomllib
 
 import pytest
 
+import jaxfish
+from jaxfish._advice.settings import Settings as Advice
 from jaxfish._inputs.ssra.config import Config, LifeHistoryParameters
 from jaxfish._io.config import SourceSetting
 from jaxfish._mse.config import Config as Evaluation
 from jaxfish._studies import design
 from tests.conftest import ROOT
-from tests.helpers import blocks
+from tests.helpers import EXAMPLES, blocks, config_of
 
 
 def test_the_configs_are_valid():
@@ -26,6 +28,13 @@ def test_the_configs_are_valid():
     assert (
         len(design.Config.model_validate(tomllib.loads(*blocks("studies.md", "toml"))).cases) == 2
     )
+
+
+def test_the_advice_and_the_sensitivity_runs_are_valid(monkeypatch):
+    assert Advice.model_validate(tomllib.loads(*blocks("advice.md", "toml"))["advice"]).rebuild_by
+    monkeypatch.chdir(EXAMPLES / "assessment")
+    for page in ("walkthrough.md", "diagnostics.md"):
+        assert not jaxfish.check(config_of("assess.toml", **tomllib.loads(*blocks(page, "toml"))))
 
 
 def test_the_study_snippet_runs():

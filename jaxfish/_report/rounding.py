@@ -30,7 +30,7 @@ def to_error(value: float, error: float) -> str:
 
 def interval(value: float, lower: float, upper: float, error: float) -> str:
     """``error`` is that of the median. A longer tail has a larger one."""
-    if pd.isna(lower) or not lower < upper:
+    if pd.isna(lower) or not upper - lower > 1e-6 * abs(upper):
         return ""
     ends = (
         to_error(x, _TAIL * error * max(2 * abs(x - value) / (upper - lower), 1) ** 2)

@@ -33,6 +33,7 @@ _DOUBTS = {
     "fixed_catch": "the fixed catches exceed the advice",
     "interim_catch": "the stock may not supply the catch before the advice",
     "rebuilding": "the stock cannot be rebuilt in time",
+    "projected_catch": "the stock may not supply the higher catches year after year",
     "hindcast": "the model predicts an index no better than its last value does",
 }
 
@@ -93,7 +94,7 @@ def distrust(result: Record) -> str:
     tested = {check.name for check in raised if not check.message.startswith("No verdict")}
     names = [name for name in _DOUBTS if name in tested][:_MOST_DOUBTS]
     if not names:
-        return f"Before you rely on it, read the checklist's {_warnings(len(raised))}."
+        return f"Before you rely on it, read the checklist, which has {_warnings(len(raised))}."
     rest = sum(check.name not in names for check in raised)
     more = f"; the checklist has {_warnings(rest, 'more ')}" * bool(rest)
     return f"Take care, because {_listed([_DOUBTS[name] for name in names])}{more}."

@@ -30,6 +30,7 @@ _CATCHES = ("ofl", "abc", "control_rule_catch", "f_rebuild", "catch_rebuild")
 _STATUS = ("depletion", "ssb_over_ssb_msy", "f_over_f_msy", "p_overfished", "p_overfishing", "msy")
 _COMPARED = ("depletion", "f_over_f_msy", "p_overfished", "ofl", "abc")
 _MOST_COLUMNS = 10
+_KNOWING = "* As if the stock were known exactly each year, so the real risk is higher."
 
 
 class Table(NamedTuple):
@@ -37,6 +38,7 @@ class Table(NamedTuple):
     name: str  # of the file with its numbers
     cells: pd.DataFrame
     texts: int | None = None  # how many first columns are not numbers, if all are written out
+    note: str = ""
 
 
 def leading(result: Record) -> Iterator[Table]:
@@ -124,6 +126,7 @@ def _value(row: NamedTuple) -> str:
 def _parameters(result: Record) -> pd.DataFrame:
     rows = _latest(result)
     cells = _estimates(rows, Words(result))
+    cells.loc[(rows["quantity"] == "p_overfished").to_numpy(), "Of"] = "below SSBmsy"
     cells["Effective draws"] = [to_error(x, 0.05 * x) for x in rows["ess"]]
     cells["R-hat"] = ["" if pd.isna(x) else f"{x:.3f}" for x in rows["r_hat"]]
     return cells
@@ -140,9 +143,9 @@ def _decisions(result: Record) -> Table:
         is_abc = scenario == "constant_catch" and level == advice["value"]["abc"]
         stated = scenario == "constant_catch" and not is_abc
         options = {
-            "constant_catch": f"Constant {number(level)} {unit}" if level else "No catch",
-            "constant_f": f"F at {level:.0%} of Fmsy",
-            "control_rule": "The control rule",
+            "constant_catch": "A constant catch" if level else "No catch",
+            "constant_f": f"F at {level:.0%} of Fmsy*",
+            "control_rule": "The control rule*",
             "f_rebuild": "The F that rebuilds",
             "catch_rebuild": "The catch that rebuilds",
         }
@@ -161,7 +164,7 @@ def _decisions(result: Record) -> Table:
                 f"Chance of SSB above SSBmsy and no overfishing in {last}": chance(end["p_both"]),
             }
         )
-    return Table("Decision table", "projections", pd.DataFrame(cells), 1)
+    return Table("Decision table", "projections", pd.DataFrame(cells), 1, _KNOWING)
 
 
 def _advice(result: Record) -> Table:
