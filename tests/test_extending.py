@@ -46,6 +46,7 @@ def test_selectivity_and_m_are_recovered(run):
         )
 
 
+@pytest.mark.long
 def test_the_new_data_are_fitted(run):
     names = run(EXAMPLES[1])
     expected = names["draws"]["expected_age"]

@@ -20,7 +20,9 @@ from tests.helpers import EXAMPLES
 from tests.reference import small_config
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long] * (x == "assess study")) for x in RUNS]
+)
 def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name):
     """In float32, and with the shapes that a GPU gets."""
     trial = mock.Mock(**{"memory_analysis.return_value.temp_size_in_bytes": 10**7})
@@ -65,6 +67,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.long
 def test_one_ssra_spreads_over_devices():
     code = """
 import jaxfish

@@ -18,6 +18,7 @@ from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._inputs.standardize.settings import Settings
 from jaxfish._inputs.standardize.tows import read_inputs as read_tows
 from jaxfish._inputs.standardize.tows import suited
+from jaxfish._io.summary import posterior_of
 from jaxfish._runtime import engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._runtime.rehearsal import rehearsal
@@ -163,7 +164,9 @@ def test_an_assessment_foresees_the_stock_that_its_indices_will_give(monkeypatch
         "gradients": pd.DataFrame({"year": years[:-1], "lambda": 0.9, "se": 0.1}),
     }
     made["summary"] = made["index"]
-    monkeypatch.setattr(api.combine, "fit", lambda *_: jaxfish.Result(made))
+    draws = np.random.default_rng(0).lognormal(0, 0.1, (1, 500, len(years)))
+    posterior = posterior_of({"index": (draws, "year")}, year=years)
+    monkeypatch.setattr(api.combine, "fit", lambda *_: jaxfish.Result(made, posterior))
     assert first_programs(monkeypatch, lambda: jaxfish.assess(config)) == foreseen
 
 

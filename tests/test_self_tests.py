@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxfish
 from tests.reference import small_config
@@ -22,6 +23,7 @@ def assert_covers(found, names):
         assert found["value"][name] >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / found["replicates"][name])
 
 
+@pytest.mark.long
 def test_an_ssra_study_grows_from_a_released_checkpoint(tmp_path):
     out = shutil.copytree(Path(__file__).parent / "stored" / "study_ssra_v1", tmp_path / "out")
     result = jaxfish.study({"method": "ssra"}, replicates=6, out=out)
@@ -32,6 +34,7 @@ def test_an_ssra_study_grows_from_a_released_checkpoint(tmp_path):
     assert metrics(result)["value"]["f_coverage"] == 1
 
 
+@pytest.mark.long
 def test_the_self_test_of_an_ssra(tmp_path):
     jaxfish.ssra(small_config()).save(tmp_path, report=False)
     found = metrics(jaxfish.study({"self_test": str(tmp_path)}, replicates=24))
@@ -41,6 +44,7 @@ def test_the_self_test_of_an_ssra(tmp_path):
     assert found["value"]["depletion_relative_rmse"] < 2 * depletion.std() / depletion.mean()
 
 
+@pytest.mark.long
 def test_a_survey_study_and_a_self_test(tmp_path):
     jaxfish.standardize(wide(8, 3), STRATA, "cod").save(tmp_path, report=False)
     study = {"method": "standardize", "truth": {"strata": 3, "years": 3}}

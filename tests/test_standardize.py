@@ -236,6 +236,7 @@ def test_psis_matches_exact_leave_one_out():
     assert heavy.mean() == pytest.approx(0.9, abs=0.07)
 
 
+@pytest.mark.long
 def test_loo_rejects_the_absent_model_where_interactions_are_strong():
     tows, _, _ = survey()
     tows["cod"] *= np.repeat(np.random.default_rng(2).lognormal(0, 1, 12), 40)

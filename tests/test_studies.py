@@ -88,6 +88,7 @@ def test_a_study_grows_and_never_mixes_configs(tmp_path, monkeypatch):
     ("folder", "config", "replicates"),
     [
         ("study_v1", {"method": "meta", "truth": {"stocks": 20}}, 8),
+        ("study_ssra_v1", {"method": "ssra"}, 2),
         ("study_combine_v1", {"method": "combine"}, 8),
         ("study_combine_v1", "conn2010_scenario1", 8),
         ("study_standardize_v1", {"method": "standardize", "truth": {"strata": 3, "years": 3}}, 4),
@@ -99,6 +100,7 @@ def test_format_1_checkpoints_are_still_found_and_used(folder, config, replicate
     assert result.run["reused_replicates"] == replicates and result.run["seconds"]["compile"] == 0
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_on_other_devices(small, tmp_path):
     command = [sys.executable, "-m", "jaxfish", "study", small[0], "--out", tmp_path, "--no-report"]
     command += ["--replicates", "400", "--batch-size", "8"]
@@ -163,6 +165,7 @@ def test_punts_case_5_has_the_printed_precision(small):
 
 
 @pytest.mark.usefixtures("no_implicit_transfers")
+@pytest.mark.long
 def test_conns_scenario_1():
     result = jaxfish.study("conn2010_scenario1", replicates=96)
     assert result.converged

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxfish._advice import checks, forecast
@@ -107,7 +108,9 @@ def _sensitivity(
     """Of the status, and of the limits. With a least sigma, the ABC just follows the OFL."""
     chosen = chosen_draws(result.posterior["ssb0"].size, seed)
     scores = {k: z[chosen] for k, z in sensitivity.prior_scores(problem, result.posterior).items()}
-    draws = dict.fromkeys(["ofl"] if settings.least_sigma else ["ofl", "abc"], advice.ofl)
+    draws = dict.fromkeys(
+        ["ofl"] if settings.least_sigma else ["ofl", "abc"], np.asarray(advice.ofl)
+    )
     limits = sensitivity.reweighted(scores, draws, {"abc": settings.p_star})
     status = sensitivity.status_table(problem, result.posterior)
     return pd.concat([status, limits], ignore_index=True)

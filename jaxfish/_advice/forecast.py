@@ -116,7 +116,8 @@ class Forecast:
 def begin(members: Sequence[Member], settings: Settings, engine: Engine) -> Forecast:
     """After the last recorded year. The weights add up to 1."""
     counts = np.diff(np.round(DRAWS * np.cumsum([0, *(one.weight for one in members)]))).astype(int)
-    work, last, variance = [], [], 0.0
+    work: list[tuple[Problem, Data, PyTree, int]] = []
+    last, variance = [], 0.0
     for (problem, fit, weight), count in zip(members, counts, strict=True):
         data, values = with_draws(problem.data, stored_values(fit))
         chosen = chosen_draws(values.shape[1], engine.seed)
@@ -154,7 +155,8 @@ def calls_for(
     """Those that a forecast will most likely make, for ``Engine.prepare``."""
     model, rows = problem.model, sum(stored_sizes(problem.model, problem.data))
     rows += problem.data.years.catch.size * bool(model.at_age)
-    data, values = engine.cast(with_draws(problem.data, np.zeros((rows, PIECE))))
+    blanks: PyTree = with_draws(problem.data, np.zeros((rows, PIECE)))
+    data, values = engine.cast(blanks)
     terms, key = engine.cast(terms_of(problem, settings)), engine.key()
     first = engine.compile(outlook.start, data, values, terms, model=model).out_info
     rules, years = _rules(settings, np.ones((lanes, 2))), settings.horizon(problem.years[-1])

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.special import ndtri
 
 from jaxfish._advice.forecast import Forecast
 from jaxfish._advice.projection import Taken, control_rule
 
-Draws = Float[np.ndarray, " draw"]
+Draws = Float[np.ndarray | Array, " draw"]
 Row = dict[str, Any]
 
 COLUMNS = ["quantity", "basis", "year", "value", "lower", "upper", "mc_error"]

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxfish._advice.outlook import Averaged, Terms
@@ -84,7 +85,7 @@ class Interim(NamedTuple):
     """A year's catch: in all, or else by fleet."""
 
     total: float
-    fixed: np.ndarray | None
+    fixed: PyTree  # by fleet, or None
 
 
 def check(problem: Problem, settings: Settings, name: str, findings: Findings) -> None:

@@ -57,7 +57,10 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
     scenarios += [("constant_f", multiple) for multiple in sorted(set(settings.f_multipliers))]
     scenarios.append(("control_rule", abc / ofl if ofl else 1.0))
     if settings.rebuild_by:
-        highest = {"f_rebuild": float(problem.data.max_f), "catch_rebuild": 20 * found.ofl.max()}
+        highest = {
+            "f_rebuild": float(problem.data.max_f),
+            "catch_rebuild": 20 * float(found.ofl.max()),
+        }
         more, verdict = rebuilding(forecast, last_year, lanes, highest)
         scenarios += [(x["quantity"], x["value"]) for x in more if x["quantity"] in _KINDS]
         rows, verdicts = rows + more, [verdict]

@@ -28,7 +28,7 @@ from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.folder import check_writable
 from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine, wait_for
-from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._runtime.progress import say
 from jaxfish._runtime.rehearsal import rehearsal
 from jaxfish.models._ssra.problem import Problem, build_problem

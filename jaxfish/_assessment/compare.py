@@ -134,7 +134,7 @@ def _check_alike(
     members: Mapping[str, Member], shares: list[float] | None, findings: Findings
 ) -> None:
     """What is only a warning in a comparison would make nonsense of a pool."""
-    facts = {
+    facts: dict[str, Mapping[str, object]] = {
         "end in different years": {k: int(x.problem.years[-1]) for k, x in members.items()},
         "have different units of catch": {
             k: unit for k, x in members.items() if (unit := x.problem.inputs.config.catch_unit)

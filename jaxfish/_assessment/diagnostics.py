@@ -52,7 +52,8 @@ def diagnose(
         int(years[-1]) - p for p in range(1, min(settings.peels, len(years) - _LEAST_YEARS) + 1)
     ]
     sources = sources_of(problem)
-    sources, runs = sources if settings.leave_one_out and len(sources) > 1 else [], {}
+    sources = sources if settings.leave_one_out and len(sources) > 1 else []
+    runs: dict[str, leaving_out.Run] = {}
     if problem.model.at_age:
         method, prior = fit.run["settings"]["method"], None
         peels = [refits.at_age(engine, problem, end, method, settings.stages) for end in ends]

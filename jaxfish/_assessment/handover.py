@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
@@ -43,7 +44,8 @@ def index_rows(stage: Result, idle: bool = False) -> pd.DataFrame:
     frames, columns, draws = [], [], stage.posterior["index"]
     for name, rows in stage.tables["index"].groupby("index", sort=False):
         own = (draws.sel(species=name) if "species" in draws.dims else draws).sel(year=[*rows.year])
-        found = handed(own.to_numpy().reshape(-1, len(rows)).astype(float))
+        # In one layout, so that a stage that is read back hands on the very same numbers.
+        found = handed(np.ascontiguousarray(own.to_numpy().reshape(-1, len(rows)), float))
         frames.append(rows[["year", "index", "value", "se_log"]].assign(value=found.value))
         if found.shared.any():
             frames[-1][OWN_SE] = found.se_log

@@ -63,7 +63,7 @@ def _held(modes: Modes, name: str, value: float) -> Variant:
     """A parameter that is estimated gets a prior of one value, and its score is held."""
     (data, held), free = modes.unchanged, modes.problem.model.free
     if name not in free:
-        return Variant(data._replace(fixed=data.fixed | {name: np.float64(value)}), held)  # type: ignore[dict-item]
+        return Variant(data._replace(fixed=data.fixed | {name: np.float64(value)}), held)  # type: ignore[arg-type]
     own = np.arange(len(held)) == free.index(name)
     tables = np.where(own[: len(free), None], value, data.tables)
     return Variant._make([data._replace(tables=tables), np.maximum(held, own)])  # type: ignore[arg-type]

@@ -144,9 +144,12 @@ class Simulation:
         if self.combining and arrays.combining:
             rows, column = np.array(self.combined_rows), 0
             given = jnp.exp(log_index), jnp.sqrt(variance), years.index_seen
+            value, se_log, seen = (x[rows].T for x in given)
             signal = fit_arrays(
                 keys[1],
-                *(x[rows].T for x in given),
+                value,
+                se_log,
+                seen,
                 *arrays.combining,
                 design=self.combining,
                 chains=_CHAINS,

@@ -167,6 +167,7 @@ def test_divergences_and_a_spent_budget_fail(monkeypatch):
     assert check(jaxfish.ssra(config, max_moves=1), "divergences").status == "fail"
 
 
+@pytest.mark.long
 def test_ranks_of_the_truth_are_uniform():
     outcome = calibrate(16)
     assert (outcome["p_uniform"] > LEVEL).all(), outcome
@@ -174,6 +175,7 @@ def test_ranks_of_the_truth_are_uniform():
     assert abs(outcome["coverage_90"].mean() - 0.9) < 3.5 * np.sqrt(0.09 / (16 * 5)), outcome
 
 
+@pytest.mark.long
 def test_the_self_test(out):
     found = jaxfish.study({"self_test": str(out)}, replicates=2).summary.set_index("metric")[
         "value"

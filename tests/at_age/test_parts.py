@@ -44,6 +44,7 @@ def test_a_composition_scores_and_simulates_as_scipy_does(theta, x64):
     assert not theta or np.nanstd(one_step_residuals(rng, draws, shares, 100.0)) > 1.5
 
 
+@pytest.mark.long
 def test_hmc_agrees_with_smc_within_hard_limits():
     """The two share no coordinates. Without the Jacobian of F, or the limits, they would differ."""
     config = small_config()

@@ -186,9 +186,10 @@ def test_gibbs_draws_the_offsets_from_the_definitions_conditional(x64):
 
 @pytest.mark.parametrize(
     "settings",
-    [pytest.param({}, marks=pytest.mark.long), {"model": "gradient"}, {"uninformative": 0.3}],
+    [{}, {"model": "gradient"}, {"uninformative": 0.3}],
     ids=str,
 )
+@pytest.mark.long
 def test_nuts_on_the_index_models_agrees_with_gibbs(settings, x64):
     table, _ = simulated([0.2, 0.3, 0.5], 8, se_log=0.2)
     kernel = NUTS(jaxfish.models.combine(table, **settings), target_accept_prob=0.95)

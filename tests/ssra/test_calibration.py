@@ -1,8 +1,10 @@
 import numpy as np
+import pytest
 
 from scripts.calibrate_ssra import LEVEL, calibrate
 
 
+@pytest.mark.long
 def test_ranks_of_the_truth_are_uniform():
     """Of the sampler that users run."""
     outcome = calibrate(100)

@@ -152,6 +152,7 @@ def test_a_catch_in_too_large_a_unit_is_flagged(fit):
     assert check(jaxfish.ssra(config), "catch_scale").status == "warn"
 
 
+@pytest.mark.long
 def test_nothing_moves_between_host_and_device_unasked_and_memory_is_within_its_estimate(fit):
     engine, problem = Engine(), build_problem(read_inputs(small_config(), Findings()))
     island, memory = smc.blank(problem.model, problem.data, 512)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import signal
 
 import jaxfish
@@ -16,6 +17,7 @@ def assert_recovers(result, quantity, truth, largest_sd, **where):
     assert found["sd"] < largest_sd, found
 
 
+@pytest.mark.long
 def test_fleets_index_kinds_mortality_ricker_autocorrelation_and_initial_depletion():
     rng, years = np.random.default_rng(0), np.arange(1990, 2020)
     truth = Truth(small_life(), 1000, 0.9, 1.25, True, 0.4, ("selectivity", "dome"))

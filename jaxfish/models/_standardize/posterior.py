@@ -231,8 +231,8 @@ def _interactions(
         positive = b * (b * (pulls[1] + lean * pulls[0]) + scores[1])
         encounter = a * (a * pulls[0] + scores[0]) + lean * positive
         standard = jnp.stack([encounter, positive])
-        squares = k * (encounter - rho * positive) ** 2 + positive**2 - 2 * (log_a + log_b)
-        log_prior += 0.5 * len(a) * jnp.log(k)
+        squares = k * (encounter - rho * positive) ** 2 + positive**2
+        log_prior += 0.5 * len(a) * jnp.log(k) + jnp.sum(log_a + log_b)
     effects = standard * sd[:, None]
     if design.interaction == "fixed" and design.paper_priors:
         unsampled = (survey.cell_sums.tows == 0) / sd[0] ** 2
