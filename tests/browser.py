@@ -47,6 +47,8 @@ def assert_reads_well(report, folder):
     phone, paper = measured(report, folder, 375), measured(report, folder, 700, True)
     assert phone["overflow"] == paper["overflow"] == 0
     assert min(phone["images"] + paper["images"]) > 500
-    # A file's name or a config's key is what a reader must type.
-    assert not [x for x in re.findall(r"\S*\w_\w\S*", phone["text"]) if not re.search(r"\w\.\w", x)]
+    # A file's name, a config's key and a user's own column are what a reader must type.
+    words = re.findall(r"\S*\w_\w\S*(?: =)?", phone["text"])
+    left = [word for word in words if not re.search(r"\w\.\w|'| =", word)]
+    assert not left, left
     return phone["text"]

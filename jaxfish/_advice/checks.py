@@ -88,7 +88,7 @@ def fleet_checks(
 ) -> list[Check]:
     found = []
     if discards := settings.discards(fleets):
-        text = f"The catch of {', '.join(discards)} counts as discards, and the rest as landings."
+        text = f"The catch of these fleets is not landed: {', '.join(discards)}."
         found.append(Check("discards", "pass", text))
     if settings.fixed_catch and fleets:
         keys = ["quantity", "basis", "year"]

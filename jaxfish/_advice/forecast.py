@@ -120,7 +120,7 @@ def begin(members: Sequence[Member], settings: Settings, engine: Engine) -> Fore
     last, variance = [], 0.0
     for (problem, fit, weight), count in zip(members, counts, strict=True):
         data, values = with_draws(problem.data, stored_values(fit))
-        chosen = chosen_draws(values.shape[1], engine.seed)
+        chosen = np.roll(chosen_draws(values.shape[1], engine.seed), -sum(x[-1] for x in work))
         for first in range(0, count, PIECE):
             some = values[:, chosen[first : first + PIECE]]
             work.append((problem, *engine.cast((data, some)), min(PIECE, count - first)))

@@ -43,5 +43,12 @@ def rebuilding(
     closed = "With no fishing" + " but the fixed catches" * bool(settings.fixed_catch)
     text = f"{closed}, the stock is rebuilt in {keys['year']} in {rested[-1].mean():.0%} of draws."
     remedy = f"So no F or catch reaches {wanted:.0%}. Choose a later year."
-    verdict = warn_if("rebuilding", not reached[-1], f"{text} {remedy}", text)
+    loose = reached[-1] and rows["f_rebuild"]["value"] > np.median(
+        forecast.targets.f[forecast.basis]
+    )
+    if loose:
+        remedy = (
+            "But the F that just gets there is above the target F, so it is no basis for advice."
+        )
+    verdict = warn_if("rebuilding", loose or not reached[-1], f"{text} {remedy}", text)
     return [{"quantity": name, **keys, **row} for name, row in rows.items()], verdict

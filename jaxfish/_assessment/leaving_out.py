@@ -12,7 +12,7 @@ from jaxfish._io.summary import describe
 
 NOTHING = "nothing"
 QUANTITIES = ("ssb", "depletion", "ssb_over_ssb_msy", "f_over_f_msy")
-_MOST_MOVE = 1.5  # a factor, in the last depletion
+_MOST_MOVE = 1.5  # a factor, in the last SSB/SSBmsy
 _LEAST_CROSSING = 1.25  # for a move across SSBmsy to count
 
 Run = tuple[Mapping[str, np.ndarray], bool]  # draws by quantity, and whether they converged
@@ -48,16 +48,15 @@ def table(runs: Mapping[str, Run], years: np.ndarray) -> pd.DataFrame:
 def check(found: pd.DataFrame) -> Check:
     name, failed = "leave_one_out", found["left_out"][~found["converged"]].unique()
     last = found[found["year"] == found["year"].max()]
-    wide = last.pivot(index="left_out", columns="quantity", values="value")
-    whole, others = wide.loc[NOTHING], wide.drop([NOTHING, *failed], errors="ignore")
+    status = last[last["quantity"] == "ssb_over_ssb_msy"].set_index("left_out")["value"]
+    whole, others = status[NOTHING], status.drop([NOTHING, *failed], errors="ignore")
     lost = f" The fit did not converge without {'; '.join(failed)}." * bool(len(failed))
     if NOTHING in failed or others.empty:
         return Check(name, "warn", f"No verdict, as this is untested.{lost}")
-    moves = np.exp(np.log(others["depletion"] / whole["depletion"]).abs())
-    crosses = (others["ssb_over_ssb_msy"] < 1) != (whole["ssb_over_ssb_msy"] < 1)
+    moves, crosses = np.exp(np.log(others / whole).abs()), (others < 1) != (whole < 1)
     far = moves[(moves > _MOST_MOVE) | (crosses & (moves > _LEAST_CROSSING))]
     shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]
-    moved = ", ".join(f"{rounded(others['depletion'][x], 2)} without {x}" for x in shown)
-    text = f"The last depletion is {rounded(whole['depletion'], 2)} with all the data, and {moved}."
+    moved = ", ".join(f"{rounded(others[x], 2)} without {x}" for x in shown)
+    text = f"The last SSB/SSBmsy is {rounded(whole, 2)} with all the data, and {moved}."
     problem = f"{text}{' The answer hangs on single sources: look at their fits.' * bool(len(far))}"
     return warn_if(name, len(far) or lost, problem + lost, f"{text} No source moves it further.")

@@ -32,7 +32,7 @@ _DOUBTS = {
     "fleet_mix": "the future mix of fleets is uncertain",
     "fixed_catch": "the fixed catches exceed the advice",
     "interim_catch": "the stock may not supply the catch before the advice",
-    "rebuilding": "the stock cannot be rebuilt in time",
+    "rebuilding": "the rebuilding plan is out of reach, or needless",
     "projected_catch": "the stock may not supply the higher catches year after year",
     "hindcast": "the model predicts an index no better than its last value does",
 }
@@ -49,6 +49,10 @@ def of_comparison(result: Record) -> list[str]:
         f"Over {len(rows)} runs the spawning stock ends between {low['value']:.0%} of its unfished "
         f"level, in '{low['run']}', and {high['value']:.0%}, in '{high['run']}'."
     ]
+    if f"{low['value']:.0%}" == f"{high['value']:.0%}":
+        found = [
+            f"In all {len(rows)} runs the spawning stock ends at {low['value']:.0%} of unfished."
+        ]
     if weights := (settings := result.run["settings"]).get("weights"):
         shares = [f"{w:.0%} from '{x}'" for x, w in zip(settings["runs"], weights, strict=True)]
         found += [f"The pooled draws are {_listed(shares)}.", advised(result), _sure(result)]
@@ -76,9 +80,9 @@ def advised(result: Record) -> str:
     rows = advice_rows(result)
     ofl, abc, rule = (_value(rows.loc[name]) for name in ("ofl", "abc", "control_rule_catch"))
     more = f", and the control rule cuts it to {rule} {unit}" * (rule != abc)
-    if "catch_rebuild" in rows.index:
+    if rows["value"].get("catch_rebuild", np.inf) < rows["value"]["abc"]:
         own = rows.loc["catch_rebuild"]
-        more += f"; to be rebuilt in {own['year']}, it can yield {_value(own)} {unit} a year"
+        more += f"; to be rebuilt in {own['year']}, it can yield only {_value(own)} {unit} a year"
     return (
         f"For {rows['year']['ofl']} the acceptable catch is {abc} {unit}, under an overfishing "
         f"limit of {ofl} {unit}{more}."

@@ -30,6 +30,7 @@ _CATCHES = ("ofl", "abc", "control_rule_catch", "f_rebuild", "catch_rebuild")
 _STATUS = ("depletion", "ssb_over_ssb_msy", "f_over_f_msy", "p_overfished", "p_overfishing", "msy")
 _COMPARED = ("depletion", "f_over_f_msy", "p_overfished", "ofl", "abc")
 _MOST_COLUMNS = 10
+_MOST_PRIORS = 5
 _KNOWING = "* As if the stock were known exactly each year, so the real risk is higher."
 
 
@@ -68,10 +69,7 @@ def details(result: Record) -> Iterator[Table]:
         cells = (100 * wide).round().astype(int).rename_axis(index=words("catch")).reset_index()
         yield Table(f"The chance (%) that {event}, by constant catch", "kobe_matrix", cells)
     if (moved := tables.get("prior_sensitivity")) is not None:
-        moved = moved[moved["quantity"].isin(["depletion", "f_over_f_msy", "msy", "ofl", "abc"])]
-        wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
-        cells = _worded(wide.map(lambda x: float(f"{x:.2g}")).reset_index(), words)
-        yield Table("Status and advice under a change to each prior", "prior_sensitivity", cells)
+        yield _prior_changes(moved, words)
     if "summary" in tables:
         yield Table("Parameters, and the last year", "summary", _parameters(result), 2)
     for name, title in _AS_STORED.items():
@@ -96,6 +94,17 @@ def headline(result: Record) -> pd.DataFrame:
     cells = _estimates(rows, Words(result))
     cells["Quantity"] += cells.pop("Of").map(lambda text: f" ({text})" * bool(text))
     return cells
+
+
+def _prior_changes(moved: pd.DataFrame, words: Words) -> Table:
+    moved = moved[moved["quantity"].isin(["depletion", "f_over_f_msy", "msy", "ofl", "abc"])]
+    effects = moved["shift_in_sds"].abs().groupby(moved["prior"]).max().drop("", errors="ignore")
+    moved = moved[moved["prior"].isin(["", *effects.nlargest(_MOST_PRIORS).index])]
+    wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
+    cells = _worded(wide.map(lambda x: float(f"{x:.2g}")).reset_index(), words)
+    note = f"These {_MOST_PRIORS} priors matter most." * (len(effects) > _MOST_PRIORS)
+    title = "Status and advice under a change to each prior"
+    return Table(title, "prior_sensitivity", cells, note=note)
 
 
 def _latest(result: Record) -> pd.DataFrame:
@@ -193,7 +202,7 @@ def _runs(result: Record, quantities: Iterable[str], intervals: bool = True) -> 
     rows, words = result.tables["comparison"], Words(result)
     names = [name for name in quantities if name in set(rows["quantity"])]
     text = [
-        _value(x) + (f" ({ends})" if (ends := interval(*x[3:7]) * intervals) else "")
+        _value(x) + (f"\n({ends})" if (ends := interval(*x[3:7]) * intervals) else "")
         for x in rows.itertuples(index=False)
     ]
     runs = rows["run"] + np.where(rows["converged"], "", " (NOT converged)")
