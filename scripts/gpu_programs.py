@@ -40,6 +40,10 @@ def _refits(precision: int) -> None:
     diagnostics.diagnose(problem, mock.Mock(), diagnostics.Settings(), Engine(precision=precision))
 
 
+def _modes(precision: int) -> None:
+    diagnostics.Modes(Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings())))
+
+
 def _logbook(precision: int) -> None:
     tows = pd.read_csv(_SURVEY[0]).round({"rockfish": 0})
     tows = tows.assign(vessel=tows.index % 40, depth=tows.index % 31)
@@ -78,6 +82,7 @@ RUNS: dict[str, Callable[..., Any]] = {
     "standardize": partial(jaxfish.standardize, *_SURVEY, "rockfish", mixture=True),
     "logbook": _logbook,
     "refits": _refits,
+    "modes": _modes,
     "after a fit": _after_a_fit,
 } | {
     f"{method} study": partial(jaxfish.study, {"method": method, "truth": truth}, replicates=10_000)

@@ -21,7 +21,8 @@ from tests.reference import small_config
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long] * (x == "assess study")) for x in RUNS]
+    "name",
+    [pytest.param(x, marks=[pytest.mark.long] * (x in ("assess study", "modes"))) for x in RUNS],
 )
 def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name):
     """In float32, and with the shapes that a GPU gets."""

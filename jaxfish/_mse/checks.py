@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxfish._advice.checks import NAMES as OF_ADVICE
 from jaxfish._io.checklist import Check, warn_if
 from jaxfish._mse.plan import Plan
 from jaxfish._results.result import Result
@@ -14,7 +15,7 @@ def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) 
     def rows(metric: str) -> pd.DataFrame:
         return performance[performance["metric"] == metric]
 
-    doubts = sorted({check.name for check in fit.checks if check.status != "pass"})
+    doubts = sorted({check.name for check in fit.checks if check.status != "pass"} - {*OF_ADVICE})
     error = performance["mc_error"][performance["metric"].str.startswith("p_")].max()
     error = max(error, 1 / replicates)  # an event that a few futures never show may yet be common
     precise = f"A probability has a Monte Carlo error of up to {error:.3f}."
