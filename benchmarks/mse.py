@@ -1,8 +1,11 @@
 """Strategy evaluation: five rules against a NumPy loop, and refits against fits made one by one."""
 
 import json
+import multiprocessing
+import os
 import tempfile
 import tomllib
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -26,11 +29,11 @@ PROCEDURES = {rule: {"rule": rule, **keys} for rule, keys in RULES.items()}
 REFITS = {"years": 30, "procedures": {"refit": {"rule": "refit", "interval": 3}}}
 
 
-def in_numpy(fit: Any, block: int) -> dict[str, np.ndarray]:
-    """By rule and future, the mean catch. It also finds the metrics and bands that ours does."""
-    rng, draws = np.random.default_rng(0), mse_reference.fitted(fit)
-    which, pieces = rng.integers(len(draws.draws["r0"]), size=FUTURES), []
-    for some in np.array_split(which, FUTURES // block):
+def in_numpy(draws: mse_reference.Fitted, block: int, seed: int) -> dict[str, np.ndarray]:
+    """One core's share: by rule and future, the mean catch. It finds our metrics and bands too."""
+    rng, count = np.random.default_rng(seed), FUTURES // cores()
+    which, pieces = rng.integers(len(draws.draws["r0"]), size=count), []
+    for some in np.array_split(which, max(count // block, 1)):
         stock, streams = mse_reference.Stock(draws, some), {}
 
         def noise(name: str, rows: int, streams: Any = streams, size: int = len(some)) -> Any:
@@ -72,17 +75,23 @@ def without_refits() -> dict[str, Any]:
     config = {"fit": fit, "years": YEARS, "procedures": PROCEDURES}
     jaxfish.mse(config, replicates=FUTURES)
     result, seconds = timed(lambda: jaxfish.mse(config, replicates=FUTURES), 5)
-    runs = [timed(lambda x=x: in_numpy(fit, x), 3) for x in (500, 1000, 2000, 5000)]
-    theirs, alone = min(runs, key=lambda pair: pair[1])
+    with (
+        mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"),
+        multiprocessing.get_context("spawn").Pool(cores()) as pool,
+    ):
+        draws = mse_reference.fitted(fit)
+        shares = [partial(in_numpy, draws, x) for x in (500, 1000, 2500, 5000)]
+        runs = [timed(partial(pool.map, share, range(cores()), 1), 5) for share in shares]
+    theirs, peer_seconds = min(runs, key=lambda pair: pair[1])
     ours = result.tables["performance"].query("metric == 'mean_catch'")
-    means = [theirs[name].mean() for name in ours["procedure"]]
+    means = [np.mean([x[name] for x in theirs]) for name in ours["procedure"]]
     require_agreement(ours["value"], means, 2**0.5 * ours["mc_error"])
     return {
         "case": "10,000 futures, 50 years, 5 rules",
-        "peer": "NumPy, taken to scale perfectly over the cores",
-        "speedup": alone / cores() / seconds,
+        "peer": "NumPy, a process on each core",
+        "speedup": peer_seconds / seconds,
         "seconds": seconds,
-        "peer_seconds_on_one_core": alone,
+        "peer_seconds": peer_seconds,
         **commands(fit, config, FUTURES),
     }
 
