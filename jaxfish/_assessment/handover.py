@@ -27,7 +27,8 @@ class Handed(NamedTuple):
 def handed(draws: Any) -> Handed:
     """From NumPy's or JAX's draws of an index, by draw and year."""
     xp = draws.__array_namespace__()
-    logs = xp.log(draws)
+    limits = xp.finfo(draws.dtype)
+    logs = xp.log(xp.clip(draws, limits.tiny, limits.max))  # flat priors can give wild tails
     errors = logs - logs.mean(0)
     covariance = errors.T @ errors / (len(errors) - 1)
     by_chance = (1 + (logs.shape[1] / len(logs)) ** 0.5) ** 2  # the Marchenko-Pastur edge

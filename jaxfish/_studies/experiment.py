@@ -10,6 +10,7 @@ import xarray as xr
 from jax import Array
 from jaxtyping import PyTree
 
+from jaxfish._inputs.ssra.parameters import is_shared_error
 from jaxfish._results.result import Result
 
 Scores = dict[str, dict[str, Array]]  # by estimator and metric. "converged" is a flag, not a metric
@@ -69,6 +70,8 @@ def recovery(fitted: dict[str, Array], truth: dict[str, Array]) -> dict[str, Arr
     """The bias and the coverage of each quantity, from a row of its draws."""
     scores: dict[str, Array] = {}
     for name, draws in fitted.items():
+        if is_shared_error(name):  # which is no estimate, and has no relative error
+            continue
         error = draws.mean() / truth[name] - 1
         scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
         scores[f"{name}_coverage"] = covers(draws[None], truth[name])

@@ -44,6 +44,12 @@ def test_a_few_years_keep_their_errors(years):
     assert found.shared.shape == (years, handover.MOST_SHARED) and not found.shared.any()
 
 
+def test_a_draw_of_zero_or_infinity_does_no_harm():
+    draws = draws_with(0)
+    draws[0, :2] = 0, np.inf
+    assert all(np.isfinite(x).all() for x in handover.handed(draws))
+
+
 def test_the_ssra_s_likelihood_is_that_of_the_whole_covariance(x64):
     """With q and the shared error integrated out, in both forms of the model."""
     inputs = read_inputs(ASSESSMENT / "base" / "ssra.toml", Findings())
