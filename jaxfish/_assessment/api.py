@@ -1,6 +1,5 @@
 """``jaxfish.assess``."""
 
-import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -8,14 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxfish._advice.api import calls_for, with_advice
-from jaxfish._advice.forecast import DRAWS
 from jaxfish._assessment import comparison, handover, sensitivities
 from jaxfish._assessment.chain import Chain
+from jaxfish._assessment.compact import shortened, thinned
 from jaxfish._assessment.config import Plan, flat_index, read_plan, stand_ins
 from jaxfish._assessment.diagnostics import diagnose
 from jaxfish._assessment.remedies import in_keys
@@ -33,7 +31,6 @@ from jaxfish._runtime.progress import say
 from jaxfish._runtime.rehearsal import rehearsal
 from jaxfish.models._ssra.problem import Problem, build_problem
 
-_DRAWS_AN_ESS = 4
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_SSRA = ("settings", "priors", "sampler", "log_evidence", "log_evidence_error", "advice")
 
@@ -207,20 +204,12 @@ def _run_index_stages(
             "combine",
             settings.model_dump(),
             [parts],
-            lambda e: combine.fit(parts, settings, e, Findings()),
+            lambda e: shortened(combine.fit(parts, settings, e, Findings())),
         )
         if settings.model == "gradient":
             return None, found.tables["gradients"]
         indices = handover.index_rows(found, idle=True)
     return indices, gradients
-
-
-def _thinned(fit: Result, ess: int) -> Result:
-    """With as many draws as the advice takes, or more if more were asked for."""
-    chains, length = (fit.posterior.sizes[axis] for axis in ("chain", "draw"))
-    kept = min(length, math.ceil(max(DRAWS, _DRAWS_AN_ESS * ess) / chains))
-    some = fit.posterior.isel(draw=np.arange(kept) * length // kept)
-    return replace(fit, posterior=some.assign_coords(draw=np.arange(kept)))
 
 
 def _run_stock_stages(
@@ -237,7 +226,9 @@ def _run_stock_stages(
         "ssra",
         identity,
         problem.inputs.tables.values(),
-        lambda e: _thinned(ssra.fit(problem, plan.sampling, e, Findings()), plan.sampling.ess),
+        lambda e: shortened(
+            thinned(ssra.fit(problem, plan.sampling, e, Findings()), plan.sampling.ess)
+        ),
     )
     refits, advice, settings = Result({}), None, plan.stages.diagnostics
     pool = ThreadPoolExecutor(1)

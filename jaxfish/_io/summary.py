@@ -18,20 +18,12 @@ xr.Dataset({"x": ("x_axis", np.zeros(1))}, {"x_axis": [0]})["x"].to_numpy()
 def posterior_of(variables: dict[str, tuple[Any, ...]], **coordinates: object) -> xr.Dataset:
     """Each variable is its draws of shape (chain, draw, ...), then the names of the other axes."""
     dataset = xr.Dataset(
-        {name: (("chain", "draw", *dims), _shortened(x)) for name, (x, *dims) in variables.items()}
+        {name: (("chain", "draw", *dims), x) for name, (x, *dims) in variables.items()}
     )
     coordinates |= {axis: np.arange(dataset.sizes[axis]) for axis in ("chain", "draw")}
     return dataset.assign_coords(
         {k: np.array(v) for k, v in coordinates.items() if k in dataset.dims}
     )
-
-
-def _shortened(draws: Any) -> Any:
-    """Series keep seven digits, far more than Monte Carlo error leaves, and so pack to 40%."""
-    if draws.dtype != np.float64 or draws.ndim < 3:
-        return draws
-    fraction, exponent = np.frexp(draws)
-    return np.ldexp(fraction.astype(np.float32).astype(float), exponent)
 
 
 def summarize(

@@ -138,10 +138,15 @@ def _write_draws(posterior: xr.Dataset, path: Path) -> None:
         inference_library="jaxfish", format_version=FORMAT_VERSION
     )
     # HDF5 copes badly with a full disk, so the file is built in memory.
-    packed = {
-        str(name): _PACKED for name, x in posterior.data_vars.items() if x.ndim > 2 and x.size
-    }
+    packed = {str(name): _PACKED for name, x in posterior.data_vars.items() if _packs(x)}
     path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior", encoding=packed))
+
+
+def _packs(draws: xr.DataArray) -> bool:
+    """Series with all their digits would take long to pack, and hardly shrink."""
+    if draws.ndim < 3 or not draws.size or draws.dtype != np.float64:
+        return False
+    return not (draws.to_numpy().flat[-64:].view(np.uint64) & 0xFFFFFFF).any()
 
 
 def _plain(value: object) -> Any:
