@@ -12,6 +12,7 @@ from jaxfish._io.summary import describe
 
 NOTHING = "nothing"
 QUANTITIES = ("ssb", "depletion", "ssb_over_ssb_msy", "f_over_f_msy")
+_OTHER_STARTS = 0.0, -0.7, 0.7  # scores under the priors
 _MOST_MOVE = 1.5  # a factor, in the last SSB/SSBmsy
 _LEAST_CROSSING = 1.25  # for a move across SSBmsy to count
 
@@ -19,11 +20,15 @@ Run = tuple[Mapping[str, np.ndarray], bool]  # draws by quantity, and whether th
 
 
 def by_mode(modes: Modes) -> dict[str, Run]:
-    """A second round starts afresh from each end, as L-BFGS can stall on a ridge."""
+    """Without its data a selectivity can have other modes, so there are several starts."""
     sources, (data, held) = sources_of(modes.problem), modes.unchanged
     variants = [modes.unchanged, *(Variant(without(data, source), held) for source in sources)]
     found = modes.of(variants)
-    found = list(map(better, found, modes.of(variants, found)))
+    for score in _OTHER_STARTS:
+        starts = [modes.from_priors(score)] * len(variants)
+        found = list(map(better, found, modes.of(variants, starts)))
+    # L-BFGS can stall on a ridge, until its memory is cleared.
+    found = list(map(better, found, modes.of(variants, [x.end.position for x in found])))
     return {
         label: ({k: np.asarray(x)[None, None] for k, x in mode.yearly.items()}, modes.reached(mode))
         for label, mode in zip([NOTHING, *(x.label for x in sources)], found, strict=True)

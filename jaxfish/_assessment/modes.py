@@ -85,9 +85,9 @@ class Modes:
         )
         self.base = mode_search.search(programs, self.problem).target
 
-    def of(self, variants: Sequence[Variant], starts: Sequence[Mode] = ()) -> list[Mode]:
-        """Each from the end of another, or else from the model's own mode."""
-        origins = [x.end.position for x in starts] or [0 * self.base.center] * len(variants)
+    def of(self, variants: Sequence[Variant], starts: Sequence[Position] = ()) -> list[Mode]:
+        """Each from its start, or else from the model's own mode."""
+        origins = starts or [0 * self.base.center] * len(variants)
         work, engine = list(zip(variants, origins, strict=True)), self.engine
 
         def run(first: int) -> list[Mode]:
@@ -97,6 +97,15 @@ class Modes:
 
         with activity("finding modes"):
             return [x for some in engine.map(run, range(0, len(work), self.lanes)) for x in some]
+
+    def from_priors(self, score: float) -> Position:
+        """A start that forgets what the data said of every parameter but R0."""
+        free, move = self.problem.model.free, np.zeros(len(self.base.center))
+        move[: len(free)] = np.where(
+            [x == "r0" for x in free], 0, score - np.asarray(self.base.center)[: len(free)]
+        )
+        start: PyTree = np.linalg.solve(self.base.frame, move)
+        return start
 
     def reached(self, mode: Mode) -> bool:
         level = np.linalg.norm(mode.end.gradient) < _LEVEL[self.engine.precision]

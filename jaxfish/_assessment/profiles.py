@@ -27,7 +27,7 @@ def profiles(
     for side in (-1, 1):
         beside = np.clip(np.arange(len(points)) + side, 0, len(points) - 1)
         starts = [found[j if points[j][0] == points[k][0] else k] for k, j in enumerate(beside)]
-        found = list(map(better, found, modes.of(variants, starts)))
+        found = list(map(better, found, modes.of(variants, [x.end.position for x in starts])))
     rows = [
         (*point, source, -float(value), float(mode.yearly["depletion"][-1]), modes.reached(mode))
         for point, mode in zip(points, found, strict=True)
