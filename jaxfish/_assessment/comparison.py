@@ -4,12 +4,14 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from jaxfish._assessment.leaving_out import QUANTITIES
 from jaxfish._io.checklist import Check, rounded, warn_if
 from jaxfish._io.summary import latest
+from jaxfish._report.rounding import MEDIAN_ERROR
+from jaxfish._report.sentences import advice_rows
 from jaxfish._results.result import Result
 
 POOLED = "pooled"
-_YEARLY = ["ssb", "depletion", "ssb_over_ssb_msy", "f_over_f_msy"]
 _SINGLE = ["depletion", "ssb_over_ssb_msy", "f_over_f_msy", "msy", "r0", "steepness"]
 _ADVISED = ["p_overfished", "p_overfishing", "ofl", "abc"]
 _COLUMNS = ["quantity", "year", "value", "lower", "upper", "mc_error"]
@@ -22,11 +24,11 @@ def tables_of(runs: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
         own = latest(run.summary).reset_index()
         is_chance = own["quantity"].str.startswith("p_")
         own["value"] = own["median"].mask(is_chance, own["mean"])
-        own["mc_error"] = 1.25 * own["sd"] / own["ess"] ** 0.5
+        own["mc_error"] = MEDIAN_ERROR * own["sd"] / own["ess"] ** 0.5
         parts = [own.set_index("quantity").loc[_SINGLE].reset_index()]
         parts.append(advised_rows(run) if "advice" in run.tables else own[is_chance])
         rows.append(pd.concat(x[_COLUMNS] for x in parts).assign(run=name, converged=run.converged))
-        yearly = run.summary[run.summary["quantity"].isin(_YEARLY)]
+        yearly = run.summary[run.summary["quantity"].isin(QUANTITIES)]
         paths.append(yearly[["quantity", "year", "median", "lower", "upper"]].assign(run=name))
     joined = pd.concat(rows, ignore_index=True), pd.concat(paths, ignore_index=True)
     named = zip(("comparison", "comparison_trajectories"), joined, strict=True)
@@ -35,9 +37,7 @@ def tables_of(runs: Mapping[str, Result]) -> dict[str, pd.DataFrame]:
 
 def advised_rows(result: Result) -> pd.DataFrame:
     """Of the first year, on the basis that was chosen."""
-    advice, basis = result.tables["advice"], result.run["advice"]["settings"].get("basis", "msy")
-    first = advice[advice["basis"] == basis].drop_duplicates("quantity").set_index("quantity")
-    return first.loc[_ADVISED].reset_index().reindex(columns=_COLUMNS)
+    return advice_rows(result).loc[_ADVISED].reset_index()[_COLUMNS]
 
 
 def checks(table: pd.DataFrame, fatal: bool) -> list[Check]:

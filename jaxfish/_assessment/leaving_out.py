@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxfish._assessment.modes import Modes, Variant, better
 from jaxfish._assessment.sources import sources_of, without
-from jaxfish._io.checklist import Check, rounded, warn_if
+from jaxfish._io.checklist import Check, rounded, untested, warn_if
 from jaxfish._io.summary import describe
 
 NOTHING = "nothing"
@@ -57,7 +57,7 @@ def check(found: pd.DataFrame) -> Check:
     whole, others = status[NOTHING], status.drop([NOTHING, *failed], errors="ignore")
     lost = f" The fit did not converge without {'; '.join(failed)}." * bool(len(failed))
     if NOTHING in failed or others.empty:
-        return Check(name, "warn", f"No verdict, as this is untested.{lost}")
+        return untested(name, lost.strip())
     moves, crosses = np.exp(np.log(others / whole).abs()), (others < 1) != (whole < 1)
     far = moves[(moves > _MOST_MOVE) | (crosses & (moves > _LEAST_CROSSING))]
     shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]

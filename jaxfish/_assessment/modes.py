@@ -25,8 +25,7 @@ from jaxfish.models._ssra.target import Target
 
 _CPU_LANES, _GPU_LANES = 2, 64
 _PASSES = 1500
-# By precision, in SDs of the whole model: the gradient at which to stop, and the longest at a mode.
-_AIM, _LEVEL = {64: 2e-3, 32: 0.1}, {64: 0.02, 32: 0.3}
+_AIM = {64: 2e-3, 32: 0.1}  # by precision: the gradient at which to stop, in SDs of the whole model
 _MOST_VIOLATION = 0.02  # of a limit on depletion, which a mode may press against
 
 
@@ -108,7 +107,7 @@ class Modes:
         return start
 
     def reached(self, mode: Mode) -> bool:
-        level = np.linalg.norm(mode.end.gradient) < _LEVEL[self.engine.precision]
+        level = np.linalg.norm(mode.end.gradient) < mode_search.LEVEL[self.engine.precision]
         return bool(
             level and np.isfinite(mode.end.log_density) and mode.violation < _MOST_VIOLATION
         )

@@ -26,7 +26,7 @@ def warn_if(name: str, tripped: object, problem: str, fine: str) -> Check:
 
 def untested(name: str, reason: str) -> Check:
     """For a check that these data cannot put to the test. It neither passes nor fails."""
-    return Check(name, "warn", f"No verdict, as this is untested. {reason}")
+    return Check(name, "warn", f"No verdict, as this is untested. {reason}".rstrip())
 
 
 def rounded(value: float, figures: int = 3) -> str:

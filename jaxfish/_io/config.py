@@ -38,6 +38,11 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 
 
+def as_pair(value: object) -> object:
+    """For a setting of two numbers, where one stands for both."""
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 

@@ -5,7 +5,16 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxfish._io.config import Fraction, Names, NonNegative, Number, Positive, Section, Whole
+from jaxfish._io.config import (
+    Fraction,
+    Names,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    Whole,
+    as_pair,
+)
 from jaxfish._runtime import limits as _limits
 
 MOST_LAG = 10
@@ -16,10 +25,6 @@ Basis = Literal["ssb0", "ssb_msy"]
 Correlation = Annotated[Number, Field(ge=0, lt=1)]
 Every = Annotated[Whole, Field(ge=0, le=50)]
 Window = Annotated[Whole, Field(ge=1, le=30)]
-
-
-def _both_ways(value: object) -> object:
-    return value if isinstance(value, list | tuple) else (value, value)
 
 
 class Tune(Section):
@@ -44,7 +49,7 @@ class Procedure(Section):
     rule: str
     interval: Annotated[Whole, Field(ge=1, le=50)] = 1
     lag: Annotated[Whole, Field(ge=0, le=MOST_LAG)] = 0
-    max_change: Annotated[tuple[Fraction, NonNegative], BeforeValidator(_both_ways)] | None = None
+    max_change: Annotated[tuple[Fraction, NonNegative], BeforeValidator(as_pair)] | None = None
     tune: Tune | None = None
 
     def values(self) -> dict[str, float]:

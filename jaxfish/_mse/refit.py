@@ -32,7 +32,7 @@ from jaxfish.models._ssra.sequential import Model
 from jaxfish.models._ssra.target import Target
 
 _MOST_PASSES = 400
-_LEVEL = {"float64": 0.02, "float32": 0.3}  # the longest gradient at a mode
+_LEVEL = {f"float{bits}": level for bits, level in mode_search.LEVEL.items()}
 
 
 class Start(NamedTuple):
@@ -165,8 +165,8 @@ def pilot(engine: Engine, monitoring: Monitoring, names: Names, records: Records
     data = engine.call(
         _with_records, *engine.cast((whole.data, real, last)), model=whole.model, names=names
     )
-    programs = mode_search.Programs(engine, replace(whole, data=data))
     problem = replace(whole, data=data)
+    programs = mode_search.Programs(engine, problem)
     engine.prepare(*programs.calls(mode_search.first_target(problem)))
     aim = mode_search.search(programs, problem).target
     rows = np.minimum(np.arange(len(whole.years)), last)

@@ -36,13 +36,13 @@ def plates(result: Record) -> Plates:
         yield _profiles(tables["profiles"], words)
 
 
-def _line(axes: Axes, k: int, x: pd.Series, y: pd.Series, **style: object) -> object:
+def _line(axes: Axes, k: int, x: pd.Series, y: pd.Series) -> object:
     """The first is the one that the others are compared with."""
     colours = COLOURS[:-1]  # yellow is too pale for a line
     turn, colour = divmod(k - 1, len(colours))
     own = {"color": colours[colour], "linestyle": _DASHES[turn % len(_DASHES)], "linewidth": 1.1}
     own = own if k else {"color": "black", "linewidth": 2, "zorder": 3}
-    return axes.plot(x, y, **own | style)[0]  # type: ignore[arg-type]
+    return axes.plot(x, y, **own)[0]  # type: ignore[arg-type]
 
 
 def _paths(all_axes: list[Axes], rows: pd.DataFrame, by: str, words: Words) -> dict[str, object]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from pydantic import BeforeValidator, Field, model_validator
 
-from jaxfish._io.config import NonNegative, Positive, Section, Whole
+from jaxfish._io.config import NonNegative, Positive, Section, Whole, as_pair
 from jaxfish._studies.experiment import between, whole_between
 from jaxfish.dynamics import Biology, equilibrium, project, unfished_stock
 
@@ -16,14 +16,10 @@ _AGES = np.arange(1.0, 11.0)
 _M, _R0, _STEEPNESS = 0.2, 10_000.0, 0.75
 
 
-def _as_range(value: object) -> Any:
-    return value if isinstance(value, list | tuple) else (value, value)
-
-
 Count = Annotated[Whole, Field(ge=2, le=100)]
-Counts = Annotated[tuple[Count, Count], BeforeValidator(_as_range)]
-Spreads = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_as_range)]
-Errors = Annotated[tuple[Positive, Positive], BeforeValidator(_as_range)]
+Counts = Annotated[tuple[Count, Count], BeforeValidator(as_pair)]
+Spreads = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(as_pair)]
+Errors = Annotated[tuple[Positive, Positive], BeforeValidator(as_pair)]
 
 
 class Truth(Section):

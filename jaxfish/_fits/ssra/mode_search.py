@@ -24,7 +24,7 @@ _PASSES = (150, 80, 80, 120, 200, 300, 300)  # of each round, which ends with a 
 _ANCHORING_ROUNDS = 2
 _HALF_CENTERED = 4.0  # aged samples of a year class
 # By precision: the step of a finite difference, and the longest gradient at a mode, in SDs.
-_DIFFERENCE, _LEVEL = {64: 1e-4, 32: 0.05}, {64: 0.02, 32: 0.3}
+_DIFFERENCE, LEVEL = {64: 1e-4, 32: 0.05}, {64: 0.02, 32: 0.3}
 
 Positions = Float[np.ndarray | jax.Array, "point coordinate"]
 
@@ -54,7 +54,7 @@ class Programs:
         ]
 
     def ascend(self, aim: Target, starts: Positions, passes: int) -> Point:
-        aim, level = self.placed((aim, _LEVEL[self.engine.precision] / 2))
+        aim, level = self.placed((aim, LEVEL[self.engine.precision] / 2))
 
         def run(x: np.ndarray) -> Point:
             return self.engine.call(
@@ -116,7 +116,7 @@ def search(programs: Programs, problem: Problem) -> Peak:
                 int(np.argmax(ends.log_density)),
                 np.array(aim.position(ends.position), float),
             )
-            level = np.linalg.norm(ends.gradient, axis=1) < _LEVEL[precision]
+            level = np.linalg.norm(ends.gradient, axis=1) < LEVEL[precision]
             if number < _ANCHORING_ROUNDS:
                 aim, positions = _anchored(programs, aim, positions * (1 - aim.held), best)
             aim, least = _whitened(programs, aim._replace(center=positions[best]))
