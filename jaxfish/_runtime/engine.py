@@ -172,8 +172,15 @@ class Engine:
     def run(self, function: Callable[..., _R], *args: Any, **static: object) -> _R:
         """Run ``function`` and leave its result on the device. Keyword arguments are static."""
         program = self.compile(function, *args, **static)
-        with self.settings():
-            found = program(*jax.device_put(args, self._device))
+        place = jax.sharding.make_single_device_sharding(self._device)
+
+        def moved(x: Any) -> Any:
+            elsewhere = isinstance(x, jax.Array) and x.sharding != place
+            return jax.device_put(x, place) if elsewhere else x
+
+        # The program fetches host arrays itself, several times as fast as ``device_put`` does.
+        with self.settings(), jax.transfer_guard_host_to_device("allow"):
+            found = program(*jax.tree.map(moved, args))
         # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
         return jax.block_until_ready(found) if self.on_cpu else found
 

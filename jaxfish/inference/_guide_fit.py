@@ -130,8 +130,8 @@ def _single(tree: _T) -> _T:
 
 
 def _products(columns: list[Array], weights: Array) -> Array:
-    table = jnp.stack(columns).astype(weights.dtype)
-    return (table * weights) @ table.T
+    table = jnp.stack([x.astype(weights.dtype) * jnp.sqrt(weights) for x in columns])
+    return table @ table.T
 
 
 @jax.vmap

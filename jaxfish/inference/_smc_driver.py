@@ -28,7 +28,8 @@ from jaxfish.inference._smc import Island, Memory
 _T = TypeVar("_T")
 _BURN_IN = 1  # stage of ``sample``
 
-compile_quickly(smc.adapt, smc.under, seldom_run=True)
+compile_quickly(smc.adapt)
+compile_quickly(smc.under, seldom_run=True)
 overwrites(smc.adapt, 2)  # copying the memory would take half of its time
 
 
