@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from jaxfish._io.folder import read_manifest, write_folder
-from jaxfish._results.result import Result, contents_of, load
+from jaxfish._results.result import Result, contents_of, load, packed
 from jaxfish._runtime.code import code_version
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
@@ -32,6 +33,7 @@ class Chain:
         self.reused: set[str] = set()
         self._in_place: set[str] = set()
         self._trunk: dict[str, Result] = {}
+        self._files: dict[int, tuple[xr.Dataset, bytes]] = {}
 
     def branch(self) -> "Chain":
         """For a variant of this assessment, which reuses its stages and stores none."""
@@ -59,7 +61,7 @@ class Chain:
             result = compute(engine)
             result.run["fingerprint"] = fingerprint
             if self.out:
-                result.save(self.out / _ASIDE / stage, report=False)
+                write_folder(self.out / _ASIDE / stage, contents_of(result, False, self._packed))
         return self.results.setdefault(stage, result)
 
     def record(self) -> dict[str, Any]:
@@ -75,13 +77,19 @@ class Chain:
         if self.out is None:
             return
         stages = {
-            stage: contents_of(result, report=False)
+            stage: contents_of(result, False, self._packed)
             for stage, result in self.results.items()
             if stage not in self._in_place
         }
         with activity("writing the results"):
-            write_folder(self.out, contents_of(whole, report), stages)
+            write_folder(self.out, contents_of(whole, report, self._packed), stages)
         shutil.rmtree(self.out / _ASIDE, ignore_errors=True)
+
+    def _packed(self, draws: xr.Dataset) -> bytes:
+        """A stage's draws are written aside, in place, and again as those of the whole."""
+        if id(draws) not in self._files:
+            self._files[id(draws)] = draws, packed(draws)
+        return self._files[id(draws)][1]
 
     def _stored(self, stage: str, fingerprint: str) -> Result | None:
         if stage in self._trunk and self._trunk[stage].run["fingerprint"] == fingerprint:

@@ -3,7 +3,7 @@
 import math
 import os
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from importlib import metadata
@@ -53,12 +53,23 @@ class Result(Record):
         return f"<jaxfish.Result of {self.run['command']}, {verdict}: {', '.join(self.tables)}>"
 
 
-def contents_of(result: Result, report: bool) -> Contents:
+def packed(posterior: xr.Dataset) -> bytes:
+    """``posterior.nc``. HDF5 copes badly with a full disk, so the file is built in memory."""
+    stamped = posterior.drop_encoding().assign_attrs(
+        inference_library="jaxfish", format_version=FORMAT_VERSION
+    )
+    encoding = {str(name): _PACKED for name, x in posterior.data_vars.items() if _packs(x)}
+    return bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior", encoding=encoding))
+
+
+def contents_of(
+    result: Result, report: bool, pack: Callable[[xr.Dataset], bytes] = packed
+) -> Contents:
     writers: dict[str, Writer] = {
         f"{name}.csv": partial(csv_files.write_csv, table) for name, table in result.tables.items()
     }
     if result.posterior:
-        writers[_POSTERIOR] = partial(_write_draws, result.posterior)
+        writers[_POSTERIOR] = partial(_write_draws, partial(pack, result.posterior))
     if report:
         from jaxfish._report.page import report_files
 
@@ -133,13 +144,8 @@ def figures(result: Result | str | os.PathLike[str]) -> dict[str, "Figure"]:
     return figures_of(result if isinstance(result, Result) else load(result))
 
 
-def _write_draws(posterior: xr.Dataset, path: Path) -> None:
-    stamped = posterior.drop_encoding().assign_attrs(
-        inference_library="jaxfish", format_version=FORMAT_VERSION
-    )
-    # HDF5 copes badly with a full disk, so the file is built in memory.
-    packed = {str(name): _PACKED for name, x in posterior.data_vars.items() if _packs(x)}
-    path.write_bytes(stamped.to_netcdf(engine="h5netcdf", group="posterior", encoding=packed))
+def _write_draws(content: Callable[[], bytes], path: Path) -> None:
+    path.write_bytes(content())
 
 
 def _packs(draws: xr.DataArray) -> bool:
