@@ -110,7 +110,11 @@ class Loop:
             given = given._replace(age_compositions={}, length_compositions={})
         past, errors = observer.start(given, world.gauges)
         sd = changes.implementation_sd
-        compliance = jnp.exp(sd * chance.normal("implementation", years) - sd**2 / 2)
+        compliance = lax.cond(
+            sd > 0,
+            lambda: jnp.exp(sd * chance.normal("implementation", years) - sd**2 / 2),
+            lambda: jnp.ones((years, futures), chance.dtype),
+        )
 
         def one_year(state: _State, inputs: PyTree) -> tuple[_State, Paths]:
             step, noise, share, errors = inputs

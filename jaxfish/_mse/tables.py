@@ -20,20 +20,20 @@ QUANTITIES = (*PATHS, *_RATIOS)
 
 def of_arm(years: np.ndarray, futures: Batch) -> dict[str, pd.DataFrame]:
     metrics = {name: futures[name].astype(float) for name in METRICS if name in futures}
-    paths = {name: futures[f"path/{name}"].T for name in PATHS}
-    kept = paths["ssb"].shape[1]
-    paths |= {name: paths[x] / futures[y][:kept] for name, (x, y) in _RATIOS.items()}
-    keys = {"quantity": np.repeat(list(paths), len(years)), "year": np.tile(years, len(paths))}
-    bands = np.hstack([_quantiles(x, [0.5, 0.025, 0.975]) for x in paths.values()])
+    by_year, work = np.empty((2, *futures["path/ssb"].T.shape), futures["path/ssb"].dtype)
+    firsts, quantiles = {}, {}
+    for path in PATHS:
+        by_year[:] = futures[f"path/{path}"].T
+        bases = {name: futures[y][: work.shape[1]] for name, (x, y) in _RATIOS.items() if x == path}
+        for name, basis in ({path: 1} | bases).items():
+            np.divide(by_year, basis, out=work)
+            firsts[name] = work[:, :_SINGLE_FUTURES].astype(float)
+            quantiles[name] = _quantiles(work, [0.5, 0.025, 0.975])
+    keys = {"quantity": np.repeat(QUANTITIES, len(years)), "year": np.tile(years, len(QUANTITIES))}
+    bands = np.hstack([quantiles[name] for name in QUANTITIES])
     singles = [
-        pd.DataFrame(
-            {
-                "replicate": k + 1,
-                **keys,
-                "value": np.concatenate([x[:, k] for x in paths.values()], dtype=float),
-            }
-        )
-        for k in range(min(_SINGLE_FUTURES, kept))
+        pd.DataFrame({"replicate": number, **keys, "value": values})
+        for number, values in enumerate(np.vstack([firsts[name] for name in QUANTITIES]).T, 1)
     ]
     means = [(name, *mean_and_error(x)) for name, x in metrics.items()]
     return {
@@ -53,7 +53,7 @@ def mean_and_error(values: Float[np.ndarray, " future"]) -> tuple[float, float]:
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < 2:
         return float(values[known[0]]) if len(known) else np.nan, np.nan
-    mean, clusters = values[known].mean(), len(np.unique(known % DRAWS))
+    mean, clusters = values[known].mean(), np.count_nonzero(np.bincount(known % DRAWS))
     sums = np.bincount(known % DRAWS, values[known] - mean)
     return float(mean), float(np.sqrt(sums @ sums * clusters / (clusters - 1)) / len(known))
 
@@ -61,8 +61,8 @@ def mean_and_error(values: Float[np.ndarray, " future"]) -> tuple[float, float]:
 def _quantiles(
     x: Float[np.ndarray, "year future"], levels: list[float]
 ) -> Float[np.ndarray, "level year"]:
-    """As ``np.quantile``, whose partition is several times slower than a sort."""
-    ordered = np.sort(np.ascontiguousarray(x))
+    """As ``np.quantile``, whose partition is several times slower than a sort. It sorts ``x``."""
+    x.sort()
     low, part = np.divmod(np.array(levels) * (x.shape[1] - 1), 1)
-    below, above = ordered[:, low.astype(int)], ordered[:, low.astype(int) + 1]
+    below, above = x[:, low.astype(int)], x[:, low.astype(int) + 1]
     return (below + part * (above - below)).T

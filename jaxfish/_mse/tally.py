@@ -81,7 +81,8 @@ def _joined(batches: list[Batch], count: int) -> Batch:
     def joined(name: str) -> np.ndarray:
         numbers = np.concatenate([one["replicate"][: len(one[name])] for one in batches])
         rows = np.unique(numbers, return_index=True)[1][:count]
-        return np.concatenate([one[name] for one in batches])[rows]
+        every = np.concatenate([one[name] for one in batches])
+        return every[: len(rows)] if np.array_equal(rows, np.arange(len(rows))) else every[rows]
 
     batches = sorted(batches, key=lambda one: one["replicate"][0])
     return {name: joined(name) for name in batches[0]}
