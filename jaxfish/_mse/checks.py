@@ -1,5 +1,6 @@
 """A strategy evaluation's checklist."""
 
+import numpy as np
 import pandas as pd
 
 from jaxfish._advice.checks import NAMES as OF_ADVICE
@@ -9,6 +10,7 @@ from jaxfish._results.result import Result
 
 _MOST_ERROR = 0.025  # of a probability
 _MOST_UNTAKEN = 0.05
+_MOST_BIAS = 0.2  # in the log of depletion
 
 
 def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) -> list[Check]:
@@ -20,8 +22,11 @@ def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) 
     error = max(error, 1 / replicates)  # an event that a few futures never show may yet be common
     precise = f"A probability has a Monte Carlo error of up to {error:.3f}."
     short = rows("p_catch_not_taken").query("value > @_MOST_UNTAKEN")
+    refits = [name for name, own in plan.procedures.items() if own.rule == "refit"]
+    assessed = rows("assessment_error").query("scenario == 'base' and procedure in @refits")
     return [
         *_decisions(plan, rows("failed_decisions"), replicates),
+        *([refit_bias(assessed)] if refits else []),
         warn_if(
             "operating_model",
             doubts,
@@ -40,6 +45,23 @@ def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) 
             f"Every procedure's catch could be taken in {1 - _MOST_UNTAKEN:.0%} of years or more.",
         ),
     ]
+
+
+def refit_bias(errors: pd.DataFrame) -> Check:
+    """From the rows of ``assessment_error`` where the refitted model is the true one."""
+    far = errors[errors["value"].abs() > np.maximum(_MOST_BIAS, 2 * errors["mc_error"])]
+    biases = ", ".join(
+        f"{abs(np.expm1(row.value)):.0%} too {'high' if row.value > 0 else 'low'} under "
+        f"{row.procedure}"
+        for row in far.itertuples()
+    )
+    return warn_if(
+        "refit_bias",
+        biases,
+        f"The refits put depletion {biases}. They are modes, so the same rule on a full posterior "
+        "may fare differently. The rule hockey_stick shows it without that bias.",
+        "The refits show no large bias in depletion.",
+    )
 
 
 def _decisions(plan: Plan, failures: pd.DataFrame, replicates: int) -> list[Check]:

@@ -1,10 +1,11 @@
 """The assessment in the loop is the one that a user would run."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._mse import refit
+from jaxfish._mse import checks, refit
 from scripts import mse_refits
 from tests.helpers import ASSESSMENT, EXAMPLES, check, config_of
 
@@ -17,6 +18,16 @@ def test_each_refit_is_the_mode_of_that_futures_data(fit):
     assert len({one.catch for one in found}) == 1 + 2 * 4  # at first, all have the real data
     for one in found[-4:]:
         np.testing.assert_allclose(one[1:], mse_refits.by_ssra(one.config), rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("error", "mc_error", "text"),
+    [(-0.5, 0.05, "39% too low"), (0.3, 0.01, "35% too high"), (-0.5, 0.3, ""), (-0.1, 0.01, "")],
+)
+def test_a_biased_refit_is_warned_of(error, mc_error, text):
+    rows = pd.DataFrame({"procedure": ["a"], "value": error, "mc_error": mc_error})
+    found = checks.refit_bias(rows)
+    assert found.status == ("warn" if text else "pass") and text in found.message
 
 
 @pytest.mark.long
@@ -43,5 +54,5 @@ def test_compositions_are_simulated_and_refitted(monkeypatch):
         catch.query("year > year.min()")["value"], 40, rtol=1e-4
     )  # the survey's sample size
     found = result.tables["replicates"].query("procedure == 'a'")
-    assert found["failed_decisions"].sum() == 0
+    assert found["failed_decisions"].sum() == 0 and check(result, "refit_bias").status == "pass"
     assert abs(found["assessment_error"].mean()) < 4 * found["assessment_error"].sem()
