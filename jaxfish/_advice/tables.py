@@ -19,6 +19,7 @@ from jaxfish._runtime.engine import Engine
 
 TABLES = ("advice", "advice_by_fleet", "projections", "kobe_matrix")
 _CATCH_MULTIPLES = (0, 0.5, 0.75, 1, 1.25, 1.5)
+_AT_TARGET = 1 + 1e-5  # fishing at the target F itself is not overfishing
 _KOBE = ["catch", "year", "p_ssb_above_msy", "p_f_below_msy", "p_both", "p_catch_not_taken"]
 _KINDS = {
     "constant_catch": CONSTANT_CATCH,
@@ -91,7 +92,7 @@ def _projections(
 ) -> pd.DataFrame:
     f_msy, ssb_msy = forecast.targets.f[0], forecast.targets.ssb[0]
     ssb, f, years = np.asarray(future.ssb / ssb_msy), np.asarray(future.f / f_msy), len(future.f[0])
-    above, below = ssb >= 1, f <= 1 + 1e-5  # fishing at Fmsy itself is not overfishing
+    above, below = ssb >= 1, f <= _AT_TARGET
     names, levels = zip(*scenarios, strict=True)
     columns: dict[str, np.ndarray] = {
         "scenario": np.repeat(names, years),
@@ -111,5 +112,15 @@ def _projections(
         "p_rebuilt": np.logical_or.accumulate(above, 1) | (forecast.last["ssb"] >= ssb_msy),
         "p_catch_not_taken": ~np.asarray(future.solved),
     }
+    if basis := forecast.basis:
+        status = np.asarray(future.ssb / forecast.targets.ssb[basis])
+        within = np.asarray(future.f / forecast.targets.f[basis]) <= _AT_TARGET
+        columns["ssb_over_target_median"] = np.median(status, -1).astype(float)
+        events |= {
+            "p_ssb_above_target": status >= 1,
+            "p_f_below_target": within,
+            "p_both_targets": (status >= 1) & within,
+            "p_overfished_by_target": status < forecast.settings.overfished_threshold,
+        }
     columns |= {name: event.mean(-1) for name, event in events.items()}
     return pd.DataFrame({name: x.ravel() for name, x in columns.items()})

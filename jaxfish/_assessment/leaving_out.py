@@ -63,5 +63,7 @@ def check(found: pd.DataFrame) -> Check:
     shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]
     moved = ", ".join(f"{rounded(others[x], 2)} without {x}" for x in shown)
     text = f"The last SSB/SSBmsy is {rounded(whole, 2)} with all the data, and {moved}."
-    problem = f"{text}{' The answer hangs on single sources: look at their fits.' * bool(len(far))}"
-    return warn_if(name, len(far) or lost, problem + lost, f"{text} No source moves it further.")
+    if lost and not len(far):
+        return untested(name, f"{lost.strip()} {text} No other source moves it further.")
+    problem = f"{text} The answer hangs on single sources: look at their fits.{lost}"
+    return warn_if(name, len(far), problem, f"{text} No source moves it further.")

@@ -32,6 +32,9 @@ _COMPARED = ("depletion", "f_over_f_msy", "p_overfished", "ofl", "abc")
 _MOST_COLUMNS = 10
 _MOST_PRIORS = 5
 _KNOWING = "* As if the stock were known exactly each year, so the real risk is higher."
+# The columns of the projections that say how a catch fares, by MSY and by a proxy's targets.
+_BY_MSY = "ssb_over_ssb_msy_median", "p_f_below_msy", "p_overfished", "p_both"
+_BY_PROXY = "ssb_over_target_median", "p_f_below_target", "p_overfished_by_target", "p_both_targets"
 
 
 class Table(NamedTuple):
@@ -51,7 +54,11 @@ def leading(result: Record) -> Iterator[Table]:
         title = "The acceptable catch by fleet"
         yield Table(title, "advice_by_fleet", fleets.reset_index(), 2)
     if "comparison_trajectories" in result.tables:
-        yield Table("The runs side by side", "comparison", _runs(result, _COMPARED), 1)
+        basis = basis_of(result) if "advice" in result.run else "msy"
+        note = f"Chances and catches are on the basis of {basis_in_words(basis)}."
+        note += " A run may set its own." * (result.run["command"] != "compare")
+        runs = _runs(result, _COMPARED)
+        yield Table("The runs side by side", "comparison", runs, 1, note * (basis != "msy"))
 
 
 def details(result: Record) -> Iterator[Table]:
@@ -89,11 +96,18 @@ def headline(result: Record) -> pd.DataFrame:
         own = advice[advice["quantity"].str.startswith(("p_overfish", *_CATCHES))]
         own = own[~own["quantity"].str.contains("_at_|ofl_|catch_landings|catch_discards")]
         rows = pd.concat([rows[:3], own.sort_values("year", kind="stable")])
-        if (share := result.run["advice"]["settings"]["overfished_threshold"]) != 1:
-            rows["label"] = np.where(rows["quantity"] == "p_overfished", f"{share:g} x target", "")
+        rows["label"] = rows["quantity"].map(_yardsticks(result))
     cells = _estimates(rows, Words(result))
     cells["Quantity"] += cells.pop("Of").map(lambda text: f" ({text})" * bool(text))
     return cells
+
+
+def _yardsticks(result: Record) -> dict[str, str]:
+    """By quantity, what it is judged by, where that is not simply MSY."""
+    basis, share = basis_of(result), result.run["advice"]["settings"]["overfished_threshold"]
+    proxy = basis_in_words(basis) * (basis != "msy")
+    limit = f"{share:g} x {proxy or 'target'}" if share != 1 else proxy
+    return {"p_overfished": limit, "p_overfishing": proxy, "ofl": proxy}
 
 
 def _prior_changes(moved: pd.DataFrame, words: Words) -> Table:
@@ -146,7 +160,14 @@ def _decisions(result: Record) -> Table:
     first, last = advice["year"]["ofl"], rows["year"].max()
     share = advice["mc_error"]["ofl"] / (advice["value"]["ofl"] or 1)
     threshold = result.run["advice"]["settings"]["overfished_threshold"]
-    cells, low = [], f"{threshold:.0%} of " * (threshold != 1) + "SSBmsy"
+    target, (status, within, overfished, both), note = "SSBmsy", _BY_MSY, _KNOWING
+    if (basis := basis_of(result)) != "msy":
+        target, (status, within, overfished, both) = "the target", _BY_PROXY
+        note = (
+            f"The target is {basis.removeprefix('spr_')}% of unfished SSB, and overfishing is an F "
+            f"above that of {basis_in_words(basis)}. {note}"
+        )
+    cells, low = [], f"{threshold:.0%} of " * (threshold != 1) + target
     for (scenario, level), own in rows.groupby(["scenario", "level"], sort=False):
         now, end = (own[own["year"] == year].iloc[0] for year in (first, last))
         is_abc = scenario == "constant_catch" and level == advice["value"]["abc"]
@@ -167,13 +188,13 @@ def _decisions(result: Record) -> Table:
                     if is_abc
                     else share * now["catch_median"] * (not stated),
                 ),
-                f"Chance of overfishing in {first}": chance(1 - now["p_f_below_msy"]),
-                f"SSB / SSBmsy in {last}": f"{end['ssb_over_ssb_msy_median']:.1f}",
-                f"Chance of SSB below {low} in {last}": chance(end["p_overfished"]),
-                f"Chance of SSB above SSBmsy and no overfishing in {last}": chance(end["p_both"]),
+                f"Chance of overfishing in {first}": chance(1 - now[within]),
+                f"SSB / {target} in {last}": f"{end[status]:.1f}",
+                f"Chance of SSB below {low} in {last}": chance(end[overfished]),
+                f"Chance of SSB above {target} and no overfishing in {last}": chance(end[both]),
             }
         )
-    return Table("Decision table", "projections", pd.DataFrame(cells), 1, _KNOWING)
+    return Table("Decision table", "projections", pd.DataFrame(cells), 1, note)
 
 
 def _advice(result: Record) -> Table:

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import jaxfish
 from jaxfish._assessment import leaving_out, sensitivities
 from jaxfish._cli.main import main
+from jaxfish._report.sentences import distrust
 from tests.helpers import ASSESSMENT, EXAMPLES, check, config_of, row
 from tests.reference import Truth, seen, small_config
 
@@ -80,6 +81,20 @@ def test_compositions_left_out_are_a_mode_without_them(monkeypatch):
     rows = result.tables["leave_one_out"].query("quantity == 'depletion'").set_index("left_out")
     np.testing.assert_allclose(rows["value"]["survey ages"], alone, rtol=5e-3)
     assert np.abs(rows["value"]["nothing"].to_numpy() / alone - 1).max() > 0.02
+
+
+def test_a_refit_that_fails_is_no_sign_that_the_answer_hangs_on_a_source():
+    def verdict(status):
+        runs = {"nothing": (1.0, True), "survey": (status, True), "ages": (9.0, False)}
+        runs = {
+            name: (dict.fromkeys(leaving_out.QUANTITIES, np.full((1, 1, 1), x)), converged)
+            for name, (x, converged) in runs.items()
+        }
+        found = leaving_out.check(leaving_out.table(runs, np.array([2020])))
+        assert "without ages" in found.message
+        return distrust(jaxfish.Result({}, checks=[found]))
+
+    assert "single sources" in verdict(2.0) and "single sources" not in verdict(1.1)
 
 
 def test_changes_replace_a_prior_whole_and_false_removes_a_key():

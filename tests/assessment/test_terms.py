@@ -13,6 +13,7 @@ from scipy.optimize import brentq, fsolve, minimize_scalar
 
 import jaxfish
 from jaxfish._cli.main import main
+from jaxfish._report import tables
 from tests.helpers import ASSESSMENT, check, config_of
 from tests.reference import Truth
 
@@ -125,6 +126,18 @@ def test_rebuilding_meets_its_probability(fit):
     assert last["p_ssb_above_msy"][["f_rebuild", "catch_rebuild"]].tolist() == near(
         [0.7] * 2, abs=2e-3
     )
+
+
+def test_the_decision_table_and_the_terminal_are_on_the_chosen_basis(fit):
+    """By their definitions, the acceptable catch has a risk of P*, and a plan just rebuilds."""
+    terms = {"basis": "spr_40", "p_star": 0.3, "rebuild_by": 2032, "rebuild_probability": 0.7}
+    advised = jaxfish.advise(fit, **terms)
+    rows = next(tables.leading(advised)).cells.set_index("Option")
+    risk = rows["Chance of overfishing in 2021"]["The acceptable catch, held"]
+    assert float(risk.rstrip("%")) == near(30, abs=2)  # the fleets share it a little differently
+    low = rows["Chance of SSB below the target in 2032"]
+    assert low[["The F that rebuilds", "The catch that rebuilds"]].tolist() == ["30%"] * 2
+    assert "Chance of overfishing (SPR 40%)" in set(tables.headline(advised)["Quantity"])
 
 
 def test_a_fixed_catch_leaves_the_rest_of_f(known):
