@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from scipy import special
 
+from jaxfish._cpu.gamma import log_gamma
 from jaxfish._cpu.logarithm import softplus
 
 Family = Literal["gamma", "lognormal", "inverse_gaussian"]
@@ -56,7 +56,7 @@ def positive_log_likelihood(sums: Sums, log_mean: Array, cv: Array, family: str)
     if family == "gamma":
         shape = cv**-2
         scaled = sums.log - n * log_mean - sums.density * jnp.exp(-log_mean)
-        return n * (shape * jnp.log(shape) - gammaln(shape)) + shape * scaled - sums.log
+        return n * (shape * jnp.log(shape) - log_gamma(shape)) + shape * scaled - sums.log
     if family == "lognormal":
         variance = jnp.log1p(cv**2)
         center = log_mean - variance / 2

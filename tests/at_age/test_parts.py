@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxfish
-from jaxfish._cpu.gamma import log_rising
+from jaxfish._cpu.gamma import log_gamma, log_rising
 from jaxfish.observations import Composition
 from jaxfish.observations._composition import one_step_residuals
 from tests.helpers import assert_same_posterior, check
@@ -21,6 +21,14 @@ def test_log_rising_and_its_slope_are_scipys(x64):
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_rising)))(a, n)
     np.testing.assert_allclose(value, special.gammaln(a + n) - special.gammaln(a), atol=1e-10)
     np.testing.assert_allclose(slope, special.psi(a + n) - special.psi(a), rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-11), ("float32", 1e-5)])
+def test_log_gamma_and_its_slope_are_scipys(dtype, error, x64):
+    a = np.geomspace(1e-8, 1e8, 200).astype(dtype)
+    found = jax.jit(jax.vmap(jax.value_and_grad(log_gamma)))(a)
+    exact = special.gammaln(a.astype(float)), special.psi(a.astype(float))
+    np.testing.assert_allclose(found, exact, rtol=error, atol=error)
 
 
 @pytest.mark.parametrize("theta", [None, 0.4])

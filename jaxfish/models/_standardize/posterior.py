@@ -41,9 +41,8 @@ def log_posterior(survey: Survey, design: Design, position: Array) -> Array:
 def total_log_likelihood(survey: Survey, design: Design, effects: Effects) -> Array:
     sums, weights, tally = survey.sums, survey.group_weights, survey.counts
     if design.by_cell:
-        return jnp.sum(
-            delta.log_likelihood(sums, effects.cells, effects.scalars, design.family, weights)
-        )
+        by_part = jnp.unstack(effects.cells)
+        return jnp.sum(delta.log_likelihood(sums, by_part, effects.scalars, design.family, weights))
 
     def by_group(effects: Effects, rows: Any) -> Array:
         where, sums, weights, counted = rows
@@ -219,17 +218,20 @@ def _interactions(
                 log_sd, INTERACTION_SCALE, design.paper_priors
             ) + 2 * jnp.log1p(-(rho**2))
     # In units of the SDs, the prior precision is [[1, -rho], [-rho, 1]] * k.
-    k, weights, pulls = 1 / (1 - rho**2), weights * sd[:, None] ** 2, pulls * sd[:, None]
-    first, scores = k + weights[0], blocks["cells"].reshape(len(weights), -1)
-    a, log_a = inverse_root(first)
+    k, by_part = 1 / (1 - rho**2), blocks["cells"].reshape(len(weights), -1)
+    # The gradient of an indexed row is padded to the whole array, and that of ``unstack`` is not.
+    known, pull, scores = map(
+        jnp.unstack, (weights * sd[:, None] ** 2, pulls * sd[:, None], by_part)
+    )
+    a, log_a = inverse_root(k + known[0])
     if design.counted:
-        standard = a * (a * pulls + scores)
+        standard = (a * (a * pull[0] + scores[0]))[None]
         squares, log_prior = standard**2, log_prior + jnp.sum(log_a)
     else:
         lean = rho * k * a * a
-        b, log_b = inverse_root(1 + weights[1] + lean * rho * weights[0])
-        positive = b * (b * (pulls[1] + lean * pulls[0]) + scores[1])
-        encounter = a * (a * pulls[0] + scores[0]) + lean * positive
+        b, log_b = inverse_root(1 + known[1] + lean * rho * known[0])
+        positive = b * (b * (pull[1] + lean * pull[0]) + scores[1])
+        encounter = a * (a * pull[0] + scores[0]) + lean * positive
         standard = jnp.stack([encounter, positive])
         squares = k * (encounter - rho * positive) ** 2 + positive**2
         log_prior += 0.5 * len(a) * jnp.log(k) + jnp.sum(log_a + log_b)
