@@ -58,7 +58,8 @@ class Model(Design):
         return 4 + len(FUTURE_DISCOUNTS) + len(self.index_abundances) + optional
 
     def steps_at_once(self, data: Data) -> int:
-        return 4 if len(data.biology.selectivity) == 1 else 1
+        """With more than two fleets, four years would take a GPU many minutes to compile."""
+        return 4 if len(data.biology.selectivity) <= 2 else 1
 
     def observations(self, data: Data) -> Years:
         return data.years
