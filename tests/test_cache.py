@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -36,7 +37,10 @@ def test_a_stored_program_is_reused_a_damaged_one_replaced_and_an_old_one_droppe
     for path in (unused, foreign):
         path.touch()
         os.utime(path, (0, 0))
+    (last_year := tmp_path / f"{'1' * 64}.program").touch()
+    os.utime(last_year, (time.time() - 400 * 86400,) * 2)
     assert run() == ["1.375", "True"]
+    last_year.unlink()  # which fails if it was dropped
     (stored,) = tmp_path.glob("*.program")
     assert foreign.exists() and not unused.exists() and not list(tmp_path.glob("*skewed*"))
     stored.write_bytes(stored.read_bytes()[:-9])

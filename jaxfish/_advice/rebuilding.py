@@ -8,7 +8,7 @@ from jaxfish._advice.projection import CONSTANT_CATCH, GIVEN_F
 from jaxfish._io.checklist import Check, warn_if
 
 _LEVELS, _ROUNDS = 8, 5  # each round narrows the search to one gap between its levels
-_KINDS = {"f_rebuild": GIVEN_F, "catch_rebuild": CONSTANT_CATCH}
+PLANS = {"f_rebuild": GIVEN_F, "catch_rebuild": CONSTANT_CATCH}
 
 
 def rebuilding(
@@ -28,7 +28,7 @@ def rebuilding(
     rows = {"p_rebuilt_unfished": chance(forecast, rested[-1])}
     if (reached := rested.mean(-1) >= wanted).any():
         rows["years_to_rebuild_unfished"] = {"value": float(np.argmax(reached))}
-    for name, kind in _KINDS.items() if reached[-1] else ():
+    for name, kind in PLANS.items() if reached[-1] else ():
         low, high, tried = 0.0, highest[name], {0.0: rested[-1].mean()}
         for _ in range(_ROUNDS):
             levels = np.linspace(low, high, _LEVELS + 1)[1:]

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxfish._advice import checks
 from jaxfish._advice.forecast import Forecast, Member, begin, catch_in_weight
 from jaxfish._advice.limits import COLUMNS, Draws, limits
-from jaxfish._advice.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, GIVEN_F, Future
-from jaxfish._advice.rebuilding import rebuilding
+from jaxfish._advice.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future
+from jaxfish._advice.rebuilding import PLANS, rebuilding
 from jaxfish._advice.settings import Settings
 from jaxfish._inputs.ssra import fleet_mix
 from jaxfish._io.checklist import Check
@@ -25,8 +25,7 @@ _KINDS = {
     "constant_catch": CONSTANT_CATCH,
     "constant_f": CONSTANT_F,
     "control_rule": CONTROL_RULE,
-    "catch_rebuild": CONSTANT_CATCH,
-    "f_rebuild": GIVEN_F,
+    **PLANS,
 }
 
 
@@ -63,7 +62,7 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
             "catch_rebuild": 20 * float(found.ofl.max()),
         }
         more, verdict = rebuilding(forecast, last_year, lanes, highest)
-        scenarios += [(x["quantity"], x["value"]) for x in more if x["quantity"] in _KINDS]
+        scenarios += [(x["quantity"], x["value"]) for x in more if x["quantity"] in PLANS]
         rows, verdicts = rows + more, [verdict]
     rules = [(_KINDS[name], level) for name, level in scenarios]
     future = forecast.project(rules, lanes, settings.horizon(last_year))

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxfish._advice.checks import NAMES as OF_ADVICE
 from jaxfish._io.checklist import Check, warn_if
+from jaxfish._mse.config import Scenario
 from jaxfish._mse.plan import Plan
 from jaxfish._results.result import Result
 
@@ -26,7 +27,7 @@ def checks(plan: Plan, fit: Result, performance: pd.DataFrame, replicates: int) 
     assessed = rows("assessment_error").query("scenario == 'base' and procedure in @refits")
     return [
         *_decisions(plan, rows("failed_decisions"), replicates),
-        *([refit_bias(assessed)] if refits else []),
+        *([refit_bias(assessed)] if refits and plan.scenarios["base"] == Scenario() else []),
         warn_if(
             "operating_model",
             doubts,

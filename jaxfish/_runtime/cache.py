@@ -32,7 +32,7 @@ from jaxfish._runtime.code import source_digest
 
 _TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
-_KEPT_SECONDS = 90 * 24 * 3600  # since a program was last used
+_KEPT_SECONDS = 500 * 24 * 3600  # since a program was last used, so it outlasts a yearly update
 _LEAST_FREE_BYTES = 2**27  # the results may need what is left
 _folder: Path | None = None
 

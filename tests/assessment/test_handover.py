@@ -101,7 +101,12 @@ def test_indices_that_barely_overlap_widen_the_ssra_s_intervals(enter):
     dropped = jaxfish.ssra(config_of("ssra.toml", data={"indices": plain}))
     assert row(result, "depletion", 2020)["sd"] > 1.15 * row(dropped, "depletion", 2020)["sd"]
     loop = {"fit": "out", "years": 3, "procedures": {"a": {"rule": "index_slope"}}}
-    assert jaxfish.mse(loop, replicates=8).converged
+    plain = jaxfish.mse(loop, replicates=8)
+    # A new index that no rule reads changes nothing, though its name comes first.
+    loop["procedures"]["a"]["indices"] = ["combined"]
+    added = jaxfish.mse(loop | {"indices": {"acoustic": {"se_log": 0.2}}}, replicates=8)
+    assert plain.converged
+    np.testing.assert_allclose(*(x.tables["futures"]["value"] for x in (plain, added)), rtol=1e-6)
 
 
 @pytest.mark.long
