@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jaxfish._advice.forecast import Forecast
+from jaxfish._advice.forecast import DRAWS, Forecast
 from jaxfish._advice.limits import Row, chance
 from jaxfish._advice.projection import CONSTANT_CATCH, GIVEN_F
 from jaxfish._io.checklist import Check, warn_if
 
-_LEVELS, _ROUNDS = 8, 5  # each round narrows the search to one gap between its levels
+_LEVELS, _MOST_ROUNDS = 8, 12  # each round narrows the search to one gap between its levels
+_CLOSE = 1e-4  # it ends when the gap is this share of the level, and decides one draw at most
 PLANS = {"f_rebuild": GIVEN_F, "catch_rebuild": CONSTANT_CATCH}
 
 
@@ -30,11 +31,13 @@ def rebuilding(
         rows["years_to_rebuild_unfished"] = {"value": float(np.argmax(reached))}
     for name, kind in PLANS.items() if reached[-1] else ():
         low, high, tried = 0.0, highest[name], {0.0: rested[-1].mean()}
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             levels = np.linspace(low, high, _LEVELS + 1)[1:]
             tried |= dict(zip(levels, rebuilt(kind, levels)[:, -1].mean(-1), strict=True))
             low = max(level for level, share in tried.items() if share >= wanted)
             high = min((level for level in tried if level > low), default=low)
+            if (tried[low] - tried[high]) * DRAWS <= 1 and high - low <= _CLOSE * high:
+                break
         # The levels that would meet a probability one Monte Carlo error higher, or lower.
         reach, grid = np.sqrt(wanted * (1 - wanted) / forecast.effective), sorted(tried)[::-1]
         ends = np.interp([wanted - reach, wanted + reach], [tried[x] for x in grid], grid)

@@ -12,6 +12,8 @@ from scipy import stats
 from scipy.optimize import brentq, fsolve, minimize_scalar
 
 import jaxfish
+from jaxfish._advice.forecast import DRAWS
+from jaxfish._advice.rebuilding import rebuilding
 from jaxfish._cli.main import main
 from jaxfish._report import tables
 from tests.helpers import ASSESSMENT, check, config_of
@@ -120,11 +122,19 @@ def test_a_proxy_s_equilibrium_and_rebuilding(known):
     assert "f_rebuild" not in set(hopeless.tables["advice"]["quantity"])
 
 
-def test_rebuilding_meets_its_probability(fit):
+@pytest.mark.parametrize("wider", [1, 1000])
+def test_rebuilding_meets_its_probability(fit, wider, monkeypatch):
+    """To a draw or so, even if one wild draw of the overfishing limit widens the search."""
+
+    def search(forecast, last_year, lanes, highest):
+        highest["catch_rebuild"] *= wider
+        return rebuilding(forecast, last_year, lanes, highest)
+
+    monkeypatch.setattr("jaxfish._advice.tables.rebuilding", search)
     advised = jaxfish.advise(fit, rebuild_by=2032, rebuild_probability=0.7)
     last = advised.tables["projections"].query("year == 2032").set_index("scenario")
     assert last["p_ssb_above_msy"][["f_rebuild", "catch_rebuild"]].tolist() == near(
-        [0.7] * 2, abs=2e-3
+        [0.7] * 2, abs=2 / DRAWS
     )
 
 
