@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxfish._cpu.newton import MOST_STEPS, Classes, decay
 from jaxfish._cpu.rows import ByClass, ByGroup, Grouping, computed_once, total
+from jaxfish._runtime.forms import by_device
 from jaxfish.dynamics._baranov import solve_for
 
 Recruitment = Literal["beverton_holt", "ricker"]
@@ -206,7 +207,8 @@ def abundance(
 
 def abundance_of_draws(stock: Stock, year: Year, weights: ByClass, time: float) -> Scalar:
     """``abundance`` in one year, for a last axis of particles."""
-    return _abundance(stock, year.numbers, year.f, weights, time)
+    found = _abundance(stock, year.numbers, year.f, weights, time)
+    return by_device(found, cpu=lambda x: computed_once(x, x), default=lambda x: x)
 
 
 def expected_recruits(stock: Stock, population: Population) -> Scalar:

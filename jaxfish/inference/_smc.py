@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfish._cpu.noise import normal
+from jaxfish._cpu.rows import computed_once
 from jaxfish.inference import _guide as guides
 from jaxfish.inference._guide import Guide, Path
 from jaxfish.inference._guide_fit import fit
@@ -108,7 +109,7 @@ def move(
         proposal = jnp.sqrt(1 - size**2) * scores + size * noise
         path = guides.follow(model, data, island.guide, proposal)
         proposed = log_target(path)
-        accept = (lottery < jnp.exp(proposed - current)) | last
+        accept = (computed_once(lottery, size) < jnp.exp(proposed - current)) | last
         surplus = jnp.mean(accept, dtype=step_size.dtype) - SETTINGS.acceptance
         tuning = plan.warming & ~last
         step_size = jnp.where(

@@ -245,7 +245,7 @@ def convergence(
     each = 3 if thorough else 2
     shares = [island_ess(draws, islands).min() / ess]
     shares.append(many_chain_ess(draws).min() / (len(draws) * (each - 1 / each)))
-    if not r_hat(draws, islands).max() <= SETTINGS.most_r_hat:
+    if min(shares) > 0.9 and not r_hat(draws, islands).max() <= SETTINGS.most_r_hat:
         shares.append(0.9)
     if thorough:
         squares = ((draws - draws.mean((0, 1))) ** 2).mean(1, dtype=float)

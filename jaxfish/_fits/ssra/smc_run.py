@@ -23,6 +23,8 @@ from jaxfish.models._ssra.sequential import Model
 
 LEAST_PARTICLES = 32
 _CPU_ISLAND = 512
+# With a power of two, the rows of all ages compete for the same few places in a core's cache.
+_STAGGER = 16
 
 
 class _Draws(NamedTuple):
@@ -33,7 +35,7 @@ class _Draws(NamedTuple):
 
 def cpu_island(problem: Problem) -> int:
     """With several fleets a CPU's moves cost three times as much, more than a guide repays."""
-    return _CPU_ISLAND // min(len(problem.data.biology.selectivity), 2)
+    return _CPU_ISLAND // min(len(problem.data.biology.selectivity), 2) + _STAGGER
 
 
 def default_particles(engine: Engine, problem: Problem) -> int:
