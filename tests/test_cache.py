@@ -65,3 +65,25 @@ def test_only_what_is_told_apart_by_its_spelling_is_stored():
 def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
     tmp_path.chmod(0o777)
     assert jaxfish.enable_cache(tmp_path) is None
+
+
+COUNTS = """
+import jax, jaxfish
+from jaxfish._cpu.noise import normal
+from jaxfish._runtime.engine import Engine
+jaxfish.enable_cache()
+engine = Engine()
+blank = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+engine.compile(normal, blank, shape=(2,))
+print(jax.jit(lambda key: jax.random.poisson(key, 3.0))(engine.key(1)))
+"""
+
+
+def test_counts_can_be_drawn_after_a_stored_program_with_a_key_is_loaded(tmp_path):
+    environment = os.environ | {"JAXFISH_CACHE": str(tmp_path)}
+    built, loaded = (
+        subprocess.run([sys.executable, "-c", COUNTS], env=environment, capture_output=True)
+        for _ in range(2)
+    )
+    assert loaded.returncode == 0, loaded.stderr.decode()
+    assert loaded.stdout == built.stdout and list(tmp_path.glob("*.program"))

@@ -4,6 +4,7 @@ JAX's own cache finds a program by its text, so it must trace and lower it first
 seconds. On the CPU, programs are also stored under a digest of all that tracing depends on.
 """
 
+import copyreg
 import dataclasses
 import hashlib
 import os
@@ -34,6 +35,7 @@ _TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 _KEPT_SECONDS = 500 * 24 * 3600  # since a program was last used, so it outlasts a yearly update
 _LEAST_FREE_BYTES = 2**27  # the results may need what is left
+_GENERATOR = "threefry2x32"
 _folder: Path | None = None
 
 
@@ -65,6 +67,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    copyreg.pickle(type(jax.random.key_dtype(_GENERATOR)), _pickled_key_type)
     _folder = path.resolve()
     return path
 
@@ -99,6 +102,13 @@ def stored_or_built(build: Callable[[str], Any], device: Any, *identity: Any) ->
         if shutil.disk_usage(_folder).free >= _LEAST_FREE_BYTES:
             _write(path, zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
     return program
+
+
+def _pickled_key_type(dtype: Any) -> Any:
+    """By name. JAX would take up a loaded copy of its generator, and ``poisson`` refuses one."""
+    if dtype == jax.random.key_dtype(_GENERATOR):
+        return jax.random.key_dtype, (_GENERATOR,)
+    return dtype.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
 
 
 class _Unspellable(Exception):
