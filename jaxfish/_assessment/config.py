@@ -17,8 +17,8 @@ from jaxfish._fits.ssra.sample import refuse_hopeless
 from jaxfish._inputs import combine
 from jaxfish._inputs.combine import Settings as CombineSettings
 from jaxfish._inputs.ssra import stock as ssra
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._inputs.ssra.config import Config as SSRAConfig
-from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.standardize import tows as standardize
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
 from jaxfish._io.config import ConfigSource, Section, SourceSetting, read_toml, validate

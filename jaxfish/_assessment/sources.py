@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish._inputs.ssra.selectivity import samples_of
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish.models._ssra.design import Data
 from jaxfish.models._ssra.problem import Problem
 

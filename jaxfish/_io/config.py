@@ -7,7 +7,7 @@ import tomllib
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import pydantic
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -54,6 +54,16 @@ class Growing(Section):
     @pydantic.model_serializer(mode="wrap")
     def _without_unset(self, dump: Any) -> dict[str, Any]:
         return {key: value for key, value in dump(self).items() if value is not None}
+
+
+class Extended(Section):
+    """As ``Growing``, for settings whose record has always held None for the older keys."""
+
+    later_keys: ClassVar[tuple[str, ...]]
+
+    @pydantic.model_serializer(mode="wrap")
+    def _without_unset(self, dump: Any) -> dict[str, Any]:
+        return {k: x for k, x in dump(self).items() if x is not None or k not in self.later_keys}
 
 
 class SourceSetting(Section):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._inputs.ssra.config import IndexSettings
 from jaxfish._inputs.ssra.parameters import with_own_errors
-from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import SPECIAL_SELECTIVITIES, Inputs
 from jaxfish._mse.config import Config, IndexPlan, SamplePlan
 from jaxfish._runtime.errors import Findings, suggestion
@@ -71,7 +71,10 @@ def plan(inputs: Inputs, config: Config, name: str, findings: Findings) -> Monit
             one = one._replace(every=0)
         series.append(one._replace(new=role == "indices" and label in new))
         years = range(one.last_year, end - lead + 1, one.every) if one.every else ()
-        latest = rows[rows["year"] == one.last_year].assign(**{column: one.precision})
+        latest = rows[rows["year"] == one.last_year]
+        # Several samples of one year keep their sizes in proportion.
+        relative = latest[column] / latest[column].iloc[0] if "layout" in rows else 1
+        latest = latest.assign(**{column: one.precision * relative})
         ahead = (latest.assign(year=year) for year in years if year > last - lead)
         tables[role] = pd.concat([tables[role], *ahead], ignore_index=True)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxfish import dynamics
 from jaxfish._cpu.logarithm import log
 from jaxfish._cpu.rows import total
-from jaxfish._inputs.ssra.selectivity import samples_of
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._mse.chance import Chance, Yearly, autocorrelated
 from jaxfish._mse.config import Scenario
 from jaxfish._mse.monitoring import Monitoring
@@ -20,7 +20,6 @@ from jaxfish.dynamics._population import abundance_of_draws
 from jaxfish.models._ssra import at_age
 from jaxfish.models._ssra.design import Data
 from jaxfish.models._ssra.sequential import Model
-from jaxfish.observations import _composition as composition
 from jaxfish.observations._estimates import predicted_mortality
 
 _LEAST_ABUNDANCE = 1e-12  # of the last recorded year's, so that an extinct stock has a logarithm
@@ -42,7 +41,7 @@ class Schedule(NamedTuple):
     index_se: Float[Array, "year index"]
     gradient_se: ByYear
     z_se: ByYear
-    sample_sizes: tuple[ByYear, ...]  # by source
+    sample_sizes: tuple[Float[Array, "year layout"], ...]  # by source
 
 
 class Distortion(NamedTuple):
@@ -62,7 +61,10 @@ def schedule_of(monitoring: Monitoring) -> Schedule:
     whole, given = monitoring.whole, monitoring.whole.data.years
     assert whole.model.at_age and whole.data.at_age
     sizes = tuple(
-        np.pad(np.sum(own.counts, 1), (source.years[0], len(whole.years) - source.years[1]))
+        np.pad(
+            at_age.sample_sizes(source, own.counts),
+            ((source.years[0], len(whole.years) - source.years[1]), (0, 0)),
+        )
         for source, own in zip(whole.model.at_age.sources, whole.data.at_age.samples, strict=True)
     )
     errors = (
@@ -174,11 +176,11 @@ class Observer:
                     structure.sources[k],
                     self.schedule.sample_sizes[k][self.first + step],
                 )
-                taken = (size > 0) & jnp.isfinite(expected[k]).all()
+                taken = (size > 0).any() & jnp.isfinite(expected[k]).all()
                 if source.time is None:
                     taken &= year.catch[source.gear] > 0
                 shares, key = jnp.where(taken, expected[k][0], 1), jax.random.fold_in(keys[k], step)
-                counts = composition.simulate(key, shares, taken * size, theta)
+                counts = at_age.simulate(key, source, shares, taken * size, theta)
                 found.append(jnp.where(taken, counts, jnp.nan))
             return found
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfish._inputs.ssra.selectivity import samples_of
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._mse.config import MOST_LAG
 from jaxfish._mse.monitoring import Monitoring
 from jaxfish.management import Seen

@@ -62,15 +62,26 @@ def _selectivity(table: pd.DataFrame) -> Plate:
     )
 
 
+def _panels_of(table: pd.DataFrame, *apart: str) -> list[tuple[tuple[str, str], pd.DataFrame]]:
+    """By kind and title. A source is split by the columns ``apart`` that differ within it."""
+    found = []
+    for (kind, source), own in table.groupby(["kind", "source"], sort=False):
+        keys = [key for key in apart if key in own and own[key].nunique() > 1]
+        for names, rows in own.groupby(["source", *keys], sort=False):
+            parts = dict.fromkeys(", ".join(map(str, names[1:])).split(", "))
+            found.append(((str(kind), ", ".join(filter(None, [str(source), *parts]))), rows))
+    return found
+
+
 def _pooled(cells: pd.DataFrame) -> Plate:
-    groups, pooled = cells.groupby(["kind", "source"], sort=False), {}
+    groups, pooled = _panels_of(cells, "layout", "sex"), {}
     figure, all_axes = panels(len(groups))
     for axes, ((kind, source), own) in zip(all_axes, groups, strict=False):
         counts = (
             own[["observed", "fitted"]].mul(own["sample_size"], axis=0).groupby(own["bin"]).sum()
         )
         shares = pooled[kind, source] = counts / counts.sum()
-        width = 0.85 * np.diff(shares.index).min()
+        width = 0.85 * min(np.diff(shares.index), default=1)
         axes.bar(shares.index, shares["observed"], width, color=GREY, alpha=0.4, label="Observed")
         axes.plot(shares.index, shares["fitted"], ".-", color=BLUE, label="Fitted")
         axes.set(xlabel=kind.capitalize(), ylabel="Share", title=short(source))
@@ -85,7 +96,7 @@ def _pooled(cells: pd.DataFrame) -> Plate:
 
 
 def _means(table: pd.DataFrame) -> Plate:
-    groups = table.groupby(["kind", "source"], sort=False)
+    groups = _panels_of(table, "layout")
     figure, all_axes = panels(len(groups))
     for axes, ((kind, source), own) in zip(all_axes, groups, strict=False):
         ends = own["observed"].to_numpy() + 1.96 * np.outer([-1, 1], own["se"])
@@ -103,7 +114,7 @@ def _means(table: pd.DataFrame) -> Plate:
 
 
 def _residuals(cells: pd.DataFrame) -> Plate:
-    groups = cells.groupby(["kind", "source"], sort=False)
+    groups = _panels_of(cells, "sex")
     figure, all_axes = panels(len(groups), height=2.8)
     for axes, ((kind, source), own) in zip(all_axes, groups, strict=False):
         _bubbles(axes, own.dropna(subset="residual"))
@@ -123,7 +134,9 @@ def _residuals(cells: pd.DataFrame) -> Plate:
         "One-step-ahead residuals of each bin, given those below it. If the model is right they "
         "are standard normal, without a pattern.",
         figure,
-        cells[["kind", "source", "year", "bin", "residual"]].dropna(),
+        cells.filter(["kind", "source", "year", "sex", "bin", "residual"]).dropna(
+            subset="residual"
+        ),
     )
 
 

@@ -49,6 +49,13 @@ def variant(name):
         pd.DataFrame({"length": [10, 20, 30], "value": [3, 5.5, 2]}), how="cross"
     )
     config["data"]["length_compositions"] = cells.assign(source="net", sample_size=12.5)
+    if name == "by year":  # the last sample is by sex, in bins of its own
+        by_sex = pd.DataFrame({"sex": list("ffmm"), "length": [10, 25] * 2, "value": [1, 2, 4, 3]})
+        by_sex = by_sex.assign(year=2013, source="net", sample_size=9)
+        config["data"]["length_compositions"] = pd.concat(
+            [config["data"]["length_compositions"], by_sex]
+        )
+        config["model"]["absent_lengths"] = "merged"
     config["fleets"]["net"] = {
         "selectivity": {"shape": "logistic", "by": "length", "blocks": [2009]}
     }

@@ -43,8 +43,8 @@ def test_long_or_wide_and_counts_or_proportions_are_read_alike(config, tmp_path)
     [
         ([3], "value", -1, r"row 5, column 'value': '-1' is negative"),
         (range(8, 16), "value", 0, r"row 10, .*'2011' has a sample that is all zero"),
-        ([7], "age", 9, r"row 9, column 'age': age 9 is outside the model"),
-        ([0], "age", 0.5, r"row 2, .* age 0.5 is outside"),
+        ([7], "age", 999, r"row 9: age 999 is outside the model"),
+        ([0], "age", 0.5, r"row 2: age 0.5 is outside"),
         (
             range(8),
             "source",

@@ -3,13 +3,15 @@
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy.special import chdtrc
 
 from jaxfish._fits.ssra.sample import Sample
 from jaxfish._inputs.ssra import selectivity
+from jaxfish._inputs.ssra.compositions.samples import first_sample, layouts_of, samples_of
 from jaxfish._io.checklist import Check, untested, warn_if
 from jaxfish._io.summary import describe
-from jaxfish.models._ssra.at_age import theta_name
+from jaxfish.models._ssra.at_age import Source, theta_name
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.observations import _composition as composition
 
@@ -30,11 +32,13 @@ def tables(problem: Problem, sample: Sample, seed: int) -> dict[str, pd.DataFram
     if curves:
         found["selectivity"] = pd.concat(curves, ignore_index=True)
     parts = []
-    for k, (kind, name, own) in enumerate(selectivity.samples_of(inputs.tables)):
-        rows = own["year"].unique() - own["year"].min()
+    for k, (kind, name, own) in enumerate(samples_of(inputs.tables)):
         thetas = jax.device_get(sample.history.parameters.get(theta_name(k)))
-        shares = np.asarray(sample.few.compositions[k], float)[:, rows]
-        parts.append(_of_source(own.rename(columns={kind: "bin"}), shares, thetas, rng))
+        shares, own = (
+            np.asarray(sample.few.compositions[k], float),
+            own.rename(columns={kind: "bin"}),
+        )
+        parts.append(_of_source(own, problem.model.at_age.sources[k], shares, thetas, rng))
         for table in parts[-1]:
             table.insert(0, "source", name)
             table.insert(0, "kind", kind)
@@ -82,43 +86,62 @@ def _bands(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _of_source(
-    own: pd.DataFrame, draws: np.ndarray, thetas: np.ndarray | None, rng: np.random.Generator
+    own: pd.DataFrame,
+    source: Source,
+    draws: Float[np.ndarray, "draw year bin"],
+    thetas: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> list[pd.DataFrame]:
-    """Its rows of each table, from expected shares by draw, sample and bin."""
-    bins, theta = own["bin"].unique(), None if thetas is None else float(np.median(thetas))
-    observed, fitted = own["value"].to_numpy().reshape(-1, len(bins)), np.median(draws, 0)
+    """Its rows of each table, from its expected shares."""
+    theta, parts = None if thetas is None else float(np.median(thetas)), []
+    for (label, rows), bins in zip(layouts_of(own).items(), source.layouts, strict=True):
+        years = rows["year"].unique() - own["year"].min()
+        found = _of_layout(rows, draws[:, years, bins], theta, rng)
+        parts.append([x.assign(layout=label) if "layout" in own else x for x in found])
+    cells, means = (pd.concat(x, ignore_index=True) for x in zip(*parts, strict=True))
+    size, told = means.pop("sample_size").to_numpy(), cells["residual"].dropna()
+    bands = _bands(np.ones((1, 2)) if thetas is None else thetas / (1 + thetas))
+    whole = {
+        "samples": len(size),
+        "mean_sample_size": size.mean(),
+        "mean_effective_size": composition.effective_size(size, theta).mean(),
+        "weight": bands.pop("median"),
+        **bands,
+        "residuals": len(told),
+        "rms_residual": np.sqrt(np.mean(told**2)),
+        "rms_mean_residual": np.sqrt(np.mean(means["residual"] ** 2)),
+    }
+    return [cells.astype({"bin": float}), means, pd.DataFrame(whole)]
+
+
+def _of_layout(
+    own: pd.DataFrame,
+    draws: Float[np.ndarray, "draw sample bin"],
+    theta: float | None,
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Its cells, and its samples' means."""
+    observed, fitted = own["value"].to_numpy().reshape(draws.shape[1:]), np.median(draws, 0)
     fitted /= fitted.sum(1, keepdims=True)
-    size = own["sample_size"].to_numpy()[:: len(bins)]
+    size = own["sample_size"].to_numpy()[:: draws.shape[2]]
     residuals = composition.one_step_residuals(rng, observed * size[:, None], fitted, theta)
-    cells = own[["year", "bin", "sample_size"]].assign(
+    cells = own.filter(["year", "sex", "bin", "sample_size"]).assign(
         observed=observed.ravel(), fitted=fitted.ravel(), residual=residuals.ravel()
     )
 
     # A length bin stands for its middle, and the last is taken to be as wide as the one before.
-    x = bins + np.diff(bins, append=2 * bins[-1] - bins[-2]) / 2 * (bins.dtype.kind == "f")
-    effective = composition.effective_size(size, theta)
-    se = np.sqrt((fitted @ x**2 - (fitted @ x) ** 2) / effective)
+    bins, place = np.unique(first_sample(own)["bin"], return_inverse=True)
+    widths = np.diff(bins, append=2 * bins[-1] - bins[-2:][0])
+    x = (bins + widths / 2 * (bins.dtype.kind == "f"))[place]
+    se = np.sqrt((fitted @ x**2 - (fitted @ x) ** 2) / composition.effective_size(size, theta))
     bands = _bands((draws @ x / draws.sum(-1))[None])
     means = {
         "year": own["year"].unique(),
+        "sample_size": size,
         "observed": observed @ x,
         "se": se,
         "fitted": bands.pop("median"),
         **bands,
     }
     means["residual"] = (means["observed"] - means["fitted"]) / se
-
-    weight = np.ones((1, 2)) if thetas is None else thetas / (1 + thetas)
-    bands = _bands(weight)
-    told = residuals[np.isfinite(residuals)]
-    whole = {
-        "samples": len(size),
-        "mean_sample_size": size.mean(),
-        "mean_effective_size": effective.mean(),
-    }
-    whole |= {"weight": bands.pop("median"), **bands, "residuals": len(told)}
-    whole |= {
-        "rms_residual": np.sqrt(np.mean(told**2)),
-        "rms_mean_residual": np.sqrt(np.mean(means["residual"] ** 2)),
-    }
-    return [cells.astype({"bin": float}), pd.DataFrame(means), pd.DataFrame(whole)]
+    return cells, pd.DataFrame(means)

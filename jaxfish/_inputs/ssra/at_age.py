@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.ssra import selectivity
-from jaxfish._inputs.ssra.ageing_error import read_ageing_error
 from jaxfish._inputs.ssra.by_year import read_by_year
-from jaxfish._inputs.ssra.compositions import KINDS, Context, read_compositions
+from jaxfish._inputs.ssra.compositions.ageing_error import read_ageing_error
+from jaxfish._inputs.ssra.compositions.reader import Context, read_compositions
+from jaxfish._inputs.ssra.compositions.samples import KINDS
 from jaxfish._inputs.ssra.config import Config
 from jaxfish._inputs.ssra.life_history import LENGTHS
 from jaxfish._io.source import Source
@@ -53,22 +54,23 @@ def read_tables(
     """``tables`` holds those read so far, and ``later`` names the indices that are to come."""
     catch, life = tables["catch"].set_index("year"), tables["life_history"]
     indices = sorted({*later, *(tables["indices"]["index"] if "indices" in tables else ())})
-    found, before = {}, len(findings.problems)
-    for kind in KINDS:
-        with findings.carrying_on():
-            if (role := f"{kind}_compositions") in sources:
-                found[role] = read_compositions(
-                    sources[role], kind, Context(catch, indices, life), findings
-                )
+    found, before, errors = {}, len(findings.problems), None
     with findings.carrying_on():
         if "ageing_error" in sources and "age_compositions" not in sources:
             findings.warn(
                 f"{name}: data.ageing_error is ignored, as there are no age compositions."
             )
         elif "ageing_error" in sources:
-            found["ageing_error"] = read_ageing_error(
-                sources["ageing_error"], life["age"].unique(), findings
-            )
+            ages, means = life["age"].unique(), config.model.ageing_means
+            known = [*catch.columns, *indices]
+            errors = read_ageing_error(sources["ageing_error"], ages, known, means, findings)
+    for kind in KINDS:
+        with findings.carrying_on():
+            if (role := f"{kind}_compositions") in sources:
+                context = Context(config, catch, indices, life, errors)
+                found[role] = read_compositions(sources[role], kind, context, findings)
+    if errors:
+        found["ageing_error"] = errors.table
     with findings.carrying_on():
         if (role := "life_history_by_year") in sources:
             found[role] = read_by_year(

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxfish._io.config import (
+    Extended,
     Fraction,
     Names,
     NonNegative,
@@ -57,7 +58,9 @@ class FBounds(Section):
         return self
 
 
-class ModelSettings(Section):
+class ModelSettings(Extended):
+    later_keys = "absent_ages", "absent_lengths", "younger_fish", "ageing_means"
+
     bias_correction: bool = True
     index_extra_sd: PriorSetting = Field(default={"normal": (0.0, 0.3)}, validate_default=True)  # type: ignore[assignment]
     gradient_se_floor: NonNegative = 0.0
@@ -73,6 +76,10 @@ class ModelSettings(Section):
     catch_cv: CatchCV | None = None
     initial_deviations: bool | None = None
     composition_likelihood: Literal["dirichlet_multinomial", "multinomial"] | None = None
+    absent_ages: Literal["zero", "merged"] | None = None
+    absent_lengths: Literal["zero", "merged"] | None = None
+    younger_fish: Literal["leave_out"] | None = None
+    ageing_means: Literal["whole_years", "half_years"] | None = None
 
 
 class Logistic(Section):
@@ -153,13 +160,16 @@ def _name_or_curve(value: object) -> object:
 Selectivity = Annotated[Estimated | str, BeforeValidator(_name_or_curve)]
 
 
-class Fleet(Section):
+class Fleet(Extended):
+    later_keys = ("partition",)
+
     catch: Names | None = None  # the columns to add up; the fleet's name, if left out
     selectivity: Selectivity = "selectivity"
     equilibrium_catch: NonNegative | None = None
     weight: str | None = None  # a column of the life history
     units: Literal["weight", "numbers"] | None = None
     catch_cv: CatchCV | None = None
+    partition: Literal["landed", "discarded", "all"] | None = None  # which fish its catch is
 
 
 class IndexSettings(Section):

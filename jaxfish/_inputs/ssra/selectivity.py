@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish._inputs.ssra.compositions import KINDS, Kind
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._inputs.ssra.config import Config, Estimated
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._priors import Prior
@@ -44,16 +44,6 @@ def blocks_of(config: Config, tables: Tables) -> list[Block]:
             label = name + f" {start}-{end - 1}" * bool(setting.blocks)
             blocks.append(Block(section, name, label, setting, int(start), int(end - 1)))
     return blocks
-
-
-def samples_of(tables: Tables) -> list[tuple[Kind, str, pd.DataFrame]]:
-    """Each source's rows of each kind."""
-    return [
-        (kind, str(name), own)
-        for kind in KINDS
-        if f"{kind}_compositions" in tables
-        for name, own in tables[f"{kind}_compositions"].groupby("source")
-    ]
 
 
 def section_of(config: Config, source: str) -> str:

@@ -193,6 +193,10 @@ def _note_idle_settings(config: Config, name: str, has_indices: bool, findings: 
         "index_extra_sd": not has_indices,
         "reference_years": len(config.fleets) < 2 and not config.at_age_keys(),
         "composition_likelihood": not config.has_compositions,
+        "absent_ages": not config.data.age_compositions,
+        "absent_lengths": not config.data.length_compositions,
+        "younger_fish": not config.data.age_compositions,
+        "ageing_means": not config.data.ageing_error,
     }
     keys = [f"model.{key}" for key in sorted(config.model.model_fields_set) if idle.get(key)]
     multinomial = config.model.composition_likelihood == "multinomial"

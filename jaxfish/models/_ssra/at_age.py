@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfish import dynamics
 from jaxfish._cpu import periods
@@ -32,6 +33,12 @@ class Source(NamedTuple):
     time: float | None  # of an index. A fleet is sampled from its catch
     years: tuple[int, int]  # the model years from its first sample up to the end of its last
     by_length: bool  # whether lengths are sampled from a curve that selects by length
+    widths: tuple[int, ...]  # how many bins each of its layouts has
+
+    @property
+    def layouts(self) -> list[slice]:
+        """The bins of each. A sample has counts in those of one layout."""
+        return [slice(*ends) for ends in pairwise(accumulate(self.widths, initial=0))]
 
 
 class Structure(NamedTuple):
@@ -49,11 +56,11 @@ class Structure(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """One source's compositions. A year without a sample has no counts."""
+    """One source's compositions, with its layouts side by side. No sample is no counts."""
 
     counts: Float[Array, "year bin"]
     reading: Float[Array, "age sex bin"]  # the chance that a fish is recorded in each bin
-    cell_bins: Float[Array, "cell bin"] | None  # which bin each cell of lengths lies in
+    cell_bins: Float[Array, "*sex cell bin"] | None  # which bin each cell of lengths lies in
 
 
 class AtAge(NamedTuple):
@@ -174,22 +181,49 @@ def expected_shares(
 ) -> tuple[Float[Array, "year bin"], ...]:
     """For each source."""
 
-    def of(source: Source, samples: Samples) -> Array:
+    def numbers(source: Source, samples: Samples) -> Array:
         first, end = source.years
         present = _present(years, source.time)[first:end]
         if not source.by_length:
             selected = present * periods.spread(
                 structure.periods, found.selectivity[:, source.gear], end, first
             )
-            return composition.shares_of(jnp.tensordot(selected, samples.reading, 2))
+            return jnp.tensordot(selected, samples.reading, 2)
         assert data.length_key is not None and samples.cell_bins is not None
         readings = found.curves[..., None] * samples.reading
         for k, selected in found.at_length.items():
-            readings = readings.at[k].set((data.length_key * selected) @ samples.cell_bins)
+            by_sex = (data.length_key * selected).swapaxes(0, 1) @ samples.cell_bins
+            readings = readings.at[k].set(by_sex.swapaxes(0, 1))
         which = periods.spread(structure.periods, data.curve_of[:, source.gear], end, first)
-        return composition.shares_of(jnp.einsum("yk,yas,kasb->yb", which, present, readings))
+        return jnp.einsum("yk,yas,kasb->yb", which, present, readings)
+
+    def of(source: Source, samples: Samples) -> Array:
+        found = numbers(source, samples)
+        return jnp.concatenate([composition.shares_of(found[:, x]) for x in source.layouts], 1)
 
     return tuple(map(of, structure.sources, data.samples))
+
+
+def sample_sizes(source: Source, counts: Float[Array, "year bin"]) -> Float[Array, "year layout"]:
+    xp = counts.__array_namespace__()
+    return xp.stack([counts[:, x].sum(1) for x in source.layouts], 1)
+
+
+def simulate(
+    key: PRNGKeyArray,
+    source: Source,
+    shares: Float[Array, "*year bin"],
+    sizes: Float[Array, "*year layout"],
+    theta: Array | None,
+) -> Float[Array, "*year bin"]:
+    """A source's counts."""
+    counts = [
+        composition.simulate(
+            jax.random.fold_in(key, k) if k else key, shares[..., x], sizes[..., k], theta
+        )
+        for k, x in enumerate(source.layouts)
+    ]
+    return jnp.concatenate(counts, -1)
 
 
 def catch_in_weight(data: AtAge, years: Year) -> Float[Array, "year fleet"]:

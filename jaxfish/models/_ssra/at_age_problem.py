@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._inputs.ssra import selectivity
+from jaxfish._inputs.ssra.compositions.samples import POOLED, first_sample, layouts_of, samples_of
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
 from jaxfish.inference._priors import Prior
 from jaxfish.models._ssra.at_age import AtAge, Curve, Samples, Source, Structure, theta_name
@@ -24,7 +25,7 @@ def priors_of(inputs: Inputs) -> dict[str, Prior | float]:
     if config.model.composition_likelihood != "multinomial":
         where = f"{inputs.name}, key 'priors.composition_theta'"
         theta = given.resolve(where, 0.0, math.inf, "(]") if given else _THETA
-        priors |= {theta_name(k): theta for k in range(len(selectivity.samples_of(inputs.tables)))}
+        priors |= {theta_name(k): theta for k in range(len(samples_of(inputs.tables)))}
     return priors
 
 
@@ -35,7 +36,7 @@ def labels_of(inputs: Inputs) -> dict[str, tuple[str, str]]:
         for k, block in enumerate(selectivity.blocks_of(inputs.config, inputs.tables))
         for name in selectivity.PARAMETERS[block.setting.shape]
     }
-    for k, (kind, name, _) in enumerate(selectivity.samples_of(inputs.tables)):
+    for k, (kind, name, _) in enumerate(samples_of(inputs.tables)):
         labels[theta_name(k)] = "composition_theta", f"{name} {kind}s"
     return labels
 
@@ -54,7 +55,7 @@ def build(
     by_length = np.array([block.setting.by == "length" for block in blocks], bool)
     lengths, edges = _cells(inputs) if by_length.any() else (None, None)
     sources, samples = [], []
-    for kind, name, own in selectivity.samples_of(inputs.tables):
+    for kind, name, own in samples_of(inputs.tables):
         gear, time = [*fleets, name].index(name), None
         if name not in fleets:
             # An index that an earlier stage has yet to supply stands in as the fishery.
@@ -62,7 +63,8 @@ def build(
             gear, time = len(fleets) + which, abundances[which].time
         selected = kind == "length" and curve_of[:, gear, : len(blocks)][:, by_length].any()
         sampled = _span(np.isin(years, own["year"]))
-        sources.append(Source(gear, time, sampled, bool(selected)))
+        widths = tuple(len(first_sample(rows)) for rows in layouts_of(own).values())
+        sources.append(Source(gear, time, sampled, bool(selected), widths))
         samples.append(_samples(inputs, kind, own, lengths if selected else None))
 
     def yearly(column: str) -> np.ndarray:
@@ -151,19 +153,35 @@ def _at_length(life: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
 
 
 def _samples(inputs: Inputs, kind: str, own: pd.DataFrame, lengths: np.ndarray | None) -> Samples:
-    life, bins = inputs.tables["life_history"], own[kind].unique()
+    life, counts, readings, cell_bins = inputs.tables["life_history"], [], [], []
+    first, sexes = own["year"].min(), life["sex"].unique()
+    for rows in layouts_of(own).values():
+        one = first_sample(rows)
+        edges, place = np.unique(one[kind], return_inverse=True)
+        of_sex = np.ones((len(sexes), len(one)))
+        if "sex" in one:
+            of_sex *= [one["sex"].astype(str).isin([str(sex), POOLED]) for sex in sexes]
+        reading = _at_length(life, edges) if kind == "length" else _as_read(inputs, one, edges)
+        readings.append(reading[..., place] * of_sex)
+        if lengths is not None:
+            inside = _in_bins(edges, lengths)[:, place]
+            cell_bins.append(inside * of_sex[:, None] if "sex" in one else inside)
+        counts.append(np.zeros((np.ptp(own["year"]) + 1, len(one))))
+        values = (rows["value"] * rows["sample_size"]).to_numpy().reshape(-1, len(one))
+        counts[-1][rows["year"].unique() - first] = values
+    parts = counts, readings, cell_bins
+    return Samples._make([np.concatenate(x, -1) if x else None for x in parts])
 
-    def in_bins(x: np.ndarray) -> np.ndarray:
-        return np.eye(len(bins))[np.maximum(np.searchsorted(bins, x, "right") - 1, 0)]
 
-    reading = _at_length(life, bins) if kind == "length" else in_bins(by_age(life, "age"))
-    if kind == "age" and (error := inputs.tables.get("ageing_error")) is not None:
-        reading = np.tensordot(
-            error["probability"].to_numpy().reshape(len(reading), -1), reading, 1
-        )
-    counts, rows = (
-        np.zeros((np.ptp(own["year"]) + 1, len(bins))),
-        own["year"].unique() - own["year"].min(),
-    )
-    counts[rows] = (own["value"] * own["sample_size"]).to_numpy().reshape(-1, len(bins))
-    return Samples._make([counts, reading, None if lengths is None else in_bins(lengths)])
+def _as_read(inputs: Inputs, sample: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
+    """The chance that a fish of each age and sex is read into each of a sample's bins."""
+    reading = _in_bins(edges, by_age(inputs.tables["life_history"], "age"))
+    if (error := inputs.tables.get("ageing_error")) is None:
+        return reading
+    if "ageing_error" in error:
+        error = error[error["ageing_error"].astype(str) == str(sample["ageing_error"].iloc[0])]
+    return np.tensordot(error["probability"].to_numpy().reshape(len(reading), -1), reading, 1)
+
+
+def _in_bins(edges: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.eye(len(edges))[np.maximum(np.searchsorted(edges, x, "right") - 1, 0)]

@@ -11,8 +11,8 @@ import numpyro
 from numpyro import distributions as dist
 
 from jaxfish import dynamics, observations
+from jaxfish._inputs.ssra.compositions.samples import layouts_of, samples_of
 from jaxfish._inputs.ssra.parameters import depletion_priors, extra_sd_name
-from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._runtime.errors import Findings
 from jaxfish.models._sites import distribution, parameter, pass_on, record
@@ -33,7 +33,8 @@ def ssra(config: str | os.PathLike[str] | Mapping[str, object]) -> Callable[[], 
     ``possible`` is minus infinity where a catch cannot be taken within the bounds on F, so a
     gradient sampler diverges on a stock that comes near them. A catch-at-age model also samples
     ``catch_error`` by year and fleet, and any ``initial_innovation``. Its data are
-    ``age_compositions[NAME]`` and ``length_compositions[NAME]``.
+    ``age_compositions[NAME]`` and ``length_compositions[NAME]``. Where a source's samples differ
+    in their bins, sexes or ageing error, each layout's label follows its name.
 
     Raises:
         InputError: If the config or a table is wrong.
@@ -85,17 +86,18 @@ def _observe(problem: Problem, parameters: Parameters, run: trajectory.Trajector
         numpyro.sample(f"index[{name}]", index, obs=jnp.exp(logs))
     if (structure := problem.model.at_age) and problem.data.at_age:
         sources = samples_of(problem.inputs.tables), problem.data.at_age.samples, run.compositions
-        for (kind, name, _), samples, shares, theta in zip(
-            *sources, thetas(structure, parameters), strict=True
+        for (kind, name, own), samples, expected, source, theta in zip(
+            *sources, structure.sources, thetas(structure, parameters), strict=True
         ):
-            seen = np.flatnonzero(size := np.sum(samples.counts, 1))
-            # The distribution adds the small constant itself.
-            sampled = observations.Composition(
-                shares[seen] * (1 + shares.shape[1] * SMALL) - SMALL, size[seen], theta
-            )
-            numpyro.sample(
-                f"{kind}_compositions[{name}]", sampled.to_event(1), obs=samples.counts[seen]
-            )
+            for label, bins in zip(layouts_of(own), source.layouts, strict=True):
+                counts, shares = samples.counts[:, bins], expected[:, bins]
+                seen = np.flatnonzero(size := np.sum(counts, 1))
+                # The distribution adds the small constant itself.
+                sampled = observations.Composition(
+                    shares[seen] * (1 + shares.shape[1] * SMALL) - SMALL, size[seen], theta
+                )
+                site = f"{kind}_compositions[{name}{f', {label}' * bool(label)}]"
+                numpyro.sample(site, sampled.to_event(1), obs=counts[seen])
     for name, predicted, value, precision in (
         ("gradients", run.gradients, given.gradient, given.gradient_precision),
         ("mortality", run.mortality, given.z, given.z_precision),

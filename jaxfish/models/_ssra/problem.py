@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxfish._cpu.newton import steps_for
 from jaxfish._cpu.rows import Grouping
+from jaxfish._inputs.ssra.compositions.samples import samples_of
 from jaxfish._inputs.ssra.parameters import (
     depletion_priors,
     extra_sd_name,
@@ -17,7 +18,6 @@ from jaxfish._inputs.ssra.parameters import (
     parameter_priors,
     with_own_errors,
 )
-from jaxfish._inputs.ssra.selectivity import samples_of
 from jaxfish._inputs.ssra.stock import Inputs, fleets_of
 from jaxfish.dynamics import Biology
 from jaxfish.inference._priors import Prior

@@ -184,10 +184,14 @@ def log_terms(
     if design.has_mortality:
         terms["mortality"] = estimates.log_density(given.z, run.mortality, given.z_precision).sum()
     thetas, violation = at_age.thetas(design.at_age, parameters), draw.gap
-    if counts := [samples.counts for samples in data.at_age.samples]:
-        parts = [slice(k, k + 1) for k in range(len(counts))] if by_source else [slice(None)]
+    sources = design.at_age.sources, data.at_age.samples, run.compositions, thetas
+    if layouts := [
+        [(samples.counts[:, x], shares[:, x], theta) for x in source.layouts]
+        for source, samples, shares, theta in zip(*sources, strict=True)
+    ]:
+        parts = layouts if by_source else [[one for own in layouts for one in own]]
         terms["compositions"] = jnp.stack(
-            [composition.log_kernel(counts[k], run.compositions[k], thetas[k]) for k in parts]
+            [composition.log_kernel(*zip(*part, strict=True)) for part in parts]
         )
     for k, family in enumerate(design.depletion_families):
         seen = given.depletion_seen[:, k]

@@ -16,7 +16,6 @@ from jaxfish.dynamics._population import Scalar
 from jaxfish.inference._priors import from_score
 from jaxfish.models._ssra import at_age
 from jaxfish.models._ssra.design import ByYear, Data, Design, Parameters, Years
-from jaxfish.observations import _composition as composition
 from jaxfish.observations import _estimates as estimates
 
 
@@ -192,9 +191,16 @@ def observe(
     error = data.at_age.catch_sd * jax.random.normal(keys[0], given.catch.shape, given.z.dtype)
     thetas = at_age.thetas(design.at_age, parameters)
     samples = tuple(
-        one._replace(counts=composition.simulate(own, shares, one.counts.sum(1), theta))
-        for own, one, shares, theta in zip(
-            keys[1:], data.at_age.samples, truth.compositions, thetas, strict=True
+        one._replace(
+            counts=at_age.simulate(own, x, shares, at_age.sample_sizes(x, one.counts), theta)
+        )
+        for own, x, one, shares, theta in zip(
+            keys[1:],
+            design.at_age.sources,
+            data.at_age.samples,
+            truth.compositions,
+            thetas,
+            strict=True,
         )
     )
     observed = observed._replace(catch=truth.years.catch * jnp.exp(error))
