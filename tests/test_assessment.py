@@ -320,7 +320,7 @@ def test_the_table_for_stockplotr(folder, result, capsys):
         ssb[["year", "estimate", "uncertainty"]], own[["year", "median", "sd"]].astype(float)
     )
     assert (
-        table.shape[1] == 33 and table.query("label == 'spawning_biomass_msy'")["year"].isna().all()
+        table.shape[1] == 34 and table.query("label == 'spawning_biomass_msy'")["year"].isna().all()
     )
     landed = table.query("label == 'landings_observed_weight'")["estimate"]
     np.testing.assert_array_equal(landed, result.tables["inputs/catch"]["catch"])

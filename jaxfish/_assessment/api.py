@@ -23,7 +23,7 @@ from jaxfish._fits.standardize import api as standardize
 from jaxfish._inputs.ssra.parameters import shared_error_names
 from jaxfish._inputs.ssra.stock import Inputs
 from jaxfish._inputs.standardize.settings import Settings as StandardizeSettings
-from jaxfish._io.folder import check_writable
+from jaxfish._io.folder import check_kind, check_writable
 from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine, wait_for
 from jaxfish._runtime.errors import Findings, InputError
@@ -40,6 +40,7 @@ def assess(
     *,
     out: str | os.PathLike[str] | None = None,
     report: bool = False,
+    overwrite: bool = False,
     seed: int = 0,
     precision: int = 64,
     device: str = "auto",
@@ -52,6 +53,7 @@ def assess(
         out: Where to write the result and each stage's, all together at the end. A stage whose
             inputs are unchanged is reused, also from a run that was interrupted.
         report: Whether to write the report there too.
+        overwrite: Whether a result of another kind that is in ``out`` may be replaced.
 
     Raises:
         InputError: If any stage's input is wrong. All are checked before the first one runs.
@@ -60,6 +62,8 @@ def assess(
     plan = read_plan(config, findings)
     if out is not None:
         _check_folder(Path(out), plan, findings)
+        if not overwrite:
+            check_kind(Path(out), "assess", findings.checksums)
     engine = Engine(seed, precision, device, quiet)
     with rehearsal(engine, _later_stages(plan)) as look_ahead:
         chain = Chain(None if out is None else Path(out), engine, look_ahead)

@@ -14,7 +14,13 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.assess, options.config, out=options.out, report=not options.no_report)
+    run = partial(
+        jaxfish.assess,
+        options.config,
+        out=options.out,
+        report=not options.no_report,
+        overwrite=options.overwrite,
+    )
     return compute(options, run, headline, "advice.csv", "retrospective.csv", saves_itself=True)
 
 

@@ -1,8 +1,10 @@
 """The flags and the steps that every computing command shares."""
 
 import sys
+import tomllib
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +33,9 @@ def add_run_flags(parser: ArgumentParser, out: str | None = "jaxfish-out") -> No
     group.add_argument(
         "--out", default=out, metavar="DIR", help=f"default: {out or 'the same folder'}"
     )
+    group.add_argument(
+        "--overwrite", action="store_true", help="replace a result of another kind that is there"
+    )
     group.add_argument("--seed", type=count, metavar="N", help="the same seed repeats a run")
     group.add_argument(
         "--precision", type=int, choices=(64, 32), help="bits of a float (default 64)"
@@ -56,15 +61,20 @@ def compute(
 ) -> int:
     """Run, save, print the checklist and a short table, and return the exit code."""
     with activity("starting"):
-        from jaxfish._io.folder import check_writable
+        from jaxfish._io.folder import MANIFEST, check_kind, check_writable
 
-        tables = filter(None, (getattr(options, name, None) for name in _TABLE_ARGUMENTS))
-        check_writable(Path(options.out), (*_USUAL_FILES, *files), dict.fromkeys(tables))
+        tables = list(filter(None, (getattr(options, name, None) for name in _TABLE_ARGUMENTS)))
+        named = list(_named_in_config(options))
+        fits = [str(path / MANIFEST) for path in named if path.is_dir()]
+        check_writable(Path(options.out), (*_USUAL_FILES, *files), dict.fromkeys(tables + fits))
+        if not options.overwrite:
+            command = "ssra" if options.command == "advise" else options.command
+            check_kind(Path(options.out), command, tables + named)
         jaxfish.enable_cache()
     result = function(**given(options, "seed", "precision", "device"), quiet=options.quiet)
     if not saves_itself:
         with activity("writing the results"):
-            result.save(options.out, report=not options.no_report)
+            result.save(options.out, report=not options.no_report, overwrite=options.overwrite)
     print(format_table(headline(result)), flush=True)
     for note in () if options.quiet else result.run.get("notes", ()):
         print(f"{'note':8}{note}", file=sys.stderr)
@@ -80,6 +90,18 @@ def compute(
         count = f"{passed} of {len(result.checks)} checks pass."
         print(f"{count} Results are in {options.out}.{page}", file=sys.stderr)
     return 0
+
+
+def _named_in_config(options: Namespace) -> Iterator[Path]:
+    """The files and folders that a config names. Its faults are for its own reader to report."""
+    with suppress(AttributeError, OSError, TypeError, ValueError):
+        path = Path(options.config)
+        values = [tomllib.loads(path.read_text("utf-8-sig"))]
+        while values:
+            if isinstance(value := values.pop(), dict):
+                values += value.values()
+            elif isinstance(value, str) and value and (path.parent / value).exists():
+                yield path.parent / value
 
 
 def in_words(result: "jaxfish.Result") -> "pd.DataFrame":

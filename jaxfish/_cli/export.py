@@ -25,8 +25,9 @@ def configure(parser: ArgumentParser) -> None:
 def execute(options: Namespace) -> int:
     from jaxfish._io import export, stockplotr
     from jaxfish._io.csv_files import write_csv
+    from jaxfish._results.stored_inputs import refuse_edited
 
-    result = jaxfish.load(options.folder)
+    refuse_edited(result := jaxfish.load(options.folder))
     needed, makers = ("index", "standardize or combine")
     if options.layout == "stockplotr":
         needed, makers = "inputs/catch", "ssra or assess"

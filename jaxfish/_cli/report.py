@@ -11,6 +11,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    jaxfish.load(options.folder).save(options.folder)
+    from jaxfish._results.stored_inputs import refuse_edited
+
+    refuse_edited(result := jaxfish.load(options.folder))
+    result.save(options.folder)
     print(Path(options.folder) / "report.html")
     return 0

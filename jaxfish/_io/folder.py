@@ -4,8 +4,10 @@ import filecmp
 import hashlib
 import json
 import os
+import shutil
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from jaxfish._runtime.progress import say
 
 MANIFEST = "run.json"
 _STAGES = ("standardize", "combine", "ssra", "diagnostics", "sensitivities")
+_FITS = {"ssra", "assess"}  # one kind of result, in that either may replace the other
 
 Checksums = Mapping[str, str | None]  # of a run's inputs, by path. None matches any content
 
@@ -53,10 +56,45 @@ def check_writable(
             )
 
 
+def check_kind(folder: Path, command: str, inputs: Iterable[str | Path]) -> None:
+    """Refuse a folder that holds another kind of result, unless that is a step on the way."""
+    if (old := _other_kind(folder, command)) and not _builds_on(folder, old, inputs):
+        raise InputError(
+            f"{folder}: this holds a result of {old['command']}, which one of {command} would "
+            "replace. Choose another --out, or ask for that with --overwrite."
+        )
+
+
+def _other_kind(folder: Path, command: str) -> dict[str, Any] | None:
+    """The manifest of such a result."""
+    old = read_manifest(folder)
+    return old if old and old["command"] != command and {old["command"], command} != _FITS else None
+
+
+def _builds_on(folder: Path, old: dict[str, Any], inputs: Iterable[str | Path]) -> bool:
+    """Whether a run reads the index that is in its own result folder."""
+    own = {(folder / name).resolve() for name in old["files"]}
+    return old["command"] not in _FITS and any(Path(x).resolve() in own for x in inputs)
+
+
+def _set_aside(folder: Path, new: dict[str, Any], inputs: Checksums) -> dict[str, Writer]:
+    """A whole copy of a result that the new one is built on."""
+    if not (old := _other_kind(folder, new["command"])) or not _builds_on(folder, old, inputs):
+        return {}
+    aside, names = f"earlier_{old['command']}", _present(folder, {MANIFEST, *old["files"]})
+    check_writable(folder / aside, names)
+    say(f"The result of {old['command']} that was in {folder} is kept in {folder / aside}.", False)
+    return {f"{aside}/{name}": partial(_copy, folder / name) for name in names}
+
+
+def _copy(source: Path, target: Path) -> None:
+    shutil.copyfile(source, target)
+
+
 def write_folder(folder: Path, contents: Contents, stages: Mapping[str, Contents] = {}) -> None:
     """Write a result, with a subfolder for each of ``stages``, or else change nothing."""
     inputs = contents.manifest.get("input_checksums", {})
-    writers: dict[str, Writer] = {}
+    writers = _set_aside(folder, contents.manifest, inputs)
     stale = _outdated_stages(folder, contents.manifest, stages, inputs)
     for prefix, own in {**{f"{name}/": own for name, own in stages.items()}, "": contents}.items():
         check_writable(folder / prefix, own.writers)
@@ -127,7 +165,7 @@ def _leftovers(folder: Path, new: Contents, inputs: Checksums) -> tuple[list[str
     """
     if (old := read_manifest(folder)) is None:
         return [], []
-    outdated = old["command"] in (new.manifest["command"], "ssra", "assess")
+    outdated = old["command"] in (new.manifest["command"], *_FITS)
     left = _present(folder, _files(old) - set(new.writers))
     gone = [n for n in left if outdated and n in old["files"] and not _is_input(folder / n, inputs)]
     return gone, [name for name in left if name not in gone]

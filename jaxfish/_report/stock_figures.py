@@ -6,7 +6,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxfish._io.record import Record
-from jaxfish._report import composition_figures
+from jaxfish._report import composition_figures, population_figures
 from jaxfish._report.drawing import (
     BLUE,
     GREEN,
@@ -41,6 +41,7 @@ def stock(result: Record) -> Plates:
     yield _kobe(result)
     if "projections" in result.tables:
         yield _projections(result, unit)
+    yield from population_figures.plates(result)
     if "fitted" in result.tables:
         yield _fits(result.tables["fitted"])
     yield from composition_figures.plates(result.tables)

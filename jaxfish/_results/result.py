@@ -17,9 +17,10 @@ import xarray as xr
 from jaxfish import __version__
 from jaxfish._io import csv_files
 from jaxfish._io.checklist import Check
-from jaxfish._io.folder import MANIFEST, Contents, read_manifest, write_folder
+from jaxfish._io.folder import MANIFEST, Contents, check_kind, read_manifest, write_folder
 from jaxfish._io.record import Record
 from jaxfish._io.swap import Writer
+from jaxfish._results import stored_inputs
 from jaxfish._runtime.errors import Findings, InputError
 
 if TYPE_CHECKING:
@@ -44,8 +45,15 @@ class Result(Record):
 
     __module__ = "jaxfish"
 
-    def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-        """Write the result folder. If that fails, what was there before is left whole."""
+    def save(
+        self, folder: str | os.PathLike[str], *, report: bool = True, overwrite: bool = False
+    ) -> None:
+        """Write the result folder. If that fails, what was there before is left whole.
+
+        A result of another kind that is there already is replaced only if ``overwrite`` is true.
+        """
+        if not overwrite:
+            check_kind(Path(folder), self.run["command"], self.run.get("input_checksums", {}))
         write_folder(Path(folder), contents_of(self, report))
 
     def __repr__(self) -> str:
@@ -100,6 +108,8 @@ def make_result(
         "input_checksums": findings.checksums,
         "notes": findings.notes,
     }
+    if stored := stored_inputs.checksums(tables):
+        run[stored_inputs.KEY] = stored
     warnings = [Check("input", "warn", warning) for warning in findings.warnings]
     return Result(tables, posterior, [*checks, *warnings], _plain(header | run))
 

@@ -16,6 +16,7 @@ from pydantic import Field, model_validator
 
 from jaxfish._io.config import Section, Whole, validate
 from jaxfish._results.result import load
+from jaxfish._results.stored_inputs import refuse_edited
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
@@ -118,7 +119,7 @@ def _scenario(
 
 
 def _self_tests(folder: Path, engine: Engine) -> list[Scenario]:
-    result = load(folder)
+    refuse_edited(result := load(folder))
     command = "ssra" if "inputs/catch" in result.tables else result.run["command"]
     if command not in ("ssra", "combine", "meta", "standardize"):
         raise InputError(

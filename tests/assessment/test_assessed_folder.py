@@ -80,7 +80,10 @@ def test_no_run_replaces_its_input(out, capsys):
     shutil.copy("../input_overwritten/catch.csv", out / "inputs")
     edit("doubled.toml", "catch_doubled.csv", "out/inputs/catch.csv")
     refused("out/inputs/catch.csv", "ssra", "doubled.toml")
-    assert main(["combine", "../input_overwritten/index.csv", "--out", "out", *QUICK]) == 0
+    assert (
+        main(["combine", "../input_overwritten/index.csv", "--out", "out", "--overwrite", *QUICK])
+        == 0
+    )
     shutil.copy("../input_overwritten/index.csv", out)
     refused("out/index.csv", "combine", "out/../out/index.csv")
     with pytest.raises(jaxfish.InputError, match="this is an input"):
@@ -100,6 +103,39 @@ def test_another_commands_files_stay_and_are_named(enter, capsys):
         and "index.csv" not in text
     )
     assert Path("out/index.csv").read_bytes() == index
+    assert jaxfish.load("out/earlier_combine").run["command"] == "combine"
+
+
+def test_no_run_replaces_another_kind_of_result_unasked(out, capsys):
+    before, index = files_in(out), "../input_overwritten/index.csv"
+    shutil.copytree(out, "fit")
+    Path("mse.toml").write_text('fit = "fit"\n[procedures.a]\nrule = "constant_catch"\ncatch = 1')
+    for command in (["mse", "mse.toml"], ["combine", index]):
+        assert main([*command, "--out", "out", *QUICK]) == 2
+        assert "holds a result of assess" in capsys.readouterr().err
+    combined = jaxfish.combine(index)
+    with pytest.raises(jaxfish.InputError, match="--overwrite"):
+        combined.save(out, report=False)
+    assert files_in(out) == before
+    combined.save(out, report=False, overwrite=True)
+    with pytest.raises(jaxfish.InputError, match="holds a result of combine"):
+        jaxfish.assess("ssra.toml", out=out)
+
+
+@pytest.mark.parametrize("with_checksums", [True, False])
+def test_edited_inputs_are_not_used_with_the_old_draws(out, capsys, with_checksums):
+    if not with_checksums:  # as the first releases stored it
+        edit(out / "run.json", "stored_input_checksums", "unknown")
+    catch = pd.read_csv(path := out / "inputs" / "catch.csv", index_col="year")
+    catch.to_csv(path, lineterminator="\r\n", float_format="%.15g")
+    assert main(["advise", "out", *QUICK]) == 0
+    catch.iloc[-5:] *= 2
+    catch.to_csv(path)
+    Path("mse.toml").write_text('fit = "out"\n[procedures.a]\nrule = "constant_catch"\ncatch = 1')
+    for command in (["advise", "out"], ["mse", "mse.toml"]):
+        capsys.readouterr()
+        assert main([*command, *QUICK]) == 2
+        assert "changed after the fit" in capsys.readouterr().err
 
 
 def test_a_peel_is_a_fit_to_the_truncated_data(out):

@@ -88,6 +88,6 @@ def test_only_jaxfishs_own_outdated_files_are_removed(tmp_path):
         result(extra=["index"]).save(tmp_path, report=False)
     result(extra=["sensitivity", "gradients"]).save(tmp_path, report=False)
     result(extra=["gradients"]).save(tmp_path, report=False)
-    result(command="ssra").save(tmp_path, report=False)
+    result(command="ssra").save(tmp_path, report=False, overwrite=True)
     assert (tmp_path / "index.csv").read_text() == "mine"
     assert not (tmp_path / "sensitivity.csv").exists() and (tmp_path / "gradients.csv").exists()

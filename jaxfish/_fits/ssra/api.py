@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from jaxfish._fits.ssra import (
     at_age_outputs,
     checks,
@@ -14,6 +16,7 @@ from jaxfish._fits.ssra import (
     outputs,
     sensitivity,
     smc_run,
+    standard_tables,
 )
 from jaxfish._fits.ssra.sample import Sample, refuse_hopeless
 from jaxfish._fits.ssra.stored import AT_AGE_METHODS
@@ -136,6 +139,10 @@ def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings
         case "mode":
             tables["summary"] = mode_run.with_mode(tables["summary"], posterior)
             verdicts = mode_run.checks(problem, sample)
+    series, tables["at_age"] = standard_tables.tables(engine, problem, sample)
+    rows = outputs.rows_of(engine, series, sample)
+    rows = mode_run.with_mode(rows, series) if sampling.method == "mode" else rows
+    tables["summary"] = pd.concat([tables["summary"], rows], ignore_index=True)
     tables[sensitivity.NAME] = sensitivity.status_table(problem, posterior)
     if all(verdict.status != "fail" for verdict in verdicts):
         verdicts += sensitivity.sensitivity_checks(problem, tables[sensitivity.NAME])

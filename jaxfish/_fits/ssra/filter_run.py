@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from jaxfish._fits.ssra import standard_tables
 from jaxfish._fits.ssra.sample import Sample, impossible, replayed
 from jaxfish._runtime.engine import Engine, room_for
 from jaxfish.inference._bootstrap import FilterRun, bootstrap_filter
@@ -61,6 +62,7 @@ def run_filter(engine: Engine, problem: Problem, particles: int, resampling: str
     engine.prepare(
         partial(bootstrap_filter, engine.key(0), *given, **shape),
         partial(replay, data, piece, model=model),
+        standard_tables.call_for(engine, problem),
     )
     pool = _Pool(engine, draws)
     engine.map(

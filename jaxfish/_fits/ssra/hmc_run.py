@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
-from jaxfish._fits.ssra import mode_run, mode_search, outputs
+from jaxfish._fits.ssra import mode_run, mode_search, outputs, standard_tables
 from jaxfish._fits.ssra.mode_search import Peak, Programs
 from jaxfish._fits.ssra.sample import Sample, impossible
 from jaxfish._io.checklist import Check, convergence_checks
@@ -143,7 +143,8 @@ class _Sampler:
         self.target, self.chains = engine.cast(
             first_chains(Peak(aim, unmoved, False, np.zeros(1)), self.count)
         )
-        engine.prepare(self._call(0, 1), *self.programs.calls(aim))
+        tables = standard_tables.call_for(engine, problem)
+        engine.prepare(self._call(0, 1), *self.programs.calls(aim), tables)
         peak = mode_search.search(self.programs, problem)
         posterior, chains = first_chains(peak, self.count)
         points = self.programs.ascend(

@@ -6,9 +6,9 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import PyTree
 
-from jaxfish._fits.ssra import mode_search
+from jaxfish._fits.ssra import mode_search, standard_tables
 from jaxfish._fits.ssra.mode_search import Peak, Programs
-from jaxfish._fits.ssra.sample import Sample
+from jaxfish._fits.ssra.sample import Linearized, Sample
 from jaxfish._io.checklist import Check, rounded, warn_if
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._priors import Prior
@@ -27,7 +27,8 @@ def run_mode(engine: Engine, problem: Problem) -> Sample:
     taken, so that even their median would be off.
     """
     programs = Programs(engine, problem)
-    engine.prepare(*programs.calls(mode_search.first_target(problem)))
+    first = mode_search.first_target(problem)
+    engine.prepare(*programs.calls(first), standard_tables.call_for(engine, problem))
     peak = mode_search.search(programs, problem)
     aim, free = peak.target, problem.model.free
     noise = _STEP * np.random.default_rng(engine.seed).normal(size=(_PAIRS, len(aim.center)))
@@ -61,7 +62,8 @@ def run_mode(engine: Engine, problem: Problem) -> Sample:
     )
     values, history, catch = jax.tree.map(lambda x: x[None], (values, history, catch))
     few = few._replace(curves=np.minimum(few.curves, np.maximum(near.details.curves[0], 1)))
-    return Sample(values, history, 1, _unknown, _unknown, None, None, record(peak), catch, few)
+    details, line = record(peak), Linearized(np.asarray(near.values), extended)
+    return Sample(values, history, 1, _unknown, _unknown, None, None, details, catch, few, line)
 
 
 def record(peak: Peak) -> dict[str, object]:

@@ -92,9 +92,13 @@ def in_chains(posterior: xr.Dataset, chains: int) -> xr.Dataset:
     return posterior_of(variables, **labels)
 
 
+def rows_of(engine: Engine, draws: xr.Dataset, sample: Sample) -> pd.DataFrame:
+    names = [str(name) for name in draws.data_vars if name not in _NOT_SUMMARIZED]
+    return tidy(engine.map(lambda name: summarize(draws, [name], sample.ess, sample.r_hat), names))
+
+
 def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
-    names = [str(name) for name in posterior.data_vars if name not in _NOT_SUMMARIZED]
-    rows = engine.map(lambda name: summarize(posterior, [name], sample.ess, sample.r_hat), names)
+    rows = [rows_of(engine, posterior, sample)]
     evidence = {
         "quantity": "log_evidence",
         "mean": sample.log_evidence,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,13 @@ from jaxfish.models._ssra.padding import without_idle
 from jaxfish.models._ssra.problem import Problem
 from jaxfish.models._ssra.replay import History, replay
 from jaxfish.models._ssra.target import Details
+
+
+class Linearized(NamedTuple):
+    """How draws that follow the delta method are found, for any output of the model."""
+
+    values: np.ndarray  # by point near the mode, and row
+    draws: Callable[[np.ndarray], np.ndarray]  # from the output at those points
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Sample:
     details: dict[str, Any]
     catch: np.ndarray | None = None  # of a catch-at-age model: by year, in weight
     few: Details | None = None  # and more of a few of its draws, on one axis
+    linearized: Linearized | None = None
 
 
 def replayed(engine: Engine, problem: Problem, data: Data, values: np.ndarray) -> History:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfish._fits.ssra import standard_tables
 from jaxfish._fits.ssra.sample import Sample, as_chains, impossible, status_draws
 from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._runtime.errors import InputError
@@ -69,7 +70,7 @@ def _calls(sampler: Threads, model: Model) -> list[partial[Any]]:
 def run_smc(engine: Engine, problem: Problem, particles: int, ess: int, max_moves: int) -> Sample:
     sampler = _islands(engine, problem, particles)
     count, size = len(sampler.islands), sampler.islands[0].scores.shape[1]
-    engine.prepare(*_calls(sampler, problem.model))
+    engine.prepare(*_calls(sampler, problem.model), standard_tables.call_for(engine, problem))
     say("Warming up", engine.quiet)
     first = sampler.warm_up()
     if first.tolerance > 0:

@@ -47,14 +47,22 @@ class Beginning(NamedTuple):
 
 
 def begin(
-    design: Design, data: Data, parameters: Parameters, initial: Float[Array, " age"] | None = None
+    design: Design,
+    data: Data,
+    parameters: Parameters,
+    initial: Float[Array, " age"] | None = None,
+    fished: bool = True,
 ) -> Beginning:
-    """``initial`` holds a standard normal for each age of the first year but the plus group."""
+    """``initial`` holds a standard normal for each age of the first year but the plus group.
+
+    Unless it is ``fished``, the stock starts as if it never had been, whatever the model says.
+    """
     stock, conditions = design.unfished_stock(data, parameters), None
     if design.at_age and data.at_age:
         conditions = at_age.conditions(design.at_age, data.at_age, parameters)
         stock = at_age.first_stock(stock, conditions)
     first, gap = design.first_population(data, parameters, stock)
+    first = first if fished else dynamics.equilibrium(stock).population
     if initial is None or not len(initial):
         return Beginning(stock, conditions, first, jnp.zeros_like(gap), gap)
     sd = parameters["sigma_r"]

@@ -39,10 +39,7 @@ def binned(table: Table, cells: pd.DataFrame, kind: Kind, absent: Absent) -> pd.
     blank = (by_bin(cells, "size") > 0) & ~is_listed
     own, guessed = _own_bins(listing, within, blank, absent)
     _tell(table, kind, name, samples["year"].to_numpy(), edges, own, guessed)
-    frames = []
-    for (_, rows), kept in zip(cells.groupby("sample"), own, strict=True):
-        frames.append(_filled(rows, edges[kept]))
-    used = pd.concat(frames, ignore_index=True)
+    used = _filled(cells, samples, edges, own)
     gaps = cells[cells["value"].isna()].merge(used[["sample", "sex", "bin"]])
     gaps = gaps.merge(given[["sample", "sex", "bin"]].drop_duplicates(), "left", indicator=True)
     _heed_blanks(table, gaps[gaps["_merge"] == "left_only"], given, kind, absent)
@@ -93,13 +90,24 @@ def _own_bins(
     return own, guessed
 
 
-def _filled(rows: pd.DataFrame, edges: np.ndarray) -> pd.DataFrame:
-    """One sample, with a row for each of its sexes and bins."""
-    place = edges[np.maximum(np.searchsorted(edges, rows["bin"], "right") - 1, 0)]
-    whole = pd.MultiIndex.from_product([sorted(set(rows["sex"])), edges], names=["sex", "bin"])
-    values = rows.assign(bin=place).groupby(["sex", "bin"])["value"].sum().reindex(whole).fillna(0)
-    same = rows.iloc[0][["sample", "source", "year", "ageing_error", "size"]]
-    return (values / values.sum()).reset_index().assign(**same)
+def _filled(
+    cells: pd.DataFrame, samples: pd.DataFrame, edges: np.ndarray, own: bins.Edges
+) -> pd.DataFrame:
+    """A row for each sample's sexes and bins, with its shares."""
+    rows, columns = np.nonzero(own)
+    kept = pd.DataFrame({"sample": samples.index[rows], "bin": edges[columns]})
+    placed = pd.merge_asof(
+        cells[["sample", "sex", "bin", "value"]].sort_values("bin"),
+        kept.assign(edge=kept["bin"]).sort_values("bin"),
+        on="bin",
+        by="sample",
+    )
+    first = placed["sample"].map(kept.groupby("sample")["bin"].min())
+    sums = placed.assign(bin=placed["edge"].fillna(first)).groupby(["sample", "sex", "bin"]).sum()
+    found = cells[["sample", "sex"]].drop_duplicates().merge(kept)
+    found = found.join(sums["value"], ["sample", "sex", "bin"]).fillna({"value": 0})
+    found["value"] /= found.groupby("sample")["value"].transform("sum")
+    return found.join(samples[["source", "year", "ageing_error", "size"]], "sample")
 
 
 def _tell(

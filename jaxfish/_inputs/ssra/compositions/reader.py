@@ -142,11 +142,12 @@ def _check_sources(table: Table, cells: pd.DataFrame, context: Context) -> None:
     )
     first = _starts(table, cells, ["source", "year"])
     refuse_outside(table.subset(first), years[first], (catch.index[0], catch.index[-1]))
-    idle = [x in catch and catch[x].get(year) == 0 for x, year in zip(names, years, strict=True)]
-    landed = in_rows(table, cells[cells["partition"] != "discarded"])
-    own_part = [_partition(context.config, x) == "discarded" for x in names]
+    idle = {(name, year) for name in catch for year in catch.index[catch[name] == 0]}
+    discards = [name for name in catch if _partition(context.config, name) == "discarded"]
+    fitted = cells[cells["partition"].ne("discarded") | cells["source"].isin(discards)]
     table.refuse(
-        first & np.array(idle, bool) & (landed | own_part),
+        _starts(table, fitted, ["source", "year"])
+        & np.array([key in idle for key in zip(names, years, strict=True)]),
         "year",
         lambda i: (
             f"is a year in which {names[i]} has no catch to sample. Remove this sample, or "
@@ -224,7 +225,7 @@ def _sample_sizes(table: Table, cells: pd.DataFrame) -> pd.Series:
 
 def _laid_out(found: pd.DataFrame, kind: Kind) -> pd.DataFrame:
     """With each source's layouts numbered, and without the columns that tell nothing."""
-    found = found.reset_index(drop=True)
+    found = found.sort_values(["source", "sample", "sex", "bin"], ignore_index=True)
     text = found["sex"] + found["bin"].astype(str) + found["ageing_error"] + "\n"
     layout = text.groupby([found["source"], found["sample"]]).transform("sum")
     found["layout"] = layout.groupby(found["source"]).transform(lambda x: x.factorize()[0] + 1)
