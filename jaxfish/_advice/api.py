@@ -17,6 +17,7 @@ from jaxfish._fits.ssra import sensitivity
 from jaxfish._fits.ssra.stored import stored_problem
 from jaxfish._inputs.ssra import fleet_mix
 from jaxfish._io.config import validate
+from jaxfish._report.sentences import last_estimates, moves_targets
 from jaxfish._results.result import Result, load
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
@@ -77,16 +78,20 @@ def with_advice(result: Result, settings: Settings, engine: Engine) -> Result:
         *advice.checks,
         *checks.idle_checks(idle_keys(problem, settings)),
     ]
-    renewed = {*checks.NAMES, *(verdict.name for verdict in verdicts)}
     tables, entry = dict(result.tables), record(advice, settings, engine)
-    if "comparison" in tables and entry["settings"] != result.run.get("advice", {}).get("settings"):
+    earlier = result.run.get("advice", {})
+    if "comparison" in tables and any(entry[k] != earlier.get(k) for k in ("settings", "seed")):
         # The sensitivity runs were advised on other terms, and their draws are gone.
         advised = tables["comparison"]["quantity"].isin(advice.tables["advice"]["quantity"])
         stale = advised & (tables["comparison"]["quantity"] != "depletion")
         tables["comparison"] = tables["comparison"][~stale].reset_index(drop=True)
+        verdicts += checks.agreement_checks(tables["comparison"])
+    renewed = {*checks.NAMES, *(verdict.name for verdict in verdicts)}
+    tables |= advice.tables | {sensitivity.NAME: moved}
+    tables["advice"] = _as_summarized(tables["advice"], result, entry["settings"])
     return replace(
         result,
-        tables=tables | advice.tables | {sensitivity.NAME: moved},
+        tables=tables,
         checks=[verdict for verdict in result.checks if verdict.name not in renewed] + verdicts,
         run=result.run | {"advice": entry},
     )
@@ -102,6 +107,20 @@ def record(advice: Advice, settings: Settings, engine: Engine) -> dict[str, Any]
     }
 
 
+def _as_summarized(advice: pd.DataFrame, fit: Result, settings: dict[str, Any]) -> pd.DataFrame:
+    """What the summary has too takes the summary's value, which rests on every draw."""
+    if moves_targets(settings):
+        return advice
+    same = {"f_target": "f_msy", "ssb_target": "ssb_msy", "p_overfishing": "p_overfishing"}
+    same |= {"p_overfished": "p_overfished"} if settings["overfished_threshold"] == 1 else {}
+    own, advice = last_estimates(fit).set_index("quantity"), advice.copy()
+    for name, summarized in same.items():
+        row = (advice["quantity"] == name) & (advice["basis"] == "msy")
+        columns = ["value", *["lower", "upper", "mc_error"] * (not name.startswith("p_"))]
+        advice.loc[row, columns] = own.loc[summarized, columns].to_numpy(float)
+    return advice
+
+
 def _sensitivity(
     problem: Problem, result: Result, advice: Advice, settings: Settings, seed: int
 ) -> pd.DataFrame:
@@ -112,5 +131,6 @@ def _sensitivity(
         ["ofl"] if settings.least_sigma else ["ofl", "abc"], np.asarray(advice.ofl)
     )
     limits = sensitivity.reweighted(scores, draws, {"abc": settings.p_star})
-    status = sensitivity.status_table(problem, result.posterior)
-    return pd.concat([status, limits], ignore_index=True)
+    if (status := result.tables.get(sensitivity.NAME)) is None:
+        status = sensitivity.status_table(problem, result.posterior)
+    return pd.concat([status[~status["quantity"].isin(["ofl", "abc"])], limits], ignore_index=True)

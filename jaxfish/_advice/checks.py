@@ -23,6 +23,7 @@ NAMES = (
 )
 _RARE = 0.05  # of the draws
 _COMMON_COLLAPSE = 0.1
+_MOST_SPREAD = 1.5  # the factor by which an acceptable catch may differ from the first run's
 
 
 def catch_check(projections: pd.DataFrame) -> Check:
@@ -104,6 +105,24 @@ def fleet_checks(
             )
         )
     return found
+
+
+def agreement_checks(comparison: pd.DataFrame) -> list[Check]:
+    """Of the runs that converged, as far as the table has their advice."""
+    sound = comparison[comparison["converged"]].pivot_table("value", "run", "quantity", sort=False)
+    if len(sound) < 2:
+        return []
+    low, high = sound["depletion"].agg(["min", "max"])
+    text = f"Over the runs, the last depletion goes from {rounded(low, 2)} to {rounded(high, 2)}"
+    overfished = (
+        sound["p_overfished"] > 0.5 if "p_overfished" in sound else sound["ssb_over_ssb_msy"] < 1
+    )
+    doubt = overfished.nunique() > 1
+    if "abc" in sound and (abc := sound["abc"].dropna()).size:
+        text += f", and the acceptable catch from {rounded(abc.min())} to {rounded(abc.max())}"
+        doubt |= not abc.between(abc.iloc[0] / _MOST_SPREAD, abc.iloc[0] * _MOST_SPREAD).all()
+    problem = f"{text}. They disagree on status or advice, which no one run's intervals show."
+    return [warn_if("agreement", doubt, problem, f"{text}.")]
 
 
 def idle_checks(keys: Sequence[str]) -> list[Check]:

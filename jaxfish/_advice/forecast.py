@@ -177,7 +177,8 @@ def chosen_draws(stored: int, seed: int) -> np.ndarray:
 def catch_in_weight(problem: Problem, result: Result) -> pd.Series:
     """Of all fleets, by recorded year."""
     if "catch" in result.posterior:  # some of it was given in numbers
-        return result.posterior["catch"].median(("chain", "draw")).to_series().astype(float)
+        rows = result.summary[result.summary["quantity"] == "catch"]
+        return rows.astype({"year": int}).set_index("year")["median"].rename("catch")
     return problem.inputs.catch.sum(axis=1)
 
 

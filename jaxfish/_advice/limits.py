@@ -21,7 +21,7 @@ class Limits(NamedTuple):
     rows: list[Row]
     by_fleet: pd.DataFrame
     first: dict[str, float]  # the first year's catches, on the chosen basis
-    ofl: Draws  # of that year, on the basis of MSY
+    ofl: Draws  # of that year, on that basis
 
 
 def limits(forecast: Forecast, last_year: int) -> Limits:
@@ -48,7 +48,7 @@ def limits(forecast: Forecast, last_year: int) -> Limits:
             now = taken[settings.taken][0]
         rows += [row | {"basis": basis} for row in _status(forecast, number, last_year)]
     table = pd.DataFrame(by_fleet, columns=_BY_FLEET)
-    return Limits(rows + depletions, table, firsts[forecast.basis][0], firsts[0][1])
+    return Limits(rows + depletions, table, *firsts[forecast.basis])
 
 
 def quantile(forecast: Forecast, draws: Draws, level: float) -> Row:

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from pydantic import AfterValidator, Field, model_validator
 
 from jaxfish._advice.outlook import Averaged, Terms
-from jaxfish._io.config import Fraction, Names, NonNegative, Positive, Section, Whole
+from jaxfish._io.config import Fraction, Names, NonNegative, Positive, Section, Whole, one_form
 from jaxfish._io.suspects import discard_fleets
 from jaxfish._runtime.errors import Findings, suggestion
 from jaxfish.models._ssra.padding import idle_years
@@ -26,6 +26,7 @@ def _in_order(span: tuple[int, int]) -> tuple[int, int]:
 
 Span = Annotated[tuple[Whole, Whole], AfterValidator(_in_order)]
 ByFleet = dict[str, NonNegative]
+InterimCatch = dict[int, Annotated[NonNegative | ByFleet, one_form(NonNegative, ByFleet)]]
 
 
 class Settings(Section):
@@ -40,7 +41,7 @@ class Settings(Section):
     least_sigma: Annotated[Positive, Field(le=3)] | None = None
     advice_years: Annotated[Whole, Field(ge=1, le=20)] = 1
     taken: Literal["abc", "control_rule_catch", "ofl"] = "abc"
-    interim_catch: dict[int, NonNegative | ByFleet] = {}
+    interim_catch: InterimCatch = {}
     fleet_shares: ByFleet = {}
     fixed_catch: ByFleet = {}
     discard_fleets: Names | None = None  # those with "discard" in their names

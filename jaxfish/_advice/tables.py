@@ -32,7 +32,7 @@ _KINDS = {
 class Advice(NamedTuple):
     tables: dict[str, pd.DataFrame]
     checks: list[Check]
-    ofl: Draws  # of the first year, on the basis of MSY
+    ofl: Draws  # of the first year, on the chosen basis
     effective_draws: float
 
 
@@ -69,6 +69,7 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
     for earlier in reversed(interim):
         future = jax.tree.map(_before, earlier, future)
     table = _projections(forecast, future, scenarios, last_year)
+    table = _with_first_catches(forecast, table, found.first["control_rule_catch"], last_year)
     kobe = table[table["scenario"] == "constant_catch"].rename(columns={"level": "catch"})
     advice = pd.DataFrame(rows, columns=COLUMNS)
     advice = advice.astype({"year": "Int64"} | dict.fromkeys(COLUMNS[3:], float))
@@ -84,6 +85,24 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
 
 def _before(year: np.ndarray, later: np.ndarray) -> np.ndarray:
     return np.concatenate([np.broadcast_to(year, later[:, :1].shape), later], 1)
+
+
+def _with_first_catches(
+    forecast: Forecast, table: pd.DataFrame, by_rule: float, last_year: int
+) -> pd.DataFrame:
+    """Each scenario's catch in the advice's first year, and the risk of taking just that.
+
+    Under an F or a rule each draw takes a catch of its own, but a manager has to set one.
+    """
+    first = table[table["year"] == forecast.settings.first_year(last_year)]
+    constant = first["scenario"].isin(["constant_catch", "catch_rebuild"])
+    catches = first["level"].where(constant, first["catch_median"])
+    catches = catches.mask(first["scenario"] == "control_rule", by_rule)
+    risks = 1 - first["p_f_below_target" if forecast.basis else "p_f_below_msy"]
+    for row, catch in catches[~constant].items():
+        f = np.asarray(forecast.interim(catch)[1].year.f)
+        risks[row] = np.mean(f / forecast.targets.f[forecast.basis] > _AT_TARGET)
+    return table.assign(catch_to_set=catches, p_overfishing_if_set=risks)
 
 
 def _projections(

@@ -62,7 +62,8 @@ def check(found: pd.DataFrame) -> Check:
     far = moves[(moves > _MOST_MOVE) | (crosses & (moves > _LEAST_CROSSING))]
     shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]
     moved = ", ".join(f"{rounded(others[x], 2)} without {x}" for x in shown)
-    text = f"The last SSB/SSBmsy is {rounded(whole, 2)} with all the data, and {moved}."
+    what = "At the posterior's mode, the" if last["lower"].isna().all() else "The median of the"
+    text = f"{what} last SSB/SSBmsy is {rounded(whole, 2)} with all the data, and {moved}."
     if lost and not len(far):
         return untested(name, f"{lost.strip()} {text} No other source moves it further.")
     problem = f"{text} The answer hangs on single sources: look at their fits.{lost}"

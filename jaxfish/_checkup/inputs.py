@@ -19,8 +19,8 @@ from jaxfish._io.stock_synthesis.catches import catch_table
 from jaxfish._io.stock_synthesis.data_file import DataFile
 from jaxfish._io.stock_synthesis.extract import short_years, switched_on
 from jaxfish._io.table import Table
-from jaxfish._mse.plan import is_evaluation
-from jaxfish._mse.plan import read_plan as read_evaluation
+from jaxfish._mse.reading import is_evaluation
+from jaxfish._mse.reading import read_plan as read_evaluation
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._runtime.progress import say

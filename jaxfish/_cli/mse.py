@@ -30,13 +30,9 @@ def execute(options: Namespace) -> int:
 
 
 def _headline(result: "jaxfish.Result") -> "pd.DataFrame":
-    from jaxfish._report.rounding import to_error
+    import pandas as pd
 
-    wide, errors = (
-        result.summary.pivot_table(column, ["scenario", "procedure"], "metric", sort=False)
-        for column in ("value", "mc_error")
-    )
-    shares = {name: (100 * wide[name]).round() for name in _SHOWN if name != "mean_catch"}
-    catches = list(map(to_error, wide["mean_catch"], errors["mean_catch"]))
-    shown = wide.assign(**shares, mean_catch=catches)[list(_SHOWN)].rename(columns=_SHOWN)
-    return shown.rename_axis(index=["Scenario", "Procedure"], columns=None).reset_index()
+    from jaxfish._report.strategies import shown
+
+    table = pd.DataFrame({title: shown(result, metric) for metric, title in _SHOWN.items()})
+    return table.rename_axis(index=["Scenario", "Procedure"]).reset_index()

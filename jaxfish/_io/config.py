@@ -43,6 +43,16 @@ def as_pair(value: object) -> object:
     return value if isinstance(value, list | tuple) else (value, value)
 
 
+def one_form(single: Any, table: Any) -> BeforeValidator:
+    """For a key with two forms, so that a mistake is reported only for the one that was meant."""
+
+    def validated(value: object) -> object:
+        form = table if isinstance(value, Mapping) else single
+        return pydantic.TypeAdapter(form).validate_python(value)
+
+    return BeforeValidator(validated)
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
@@ -195,7 +205,9 @@ def validate(content: Mapping[str, Any], schema: type[_M], name: str, section: s
 
 def _explain(error: Any, schema: type[BaseModel], name: str, section: str) -> str:
     location = error["loc"]
-    key = section + "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in location)
+    # A number is a place in a list, unless it is a year that is a key.
+    steps = (f"[{p + 1}]" if isinstance(p, int) and p < 1000 else f".{p}" for p in location)
+    key = section + "".join(steps).removesuffix(".[key]")
     where = f"{name}, key '{key.lstrip('.')}'" if key else name
     if error["type"] == "extra_forbidden":
         known = _keys_at(schema, location[:-1])

@@ -17,7 +17,8 @@ from jaxfish._io.source import is_path
 from jaxfish._mse import tables, tuning
 from jaxfish._mse.arms import Arms, deciders
 from jaxfish._mse.checks import checks
-from jaxfish._mse.plan import Plan, read_plan
+from jaxfish._mse.plan import Plan
+from jaxfish._mse.reading import read_plan
 from jaxfish._mse.tally import KEPT, Tally
 from jaxfish._results.result import Result, make_result
 from jaxfish._runtime import limits as _limits
@@ -73,6 +74,11 @@ def mse(
         Tally(Dispatch(engine, device, scheduler, batch_size), folder),
     )
     found, tuned = _run(arms, tally, replicates)
+    if len(arms.names.fleets) > 1 and "performance_by_fleet" not in found:
+        findings.warn(
+            f"There are no results by fleet, since batches in {folder} are of an earlier release. "
+            "For those, choose another --out."
+        )
     if folder:
         checkpoints.warn_of_others(folder, tally.fingerprints, findings)
     verdicts = checks(plan, fit, found["performance"], replicates)
@@ -123,12 +129,13 @@ def _run(
     }
     pairs = list(product(plan.scenarios, plan.procedures))
     work = [(arms.arm(*pair, tuned.get(pair[1], {})), replicates) for pair in pairs]
-    by_arm = tally.run(work, KEPT, partial(tables.of_arm, plan.years))
+    by_arm = tally.run(work, KEPT, partial(tables.of_arm, plan.years, arms.names.fleets))
     found = {
         name: pd.concat([own[name] for own in by_arm], keys=pairs, names=["scenario", "procedure"])
         .reset_index([0, 1])
         .reset_index(drop=True)
         for name in by_arm[0]
+        if all(name in own for own in by_arm)
     }
     return found | (
         {"tuning": pd.concat(curves.values(), ignore_index=True)} if curves else {}

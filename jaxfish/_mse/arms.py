@@ -16,6 +16,7 @@ from jaxfish._fits.ssra.stored import stored_values
 from jaxfish._mse import config, observing, operating, records, refit
 from jaxfish._mse.config import MOST_LEVELS
 from jaxfish._mse.deciding import FromData, Rule, Shortcut
+from jaxfish._mse.interim import interim_of
 from jaxfish._mse.loop import Changes, Loop, Terms, World
 from jaxfish._mse.performance import criteria_of
 from jaxfish._mse.plan import Plan
@@ -57,11 +58,13 @@ class Arms:
                     np.int32(plan.years[0]),
                     self.catch.iloc[-1],
                     criteria_of(plan.config.performance, plan.years),
+                    interim_of(plan),
                 ]
             )
         )
         # From what the user gave, and not from arrays whose layout may change between releases.
-        inputs, shared = plan.problem.inputs, {"years", "indices", "compositions", "performance"}
+        inputs = plan.problem.inputs
+        shared = {"years", "indices", "compositions", "performance", "interim_catch"}
         self._identity = digest(
             values,
             {role: table.to_csv(index=False) for role, table in inputs.tables.items()},
@@ -85,9 +88,10 @@ class Arms:
             numbers["catch"] = self.catch.iloc[-own.window :].mean()
         refits = isinstance(decider, refit.Refit)
         terms = [
-            np.int32(own.interval),
+            np.isin(self.plan.years, self.plan.decision_years(own)),
             np.int32(own.lag),
             np.array(own.max_change or (1.0, np.inf)),
+            np.array(own.catch_bounds or (0.0, np.inf)),
             {name: np.resize(np.asarray(x, float), MOST_LEVELS) for name, x in numbers.items()},
             np.int32(max(map(np.size, numbers.values()), default=1)),
             self._pilot if refits else (),
@@ -108,6 +112,8 @@ class Arms:
             _CPU_REFITS if refits else _CPU_LANES,
         )
         settings = own.model_dump(exclude={"tune", "parameters", *numbers}, exclude_defaults=True)
+        if isinstance(own, config.Refit) and self.plan.problem.model.spawning_time:
+            settings["compares"] = "like with like"  # earlier releases' batches did not
         identity = self._identity, change.model_dump(exclude_defaults=True), settings, numbers
         fingerprint = digest(*identity, getattr(decider, "version", ""))[:20]
         arrays = self.world, *self.engine.cast((Changes._make(changes), Terms._make(terms)))

@@ -69,7 +69,7 @@ def _decisions(plan: Plan, failures: pd.DataFrame, replicates: int) -> list[Chec
     found = []
     for row in failures[failures["value"] > 0].itertuples():
         procedure = plan.procedures[row.procedure]
-        cycles = len(plan.years[:: procedure.interval])
+        cycles = len(plan.decision_years(procedure))
         what = (
             "refits found no mode" if procedure.rule == "refit" else "decisions gave no valid catch"
         )

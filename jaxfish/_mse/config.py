@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from jaxfish._advice.settings import InterimCatch
 from jaxfish._io.config import (
     Fraction,
     Names,
@@ -50,7 +51,19 @@ class Procedure(Section):
     interval: Annotated[Whole, Field(ge=1, le=50)] = 1
     lag: Annotated[Whole, Field(ge=0, le=MOST_LAG)] = 0
     max_change: Annotated[tuple[Fraction, NonNegative], BeforeValidator(as_pair)] | None = None
+    decision_years: Annotated[list[Whole], Field(min_length=1)] | None = None
+    catch_bounds: tuple[NonNegative, Annotated[float, Field(gt=0, strict=True)]] | None = None
     tune: Tune | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Procedure":
+        if self.decision_years and self.interval != 1:
+            raise ValueError("interval and decision_years both say when to decide. Keep one")
+        if self.decision_years and self.decision_years != sorted(set(self.decision_years)):
+            raise ValueError("give each of the decision_years once, in order")
+        if self.catch_bounds and self.catch_bounds[0] > self.catch_bounds[1]:
+            raise ValueError("catch_bounds is reversed. Put the least catch first")
+        return self
 
     def values(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in self.numbers}
@@ -168,6 +181,7 @@ class Config(Section):
     years: Annotated[Whole, Field(ge=1, le=200)] = 30
     replicates: Annotated[Whole, Field(ge=2, le=_limits.FUTURES)] = 1000
     seed: Annotated[Whole, Field(ge=0, le=_limits.SEED)] = 0
+    interim_catch: InterimCatch = {}
     procedures: dict[str, dict[str, Any]] = {}
     scenarios: dict[str, Scenario] = {}
     indices: dict[str, IndexPlan] = {}

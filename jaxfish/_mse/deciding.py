@@ -104,11 +104,14 @@ def by_harvest_rule(
     outlook: Outlook, numbers: Numbers, basis: Basis | None, error: Array | float = 1.0
 ) -> Advice:
     """The catch at a multiple of Fmsy, of a stock that seems ``error`` times its size."""
-    fished = partial(a_year_on, outlook.now, outlook.deviation)
-    ssb, ssb0 = error * fished(f=0 * outlook.at_msy)[1].ssb, outlook.now.stock.ssb0
+    fished, stock = partial(a_year_on, outlook.now, outlook.deviation), outlook.now.stock
+    ssb, ssb0 = error * fished(f=0 * outlook.at_msy)[1].ssb, stock.ssb0
     multiple = numbers["f_multiplier"]
     if basis:
-        status = ssb / (ssb0 if basis == "ssb0" else outlook.ssb_msy)
+        status = ssb / ssb0
+        if basis == "ssb_msy":  # which is what is left to spawn under Fmsy
+            left = error * fished(f=outlook.at_msy)[1].ssb if stock.spawning_time else ssb
+            status = left / outlook.ssb_msy
         multiple *= hockey_stick(status, numbers["limit"], numbers["trigger"])
     f = at_multiple(outlook.at_msy, multiple, outlook.max_f)
     return Advice(error * fished(f=f)[1].catch, ssb / ssb0)

@@ -1,6 +1,7 @@
 """The closed loop: advise, fish, survey and advise again, in many futures side by side."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxfish._cpu.rows import total
 from jaxfish._mse import performance, records
 from jaxfish._mse.chance import Chance
 from jaxfish._mse.deciding import FromData, Numbers, Outlook, Shortcut
+from jaxfish._mse.interim import Interim
 from jaxfish._mse.observing import Distortion, Names, Observer, Schedule
 from jaxfish._mse.operating import Gauge, Stocks, of_draws
 from jaxfish._mse.performance import Criteria, Paths
@@ -35,6 +37,7 @@ class World(NamedTuple):
     first_year: Int[Array, ""]
     last_catch: Scalar
     criteria: Criteria
+    interim: Interim | None
 
 
 class Changes(NamedTuple):
@@ -51,9 +54,10 @@ class Changes(NamedTuple):
 class Terms(NamedTuple):
     """A procedure's numbers. To tune one, each future is run at several levels of it."""
 
-    interval: Int[Array, ""]
+    due: Bool[Array, " year"]  # whether a decision is
     lag: Int[Array, ""]
     max_change: Float[Array, "2"]  # down and up
+    bounds: Float[Array, "2"]  # of the catch
     numbers: dict[str, Float[Array, " level"]]
     levels: Int[Array, ""]  # how many are in use
     own: PyTree  # for ``FromData``
@@ -120,7 +124,7 @@ class Loop:
             step, noise, share, errors = inputs
             now = first._replace(population=state.population, deviation=state.deviation)
             deviation = next_deviation(self.model, data, now, noise)
-            due, last = step % terms.interval == 0, total(state.advice)
+            due, last = terms.due[step], total(state.advice)
             if isinstance(procedure, Shortcut):
                 shifted = deviation + changes.log_recruitment
                 truth = Outlook(now, shifted, stocks.at_msy, stocks.ssb_msy, data.max_f)
@@ -133,20 +137,23 @@ class Loop:
                 rows = year - terms.lag + jnp.arange(-len(series.catch), 0, dtype=year.dtype)
                 seen = Seen(year, world.first_year, last, rows, *series)
                 memory, advice = procedure.advise(terms.own, state.memory, seen, numbers, due)
-            catch, failed = _agreed(advice.catch, stocks.catch_shares, last, terms.max_change)
+            catch, failed = _agreed(advice.catch, stocks.catch_shares, last, terms)
             catch = jnp.where(due & ~failed, catch, state.advice)
             taken = catch * changes.implementation_bias * share
-            after, year = a_year_on(
-                now, deviation, changes.log_recruitment, catch=taken, max_f=data.max_f
-            )
+            fished = partial(a_year_on, deviation=deviation, shift=changes.log_recruitment)
+            if world.interim:
+                is_set, agreed = world.interim.of_year(step, data, now, fished, stocks.catch_shares)
+                catch, taken = (jnp.where(is_set, agreed, x) for x in (catch, taken))
+            after, year = fished(now, catch=taken, max_f=data.max_f)
             found, level = observer.observe(step, now.stock, year, errors, state.level)
             found = observer.sample(step, year, found) if self.samples else found
             kept = records.added(state.records, years - step, found)
-            assessed = (
-                None
-                if advice.depletion is None
-                else jnp.where(due & ~failed, advice.depletion, jnp.nan)
-            )
+            assessed = None
+            if advice.depletion is not None:  # which is that before the year's fishing
+                true = fished(now, f=0 * year.f)[1].ssb if now.stock.spawning_time else year.ssb
+                assessed = jnp.where(
+                    due & ~failed, advice.depletion * now.stock.ssb0 / true, jnp.nan
+                )
             return (
                 _State(after.population, after.deviation, kept, level, catch, memory),
                 Paths(
@@ -154,6 +161,7 @@ class Loop:
                     total(year.f),
                     year.recruits,
                     total(year.catch),
+                    year.catch if len(year.catch) > 1 else None,
                     year.solved,
                     due & failed,
                     assessed,
@@ -193,14 +201,15 @@ def _agreed(
     proposed: Float[Array, "#fleet future"],
     shares: Float[Array, "fleet #future"],
     last: Float[Array, " future"],
-    max_change: Float[Array, "2"],
+    terms: Terms,
 ) -> tuple[Float[Array, "fleet future"], Bool[Array, " future"]]:
-    """The catch by fleet within the cap on change, and whether the proposal was no catch at all.
+    """The catch by fleet within the cap on change and then the bounds, and whether it failed.
 
     A closed fishery reopens without a cap, as any share of nothing would keep it closed.
     """
     whole = total(proposed)
-    capped = jnp.clip(whole, last * (1 - max_change[0]), last * (1 + max_change[1]))
+    capped = jnp.clip(whole, last * (1 - terms.max_change[0]), last * (1 + terms.max_change[1]))
     if len(proposed) > 1:
         shares = jnp.where(whole > 0, proposed / whole, shares)
-    return shares * jnp.where(last > 0, capped, whole), ~(jnp.isfinite(whole) & (whole >= 0))
+    bounded = jnp.clip(jnp.where(last > 0, capped, whole), *terms.bounds)
+    return shares * bounded, ~(jnp.isfinite(whole) & (whole >= 0))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,14 +11,13 @@ from jaxfish._mse.chance import Yearly
 from jaxfish._mse.config import Performance
 from jaxfish._mse.operating import Stocks
 
+OF_CATCH = "mean_catch", "short_term_catch", "catch_variability"
 METRICS = (
     "p_green",
     "p_green_final",
     "p_below_limit",
     "p_ever_below_limit",
-    "mean_catch",
-    "short_term_catch",
-    "catch_variability",
+    *OF_CATCH,
     "p_rebuilt",
     "rebuilding_years",
     "p_catch_not_taken",
@@ -33,9 +33,10 @@ class Paths(NamedTuple):
     f: Yearly
     recruits: Yearly
     catch: Yearly
+    fleet_catch: Float[Array, "year fleet future"] | None  # if there are several
     solved: Bool[Array, "year future"]
     failed: Bool[Array, "year future"]  # a decision was due, and none was reached
-    assessed: Yearly | None  # the depletion on which a decision was taken
+    assessed: Yearly | None  # the depletion on which a decision was taken, over the true one
 
 
 class Criteria(NamedTuple):
@@ -52,7 +53,10 @@ def criteria_of(settings: Performance, years: np.ndarray) -> Criteria:
 
 
 def outcomes(paths: Paths, stocks: Stocks, criteria: Criteria) -> dict[str, Array]:
-    """By future: each metric, each reference point, and under ``path/`` the years."""
+    """By future: each metric, each reference point, and under ``path/`` the years.
+
+    Under ``fleet/`` are the metrics of each fleet's catch.
+    """
     dtype, years = paths.ssb.dtype, len(paths.ssb)
     ssb0, f_msy, judged = stocks.now.stock.ssb0, stocks.at_msy.sum(0), criteria.judged
 
@@ -62,11 +66,20 @@ def outcomes(paths: Paths, stocks: Stocks, criteria: Criteria) -> dict[str, Arra
     above = paths.ssb >= stocks.ssb_msy
     green = above & (paths.f <= f_msy * (1 + _AT_MSY))
     below = mean(paths.ssb < criteria.limit[0] * ssb0 + criteria.limit[1] * stocks.ssb_msy)
-    pairs = judged[1:] * judged[:-1]
-    change, level = (
-        pairs @ jnp.abs(jnp.diff(paths.catch, axis=0)),
-        pairs @ (paths.catch[1:] + paths.catch[:-1]) / 2,
-    )
+
+    def of_catch(catch: Yearly) -> dict[str, Array]:
+        pairs = judged[1:] * judged[:-1]
+        change, level = (
+            pairs @ jnp.abs(jnp.diff(catch, axis=0)),
+            pairs @ (catch[1:] + catch[:-1]) / 2,
+        )
+        found = (
+            mean(catch),
+            mean(catch, criteria.short_term),
+            jnp.where(level > 0, change / level, 0),
+        )
+        return dict(zip(OF_CATCH, found, strict=True))
+
     first_above = jnp.where(above, jnp.arange(1, years + 1, dtype=dtype)[:, None], years + 1).min(0)
     rebuilding = jnp.where(stocks.last_ssb >= stocks.ssb_msy, 0, first_above)
     metrics = {
@@ -74,16 +87,17 @@ def outcomes(paths: Paths, stocks: Stocks, criteria: Criteria) -> dict[str, Arra
         "p_green_final": green[years - 1 - jnp.argmax(judged[::-1])],
         "p_below_limit": below,
         "p_ever_below_limit": below > 0,
-        "mean_catch": mean(paths.catch),
-        "short_term_catch": mean(paths.catch, criteria.short_term),
-        "catch_variability": jnp.where(level > 0, change / level, 0),
+        **of_catch(paths.catch),
         "p_rebuilt": rebuilding <= years,
         "rebuilding_years": rebuilding,
         "p_catch_not_taken": mean(~paths.solved),
         "failed_decisions": jnp.ones_like(judged) @ paths.failed.astype(dtype),
     }
     if paths.assessed is not None:
-        metrics["assessment_error"] = jnp.nanmean(jnp.log(paths.assessed * ssb0 / paths.ssb), 0)
+        metrics["assessment_error"] = jnp.nanmean(jnp.log(paths.assessed), 0)
     found = metrics | {"ssb0": ssb0, "ssb_msy": stocks.ssb_msy, "f_msy": f_msy}
     by_year = {f"path/{name}": getattr(paths, name).T for name in PATHS}
+    if paths.fleet_catch is not None:
+        found |= {f"fleet/{k}": x for k, x in jax.vmap(of_catch, 1, 1)(paths.fleet_catch).items()}
+        by_year["path/fleet_catch"] = paths.fleet_catch.T
     return {name: x.astype(dtype) for name, x in (found | by_year).items()}

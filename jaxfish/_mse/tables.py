@@ -1,15 +1,18 @@
 """From the futures of one arm to its rows in the result's tables."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
 from jaxfish._advice.forecast import DRAWS
-from jaxfish._mse.performance import METRICS, PATHS
+from jaxfish._mse.performance import METRICS, OF_CATCH, PATHS
 from jaxfish._mse.tally import KEPT
 from jaxfish._studies.checkpoints import Batch
 
 _SINGLE_FUTURES = 5
+_BANDS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 _RATIOS = {
     "depletion": ("ssb", "ssb0"),
     "ssb_over_ssb_msy": ("ssb", "ssb_msy"),
@@ -18,7 +21,7 @@ _RATIOS = {
 QUANTITIES = (*PATHS, *_RATIOS)
 
 
-def of_arm(years: np.ndarray, futures: Batch) -> dict[str, pd.DataFrame]:
+def of_arm(years: np.ndarray, fleets: Sequence[str], futures: Batch) -> dict[str, pd.DataFrame]:
     metrics = {name: futures[name].astype(float) for name in METRICS if name in futures}
     by_year, work = np.empty((2, *futures["path/ssb"].T.shape), futures["path/ssb"].dtype)
     firsts, quantiles = {}, {}
@@ -28,7 +31,7 @@ def of_arm(years: np.ndarray, futures: Batch) -> dict[str, pd.DataFrame]:
         for name, basis in ({path: 1} | bases).items():
             np.divide(by_year, basis, out=work)
             firsts[name] = work[:, :_SINGLE_FUTURES].astype(float)
-            quantiles[name] = _quantiles(work, [0.5, 0.025, 0.975])
+            quantiles[name] = _quantiles(work, list(_BANDS.values()))
     keys = {"quantity": np.repeat(QUANTITIES, len(years)), "year": np.tile(years, len(QUANTITIES))}
     bands = np.hstack([quantiles[name] for name in QUANTITIES])
     singles = [
@@ -38,13 +41,30 @@ def of_arm(years: np.ndarray, futures: Batch) -> dict[str, pd.DataFrame]:
     means = [(name, *mean_and_error(x)) for name, x in metrics.items()]
     return {
         "performance": pd.DataFrame(means, columns=["metric", "value", "mc_error"]),
-        "trajectories": pd.DataFrame(
-            keys | dict(zip(("median", "lower", "upper"), bands, strict=True))
-        ),
+        "trajectories": pd.DataFrame(keys | dict(zip(_BANDS, bands, strict=True))),
         "futures": pd.concat(singles),
         "replicates": pd.DataFrame({"replicate": futures["replicate"], **metrics})
         .head(KEPT)
         .copy(),
+        **(_by_fleet(years, fleets, futures) if "path/fleet_catch" in futures else {}),
+    }
+
+
+def _by_fleet(years: np.ndarray, fleets: Sequence[str], futures: Batch) -> dict[str, pd.DataFrame]:
+    means, bands = [], []
+    for k, fleet in enumerate(fleets):
+        for name in OF_CATCH:
+            means.append(
+                (fleet, name, *mean_and_error(futures[f"fleet/{name}"][:, k].astype(float)))
+            )
+        found = _quantiles(futures["path/fleet_catch"][:, k].T.copy(), list(_BANDS.values()))
+        keys = {"fleet": fleet, "quantity": "catch", "year": years}
+        bands.append(pd.DataFrame(keys | dict(zip(_BANDS, found, strict=True))))
+    return {
+        "performance_by_fleet": pd.DataFrame(
+            means, columns=["fleet", "metric", "value", "mc_error"]
+        ),
+        "trajectories_by_fleet": pd.concat(bands),
     }
 
 

@@ -85,4 +85,4 @@ def _joined(batches: list[Batch], count: int) -> Batch:
         return every[: len(rows)] if np.array_equal(rows, np.arange(len(rows))) else every[rows]
 
     batches = sorted(batches, key=lambda one: one["replicate"][0])
-    return {name: joined(name) for name in batches[0]}
+    return {name: joined(name) for name in batches[0] if all(name in x for x in batches)}

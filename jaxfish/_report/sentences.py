@@ -1,6 +1,7 @@
 """A stock in five sentences: status, trend, advice, how sure, and what to distrust."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ _TREND_YEARS = 5
 _CLEAR = 0.8  # the probability from which a change is called one
 _MOST_DOUBTS = 3
 _ADVICE = ["quantity", "basis", "year", "value", "lower", "upper", "mc_error"]
-_MOVES = ("selectivity_years", "biology_years", "recruitment_years", "fleet_shares")  # the targets
+_MOVES = ("selectivity_years", "biology_years", "recruitment_years", "fleet_shares")
 # The gravest first.
 _DOUBTS = {
     "catch_scale": "the catch may be in the wrong unit",
@@ -67,6 +68,21 @@ def advice_rows(result: Record) -> pd.DataFrame:
     )
 
 
+def last_estimates(result: Record) -> pd.DataFrame:
+    """The summary's rows without a year or of the last, with a ``value`` and its ``mc_error``."""
+    rows = result.summary
+    rows = rows[rows["year"].isna() | (rows["year"] == rows["year"].max())]
+    draws = result.posterior.sizes.get("draw", np.nan)  # a mode's are independent
+    error = MEDIAN_ERROR * rows["sd"] / rows["ess"].fillna(draws) ** 0.5
+    error = error.mask(rows["quantity"] == "log_evidence", rows["sd"])
+    return rows.assign(value=rows["median"].fillna(rows["mean"]), mc_error=error)
+
+
+def moves_targets(settings: Mapping[str, Any]) -> bool:
+    """Whether these settings of the advice give other reference points than the fit's own."""
+    return any(settings.get(key) for key in _MOVES)
+
+
 def basis_of(result: Record) -> str:
     return str(result.run["advice"]["settings"].get("basis", "msy"))
 
@@ -74,8 +90,7 @@ def basis_of(result: Record) -> str:
 def advised(result: Record) -> str:
     unit = catch_unit(result)
     if "advice" not in result.tables:
-        msy = latest(result.summary).loc["msy"]
-        amount = to_error(msy["median"], MEDIAN_ERROR * msy["sd"] / msy["ess"] ** 0.5)
+        amount = _value(last_estimates(result).set_index("quantity").loc["msy"])
         return f"It could sustain about {amount} {unit} a year, but no advice has been made yet."
     rows = advice_rows(result)
     ofl, abc, rule = (_value(rows.loc[name]) for name in ("ofl", "abc", "control_rule_catch"))
@@ -83,8 +98,11 @@ def advised(result: Record) -> str:
     if rows["value"].get("catch_rebuild", np.inf) < rows["value"]["abc"]:
         own = rows.loc["catch_rebuild"]
         more += f"; to be rebuilt in {own['year']}, it can yield only {_value(own)} {unit} a year"
+    start = "For"
+    if interim := result.run["advice"]["settings"].get("interim_catch"):
+        start = f"After the catch that is set for {_listed(sorted(interim))}, for"
     return (
-        f"For {rows['year']['ofl']} the acceptable catch is {abc} {unit}, under an overfishing "
+        f"{start} {rows['year']['ofl']} the acceptable catch is {abc} {unit}, under an overfishing "
         f"limit of {ofl} {unit}{more}."
     )
 
@@ -114,9 +132,9 @@ def _status(result: Record) -> str:
             pressure = f"that of {basis_in_words(basis)}"
         if (share := settings["overfished_threshold"]) != 1:
             target = f"{share:.0%} of {target}" if basis == "msy" else f"{share:g} times {target}"
-        # The summary has every draw, but only the fit's own reference points.
-        if target != "SSBmsy" or any(key.endswith(_MOVES) and x for key, x in settings.items()):
-            chances = advice_rows(result)["value"]
+        if moves_targets(settings):
+            pressure += ", both on the terms of the advice"
+        chances = advice_rows(result)["value"]
     depletion = last.loc["depletion"]
     start = "Approximately, from the posterior's mode: in" if "mode" in last else "In"
     return (
@@ -153,6 +171,8 @@ def _sure(result: Record) -> str:
         if ends := interval(*ofl[["value", "lower", "upper", "mc_error"]]):
             parts.append(f"the limit is {ends} {catch_unit(result)}")
         risk = f"; the acceptable catch is set for a {settings['p_star']:.0%} risk of overfishing"
+        if least := settings.get("least_sigma"):
+            risk += f", with the SD of the log limit taken as at least {least:g}"
     return f"With 95% probability {_listed(parts or ['the limit is as stated'])}{risk}."
 
 

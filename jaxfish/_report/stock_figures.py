@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxfish._io.record import Record
+from jaxfish._io.summary import latest
 from jaxfish._report import composition_figures, population_figures
 from jaxfish._report.drawing import (
     BLUE,
@@ -86,13 +87,18 @@ def _kobe(result: Record) -> Plate:
         1.08 * max(rows["median"].max(), rows["upper"].iloc[-1], 1.8) for rows in (ssb, f)
     )
     figure, (axes,) = panels(height=4.4)
-    for low, over, colour in (
-        (True, True, RED),
-        (False, True, ORANGE),
-        (True, False, YELLOW),
-        (False, False, GREEN),
+    # The summary rests on every draw, and an assessment stores only some.
+    chances = latest(result.summary)["mean"]
+    is_low, is_over = chances["p_overfished"], chances["p_overfishing"]
+    both = chances.get(
+        "p_overfished_and_overfishing", min(np.mean((x < 1) & (y > 1)), is_low, is_over)
+    )
+    for low, over, colour, share in (
+        (True, True, RED, both),
+        (False, True, ORANGE, is_over - both),
+        (True, False, YELLOW, is_low - both),
+        (False, False, GREEN, max(1 - is_low - is_over + both, 0)),
     ):
-        share = np.mean(((x < 1) == low) & ((y > 1) == over))
         label = f"SSB {'<' if low else '>'} SSBmsy, F {'>' if over else '<'} Fmsy: {share:.0%}"
         axes.fill_between(
             [0 if low else right, 1],

@@ -38,9 +38,9 @@ def answer(result: Record) -> str:
     settings, base = result.run["settings"], _wide(result, "value").loc["base"]
 
     def described(name: str) -> str:
-        own = base.loc[name]
+        own, catch = base.loc[name], shown(result, "mean_catch")["base", name]
         return (
-            f"'{name}' ({number(own['mean_catch'])} {catch_unit(result)} a year, and in "
+            f"'{name}' ({catch} {catch_unit(result)} a year, and in "
             f"{chance(own['p_ever_below_limit'])} of futures the stock falls below "
             f"{_limit(settings)})"
         )
@@ -49,6 +49,8 @@ def answer(result: Record) -> str:
     by_risk = base.sort_values(["p_ever_below_limit", "mean_catch"], ascending=[True, False])
     safest = by_risk.index[0]
     futures = f"{settings['replicates']:,} futures of {settings['years']} years"
+    if interim := sorted(settings.get("interim_catch", ())):
+        futures += f", in which the catch is already set up to {interim[-1]}"
     tested = f"Each procedure met the same {futures}."
     if most == safest:
         best = (
@@ -67,17 +69,39 @@ def tables(result: Record) -> Iterator[Table]:
     for scenario in result.summary["scenario"].unique():
         title = f"Scenario '{scenario}': means, with their Monte Carlo errors"
         yield Table(title, "performance", _performance(result, scenario), 1)
-    watched = result.tables["monitoring"].rename(columns={"every": "years_apart"})
+        if "performance_by_fleet" in result.tables:
+            title = f"Scenario '{scenario}': the catch of each fleet"
+            yield Table(title, "performance_by_fleet", _by_fleet(result, scenario), 2)
+    watched = result.tables["monitoring"].rename(
+        columns={"every": "years_apart", "autocorrelation": "autocorrelation_of_errors"}
+    )
     watched = watched.assign(data=watched["data"].str.replace("_", " "))
     yield Table("The future's data", "monitoring", watched.rename(columns=Words(result)))
 
 
+def shown(result: Record, metric: str) -> pd.Series:
+    """By scenario and procedure, the mean as the report's table gives it."""
+    cells = _cells(result, result.summary[result.summary["metric"] == metric])
+    return cells.set_index(["scenario", "procedure"])["text"].str.split("\xa0").str[0]
+
+
+def _cells(result: Record, rows: pd.DataFrame) -> pd.DataFrame:
+    labels = rows["metric"].map(_labels(result))
+    scale = np.where(labels.str.endswith("%)"), 100, 1)
+    text = list(map(_with_error, rows["value"] * scale, rows["mc_error"] * scale))
+    return rows.assign(text=text, metric=labels)
+
+
+def _by_fleet(result: Record, scenario: str) -> pd.DataFrame:
+    rows = result.tables["performance_by_fleet"]
+    cells = _cells(result, rows[rows["scenario"] == scenario])
+    wide = cells.pivot_table("text", ["fleet", "metric"], "procedure", "first", sort=False)
+    return wide.rename_axis(index=["Fleet", ""]).reset_index(allow_duplicates=True)
+
+
 def _performance(result: Record, scenario: str) -> pd.DataFrame:
     """By metric and procedure."""
-    rows, labels = result.summary[result.summary["scenario"] == scenario], _labels(result)
-    scale = np.where(rows["metric"].map(labels).str.endswith("%)"), 100, 1)
-    text = list(map(_with_error, rows["value"] * scale, rows["mc_error"] * scale))
-    cells = rows.assign(text=text, metric=rows["metric"].map(labels))
+    cells = _cells(result, result.summary[result.summary["scenario"] == scenario])
     wide = cells.pivot_table("text", "metric", "procedure", "first", sort=False)
     return wide.rename_axis(index="").reset_index(allow_duplicates=True)
 

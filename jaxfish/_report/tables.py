@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._io.record import Record
-from jaxfish._report.rounding import MEDIAN_ERROR, chance, interval, number, to_error
-from jaxfish._report.sentences import advice_rows, basis_of
+from jaxfish._report.assumptions import assumptions
+from jaxfish._report.rounding import chance, interval, number, to_error
+from jaxfish._report.sentences import advice_rows, basis_of, last_estimates, moves_targets
 from jaxfish._report.vocabulary import Words, basis_in_words, catch_unit
 
 _AS_STORED = {
@@ -31,7 +32,11 @@ _STATUS = ("depletion", "ssb_over_ssb_msy", "f_over_f_msy", "p_overfished", "p_o
 _COMPARED = ("depletion", "f_over_f_msy", "p_overfished", "ofl", "abc")
 _MOST_COLUMNS = 10
 _MOST_PRIORS = 5
-_KNOWING = "* As if the stock were known exactly each year, so the real risk is higher."
+_KNOWING = (
+    "* Its catch and the risk beside it are those of setting that one catch. Its later columns "
+    "are as if the stock were known exactly each year, so their real risk is higher."
+)
+_OWN_TARGETS = "Reference points here and in the figures are the fit's own, and not the advice's."
 # The columns of the projections that say how a catch fares, by MSY and by a proxy's targets.
 _BY_MSY = "ssb_over_ssb_msy_median", "p_f_below_msy", "p_overfished", "p_both"
 _BY_PROXY = "ssb_over_target_median", "p_f_below_target", "p_overfished_by_target", "p_both_targets"
@@ -50,6 +55,7 @@ def leading(result: Record) -> Iterator[Table]:
     if "projections" in result.tables:
         yield _decisions(result)
         yield _advice(result)
+        yield Table("What the advice assumes", "run", assumptions(result), 2)
     if len(fleets := _by_fleet(result)) > 1:
         title = "The acceptable catch by fleet"
         yield Table(title, "advice_by_fleet", fleets.reset_index(), 2)
@@ -72,13 +78,16 @@ def details(result: Record) -> Iterator[Table]:
         yield Table(title, "advice", _estimates(rows.rename(columns={"basis": "label"}), words), 2)
     for column, event in _KOBE.items() if "kobe_matrix" in tables else ():
         wide = tables["kobe_matrix"].pivot(index="catch", columns="year", values=column)
-        wide = wide.iloc[:, ::-1].iloc[:, :: -(-wide.shape[1] // _MOST_COLUMNS)].iloc[:, ::-1]
+        wide = wide.loc[:, advice_rows(result)["year"]["ofl"] :]
+        shown = np.linspace(0, wide.shape[1] - 1, min(wide.shape[1], _MOST_COLUMNS))
+        wide = wide.iloc[:, shown.round().astype(int)]
         cells = (100 * wide).round().astype(int).rename_axis(index=words("catch")).reset_index()
         yield Table(f"The chance (%) that {event}, by constant catch", "kobe_matrix", cells)
     if (moved := tables.get("prior_sensitivity")) is not None:
         yield _prior_changes(moved, words)
     if "summary" in tables:
-        yield Table("Parameters, and the last year", "summary", _parameters(result), 2)
+        note = _OWN_TARGETS * moves_targets(result.run.get("advice", {}).get("settings", {}))
+        yield Table("Parameters, and the last year", "summary", _parameters(result), 2, note)
     for name, title in _AS_STORED.items():
         if name in tables and not (name == "comparison" and "run" in tables[name]):
             yield Table(title, name, _worded(tables[name], words))
@@ -90,7 +99,7 @@ def headline(result: Record) -> pd.DataFrame:
         short = {"depletion": "Depletion", "f_over_f_msy": "F / Fmsy", "p_overfished": "Overfished"}
         short |= {"ofl": "Limit", "abc": f"Acceptable ({catch_unit(result)})"}
         return _runs(result, short, False).set_axis(["Run", *short.values()], axis=1)
-    rows = _latest(result).set_index("quantity").loc[list(_STATUS)].reset_index()
+    rows = last_estimates(result).set_index("quantity").loc[list(_STATUS)].reset_index()
     if "advice" in result.tables:
         advice = advice_rows(result).reset_index()
         own = advice[advice["quantity"].str.startswith(("p_overfish", *_CATCHES))]
@@ -104,8 +113,9 @@ def headline(result: Record) -> pd.DataFrame:
 
 def _yardsticks(result: Record) -> dict[str, str]:
     """By quantity, what it is judged by, where that is not simply MSY."""
-    basis, share = basis_of(result), result.run["advice"]["settings"]["overfished_threshold"]
-    proxy = basis_in_words(basis) * (basis != "msy")
+    basis, settings = basis_of(result), result.run["advice"]["settings"]
+    proxy, share = basis_in_words(basis) * (basis != "msy"), settings["overfished_threshold"]
+    proxy = f"the advice's {basis_in_words(basis)}" if moves_targets(settings) else proxy
     limit = f"{share:g} x {proxy or 'target'}" if share != 1 else proxy
     return {"p_overfished": limit, "p_overfishing": proxy, "ofl": proxy}
 
@@ -116,17 +126,10 @@ def _prior_changes(moved: pd.DataFrame, words: Words) -> Table:
     moved = moved[moved["prior"].isin(["", *effects.nlargest(_MOST_PRIORS).index])]
     wide = moved.pivot_table("value", ["prior", "change"], "quantity", sort=False)
     cells = _worded(wide.map(lambda x: float(f"{x:.2g}")).reset_index(), words)
-    note = f"These {_MOST_PRIORS} priors matter most." * (len(effects) > _MOST_PRIORS)
+    note = "Medians, or for the acceptable catch its own quantile, to two figures."
+    note += f" These {_MOST_PRIORS} priors matter most." * (len(effects) > _MOST_PRIORS)
     title = "Status and advice under a change to each prior"
     return Table(title, "prior_sensitivity", cells, note=note)
-
-
-def _latest(result: Record) -> pd.DataFrame:
-    rows = result.summary
-    rows = rows[rows["year"].isna() | (rows["year"] == rows["year"].max())]
-    error = MEDIAN_ERROR * rows["sd"] / rows["ess"].fillna(result.posterior["draw"].size) ** 0.5
-    error = error.mask(rows["quantity"] == "log_evidence", rows["sd"])
-    return rows.assign(value=rows["median"].fillna(rows["mean"]), mc_error=error)
 
 
 def _estimates(rows: pd.DataFrame, words: Words) -> pd.DataFrame:
@@ -147,7 +150,7 @@ def _value(row: NamedTuple) -> str:
 
 
 def _parameters(result: Record) -> pd.DataFrame:
-    rows = _latest(result)
+    rows = last_estimates(result).query("quantity != 'p_overfished_and_overfishing'")
     cells = _estimates(rows, Words(result))
     cells.loc[(rows["quantity"] == "p_overfished").to_numpy(), "Of"] = "below SSBmsy"
     cells["Effective draws"] = [to_error(x, 0.05 * x) for x in rows["ess"]]
@@ -167,28 +170,30 @@ def _decisions(result: Record) -> Table:
             f"The target is {basis.removeprefix('spr_')}% of unfished SSB, and overfishing is an F "
             f"above that of {basis_in_words(basis)}. {note}"
         )
+    if result.run["advice"]["settings"].get("least_sigma"):
+        note = f"Chances are those of the draws, without the least sigma. {note}"
     cells, low = [], f"{threshold:.0%} of " * (threshold != 1) + target
     for (scenario, level), own in rows.groupby(["scenario", "level"], sort=False):
         now, end = (own[own["year"] == year].iloc[0] for year in (first, last))
         is_abc = scenario == "constant_catch" and level == advice["value"]["abc"]
-        stated = scenario == "constant_catch" and not is_abc
+        catch = now.get("catch_to_set", now["catch_median"])
+        # Earlier releases stored the risk of a catch only where that was constant.
+        risk = now.get("p_overfishing_if_set", 1 - now[within] if "catch" in scenario else None)
+        same = {"control_rule": "control_rule_catch", "catch_rebuild": "catch_rebuild"}
+        error = advice["mc_error"].get("abc" if is_abc else same.get(scenario), share * catch)
+        error *= is_abc or scenario != "constant_catch"
         options = {
             "constant_catch": "A constant catch" if level else "No catch",
             "constant_f": f"F at {level:.0%} of Fmsy*",
             "control_rule": "The control rule*",
-            "f_rebuild": "The F that rebuilds",
+            "f_rebuild": "The F that rebuilds*",
             "catch_rebuild": "The catch that rebuilds",
         }
         cells.append(
             {
                 "Option": "The acceptable catch, held" if is_abc else options[scenario],
-                f"Catch in {first} ({unit})": to_error(
-                    now["catch_median"],
-                    advice["mc_error"]["abc"]
-                    if is_abc
-                    else share * now["catch_median"] * (not stated),
-                ),
-                f"Chance of overfishing in {first}": chance(1 - now[within]),
+                f"Catch in {first} ({unit})": to_error(catch, error),
+                f"Chance of overfishing in {first}": "" if risk is None else chance(risk),
                 f"SSB / {target} in {last}": f"{end[status]:.1f}",
                 f"Chance of SSB below {low} in {last}": chance(end[overfished]),
                 f"Chance of SSB above {target} and no overfishing in {last}": chance(end[both]),

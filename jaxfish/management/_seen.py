@@ -13,8 +13,8 @@ class Seen(NamedTuple):
 
     Attributes:
         year: The year for which the catch is being set.
-        first_year: The first year for which the procedure sets one.
-        last_advice: The catch that it last set. At first, that of the last recorded year.
+        first_year: The first year after the recorded catches.
+        last_advice: The catch that it last set. At first, the last one that is known.
         years: The year of each row of the series.
         catch: Of all fleets, in weight.
         fleet_catch: By name, each in its own unit. A single fleet without a name is "catch".

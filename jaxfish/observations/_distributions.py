@@ -1,5 +1,6 @@
 """The formulas of each kind of data, in NumPyro's form."""
 
+import copy
 from collections.abc import Mapping
 from typing import get_args
 
@@ -18,10 +19,13 @@ class Index(Distribution):
     The catchability has a flat prior on its log, and is integrated out of ``log_prob``. Since that
     leaves no scale, draws and the ``mean`` use ``catchability``. The variance of the log is
     ``se_log**2 + extra_sd**2``.
+
+    A mask with an axis of years, from ``mask`` or NumPyro's handler, leaves those years out
+    whatever their values. One that has the shape of the batch leaves out whole indices.
     """
 
     support = constraints.independent(constraints.positive, 1)
-    pytree_data_fields = ("abundance", "variance_of_log", "catchability")
+    pytree_data_fields = ("abundance", "variance_of_log", "catchability", "_seen")
 
     def __init__(
         self,
@@ -34,7 +38,7 @@ class Index(Distribution):
         self.abundance, self.variance_of_log = jnp.broadcast_arrays(
             jnp.asarray(abundance), variance
         )
-        self.catchability = catchability
+        self.catchability, self._seen = catchability, jnp.ones(self.abundance.shape, bool)
         super().__init__(self.abundance.shape[:-1], self.abundance.shape[-1:])
 
     @property
@@ -47,17 +51,28 @@ class Index(Distribution):
         return jnp.exp(_estimates.simulate(noise, log_median, 1 / self.variance_of_log))
 
     def log_prob(self, value: ArrayLike) -> Array:
-        logs = jnp.log(jnp.asarray(value))
-        residuals = logs - jnp.log(self.abundance)
-        return _index.log_density(residuals, self.variance_of_log) - logs.sum(-1)
+        observed, abundance, variance = (
+            jnp.where(self._seen, x, 1.0) for x in (value, self.abundance, self.variance_of_log)
+        )
+        logs, seen = jnp.log(observed), self._seen.astype(variance.dtype)
+        return _index.log_density(logs - jnp.log(abundance), variance, seen) - logs.sum(-1)
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        if not _is_over_the_event(self, mask):
+            return super().mask(mask)  # type: ignore[arg-type]
+        masked = copy.copy(self)
+        masked._seen = self._seen & jnp.asarray(mask, bool)
+        Distribution.__init__(masked, masked._seen.shape[:-1], self.event_shape)
+        return masked
 
 
 class Composition(Distribution):
-    """A sample's counts by age or length: ``sample_size`` times its shares, and maybe not whole.
+    """A sample by age or length, in counts or proportions, which are scaled to ``sample_size``.
 
     ``expected`` is in any unit, such as catch at age. A small constant is added to each share. With
     a ``theta`` it is Dirichlet-multinomial, with concentrations of ``theta * sample_size *
-    shares``, and else multinomial.
+    shares``, and else multinomial. A sample without fish, or of size 0, adds nothing. Where nothing
+    is expected, as of a closed fleet, the shares are equal.
     """
 
     support = constraints.independent(constraints.nonnegative, 1)
@@ -69,7 +84,9 @@ class Composition(Distribution):
         sample_size: Float[ArrayLike, "*#batch"],
         theta: ArrayLike | None = None,
     ) -> None:
-        self.shares = _composition.shares_of(jnp.asarray(expected))
+        numbers = jnp.asarray(expected)
+        closed = numbers.sum(-1, keepdims=True) == 0
+        self.shares = _composition.shares_of(jnp.where(closed, 1, numbers))
         self.sample_size = jnp.broadcast_to(sample_size, self.shares.shape[:-1]).astype(
             self.shares.dtype
         )
@@ -90,10 +107,19 @@ class Composition(Distribution):
         def one(counts: Array, shares: Array) -> Array:
             return _composition.log_kernel([counts], [shares], [self.theta])
 
-        counts = jnp.asarray(value, self.shares.dtype)
+        given = jnp.asarray(value, self.shares.dtype)
+        fish = given.sum(-1, keepdims=True)
+        counts = given * self.sample_size[..., None] / jnp.where(fish > 0, fish, 1)
         return jnp.vectorize(one, signature="(n),(n)->()")(
             counts, self.shares
         ) + _composition.log_coefficient(counts)
+
+    def mask(self, mask: ArrayLike) -> Distribution:
+        if _is_over_the_event(self, mask):
+            raise ValueError(
+                "A mask leaves out whole samples, not bins. Add up those bins instead."
+            )
+        return super().mask(mask)  # type: ignore[arg-type]
 
 
 class Delta(Distribution):
@@ -143,6 +169,14 @@ class Delta(Distribution):
         return _delta.log_likelihood(
             sums, [self.logit, self.log_mean], self.scalars, self.family, self.weight
         )
+
+
+def _is_over_the_event(distribution: Distribution, mask: ArrayLike) -> bool:
+    """NumPyro would take such a mask for more batches, and count the whole once for each."""
+    shape, batch = jnp.shape(mask), distribution.batch_shape
+    pairs = zip(shape[::-1], batch[::-1], strict=False)
+    fits_batch = len(shape) <= len(batch) and all(own in (1, other) for own, other in pairs)
+    return shape[-1:] == distribution.event_shape and not fits_batch
 
 
 def gradients(biomass: Float[ArrayLike, " year"], se: Float[ArrayLike, " #year-1"]) -> Normal:

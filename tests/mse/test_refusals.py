@@ -51,6 +51,13 @@ def one(**keys):
         (one(**F, tune=TUNE, f_multiplier=1), "both given and tuned"),
         ({"scenarios": {"x": {"recruitment": 0}}}, r"scenarios\.x\.recruitment"),
         ({"indices": {"other": {"every": 1}}}, "no such index"),
+        ({"interim_catch": {2022: 1}}, "every year from 2021"),
+        ({"interim_catch": {2021: {"trawl": 1}}}, "no fleet 'trawl'"),
+        ({"interim_catch": {2021: 1}, "years": 1}, "no year is left"),
+        (one(**F, decision_years=[2021]) | {"interim_catch": {2021: 1}}, "2022 to 2050"),
+        (one(**F, decision_years=[2025, 2022]), "once, in order"),
+        (one(**F, decision_years=[2021], interval=2), "Keep one"),
+        (one(**F, catch_bounds=[800, 100]), "reversed"),
         ({"performance": {"years": [1990, 2030]}}, "from 2021 to 2050"),
     ],
 )

@@ -2,7 +2,9 @@
 
 import jax
 import numpy as np
+import numpyro
 import pytest
+from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 from jaxfish import observations
@@ -57,3 +59,39 @@ def test_extreme_catches_count_in_the_mean(x64):
 def test_gradients_and_mortality_predict_their_estimates():
     np.testing.assert_allclose(observations.gradients([4.0, 2.0, 3.0], 0.1).mean, [0.5, 1.5])
     np.testing.assert_allclose(observations.mortality([[[0.2], [0.6]]], 0.1).mean, [0.4])
+
+
+def test_a_masked_year_of_an_index_is_left_out(x64):
+    abundance, se = np.linspace(9, 4, 6), np.linspace(0.1, 0.3, 6)
+    value, seen = np.array([2.0, 1.7, np.nan, 1.2, 1.3, 0.8]), np.arange(6) != 2
+    wanted = observations.Index(abundance[seen], se[seen]).log_prob(value[seen])
+
+    def density(abundance):
+        def model():
+            with numpyro.handlers.mask(mask=seen):
+                numpyro.sample("survey", observations.Index(abundance, se), obs=value)
+
+        return log_density(model, (), {}, {})[0]
+
+    found, slope = jax.value_and_grad(density)(abundance)
+    assert found == pytest.approx(wanted) and np.isfinite(slope).all() and slope[2] == 0
+    both = observations.Index(np.stack([abundance] * 2), se)
+    np.testing.assert_allclose(both.mask(seen).log_prob(value), [wanted] * 2)
+    whole = both.mask(np.array([True, False])).log_prob(np.nan_to_num(value, nan=1.0))
+    assert whole[0] != 0 == whole[1]
+
+
+@pytest.mark.parametrize("theta", [None, 2.0])
+def test_a_composition_counts_as_its_sample_size_and_a_closed_fleet_as_nothing(x64, theta):
+    counts, expected = np.array([[3.0, 12, 5], [0, 0, 0]]), np.array([[1.0, 3, 2], [0, 0, 0]])
+    shares = (expected[0] / 6 + 1e-4) / 1.0003
+    law = stats.dirichlet_multinomial(40 * shares, 20) if theta else stats.multinomial(20, shares)
+
+    def density(expected, value):
+        return observations.Composition(expected, np.array([20, 0]), theta).log_prob(value).sum()
+
+    for value in (counts, counts / 20, 7 * counts):
+        found, slope = jax.value_and_grad(density)(expected, value)
+        assert found == pytest.approx(law.logpmf(counts[0])) and np.isfinite(slope).all()
+    with pytest.raises(ValueError, match="not bins"):
+        observations.Composition(expected[0], 20).mask(counts[0] > 4)

@@ -140,6 +140,7 @@ def fit(problem: Problem, sampling: Sampling, engine: Engine, findings: Findings
             tables["summary"] = mode_run.with_mode(tables["summary"], posterior)
             verdicts = mode_run.checks(problem, sample)
     series, tables["at_age"] = standard_tables.tables(engine, problem, sample)
+    series[outputs.BOTH] = posterior["p_overfished"] * posterior["p_overfishing"]
     rows = outputs.rows_of(engine, series, sample)
     rows = mode_run.with_mode(rows, series) if sampling.method == "mode" else rows
     tables["summary"] = pd.concat([tables["summary"], rows], ignore_index=True)

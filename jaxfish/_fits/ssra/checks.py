@@ -49,14 +49,22 @@ def smc_checks(
 
 def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
     """A posterior piled on a bound was cut off by it. Zero, a natural limit, does not count."""
-    piles = []
+    piles, natural, ricker = [], [], problem.model.recruitment == "ricker"
     for k, label, prior in estimated(problem):
         levels = ndtr(sample.values[..., k])
         shares = np.mean(levels < _EDGE), np.mean(levels > 1 - _EDGE)
         for bound, level, share in zip(prior.support, (_EDGE, 1 - _EDGE), shares, strict=True):
             # A large theta is a weight of 1, which no wider prior could raise.
             saturated = label.startswith("composition_theta") and prior.at_score(ndtri(level)) > 10
-            if share > _PILED and bound != 0 and not saturated:
+            at_limit = label == "steepness" and (bound <= 0.2 or (bound >= 1 and not ricker))
+            if share > _PILED and at_limit:
+                natural.append(
+                    f"steepness is piled against {bound:g}, beyond which it has no meaning "
+                    f"({share:.0%} of draws in the outer {_EDGE:.0%} of the prior). The data do "
+                    "not bound it, so Fmsy is unreliable: use a prior from similar stocks, or an "
+                    "SPR proxy."
+                )
+            elif share > _PILED and bound != 0 and not saturated:
                 edge, middle = prior.at_score(ndtri([level, 0.5]))
                 near = abs(bound - edge) < abs(edge - middle) / 2
                 where = f"against its bound of {bound:g}" if near else "in its prior's far tail"
@@ -66,8 +74,9 @@ def bound_checks(problem: Problem, sample: Sample) -> list[Check]:
                 )
     capped = np.mean(sample.history.f_msy >= problem.data.max_f * (1 - 1e-6))
     text = f"In {capped:.0%} of draws the yield still rises at max_f, so Fmsy is that limit."
-    piled = f"{'; '.join(piles)}. The prior shapes the result: try a wider one."
-    checks = [warn_if("prior_bounds", piles, piled, "No posterior is piled on a prior's bound.")]
+    wider = [f"{'; '.join(piles)}. The prior shapes the result: try a wider one."] * bool(piles)
+    piled = " ".join(wider + natural)
+    checks = [warn_if("prior_bounds", piled, piled, "No posterior is piled on a prior's bound.")]
     return checks * bool(estimated(problem)) + [Check("f_msy_bound", "warn", text)] * bool(
         capped > _EDGE
     )

@@ -17,6 +17,7 @@ from jaxfish.models._ssra.problem import Problem, parameter_labels, parameter_na
 from jaxfish.models._ssra.trajectory import stored_sizes
 from jaxfish.observations._index import fitted_log_q
 
+BOTH = "p_overfished_and_overfishing"
 _NOT_SUMMARIZED = ("score", "innovation", "initial_innovation", "ramp_f")
 _AXES = {"index_extra_sd": "index", "composition_theta": "composition"}
 _AXES |= dict.fromkeys(("selectivity_plateau", "selectivity_fall_width"), "dome")
@@ -94,7 +95,8 @@ def in_chains(posterior: xr.Dataset, chains: int) -> xr.Dataset:
 
 def rows_of(engine: Engine, draws: xr.Dataset, sample: Sample) -> pd.DataFrame:
     names = [str(name) for name in draws.data_vars if name not in _NOT_SUMMARIZED]
-    return tidy(engine.map(lambda name: summarize(draws, [name], sample.ess, sample.r_hat), names))
+    rows = engine.map(lambda name: summarize(draws, [name], sample.ess, sample.r_hat), names)
+    return probability_rows(tidy(rows), "p_overfished", "p_overfishing", BOTH)
 
 
 def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
@@ -105,7 +107,7 @@ def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.Data
         "sd": sample.log_evidence_error,
     }
     rows += [pd.DataFrame([evidence])] * (sample.log_evidence is not None)
-    return probability_rows(tidy(rows), "p_overfished", "p_overfishing")
+    return tidy(rows)
 
 
 def index_predictions(
