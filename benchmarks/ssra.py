@@ -1,9 +1,10 @@
-"""SMC against the bootstrap filter on Conn's mackerel run, by the spread of means across seeds.
+"""SMC against the bootstrap filter, by the spread of means across seeds, and against Stan.
 
-With ``--quick`` there are too few seeds for a spread, so the reported effective sizes stand in.
-Otherwise the reported sizes are also set beside the spread on tilefish, which has a long tail.
+With ``--quick`` there is only Conn's mackerel run, and too few seeds for a spread, so the reported
+effective sizes stand in.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxfish._io.summary import latest
 
 QUANTITIES = ["r0", "steepness", "sigma_r", "ssb_over_ssb_msy", "f_over_f_msy"]
 SEEDS = 20
+STOCKS = "vermilion_snapper", "tilefish", "gag"
 
 
 def across_seeds(
@@ -42,20 +44,25 @@ def across_seeds(
     }
 
 
-def run(quick: bool) -> dict[str, Any]:
-    name, config = stock("mackerel", "spanish_mackerel/ssra_as_published.toml")
-    seeds = range(2 if quick else SEEDS)
+def against_filter(config: Any, seeds: range) -> dict[str, Any]:
     smc = across_seeds(config, "smc", seeds)
     bootstrap = across_seeds(config, "bootstrap", seeds, smc["sd"])
     means, sizes = ([pd.Series(one[k]) for one in (smc, bootstrap)] for k in ("mean", "ess"))
     error = pd.Series(smc["sd"]) * np.sqrt((1 / sizes[0] + 1 / sizes[1]) / len(seeds))
     require_agreement(*means, error)
     speedup = smc["ess_per_second"] / bootstrap["ess_per_second"]
-    found = {"seeds": len(seeds), "smc": smc, "bootstrap": bootstrap}
-    second, config = stock("tilefish", "tilefish/ssra.toml")
-    if not quick and second != name:
-        found[f"smc_on_{second}"] = across_seeds(config, "smc", seeds)
-    comparisons = [{"peer": "bootstrap", "case": name, "speedup": speedup}]
-    if not quick:
-        comparisons.append(against("stan", against_stan, case="vermilion_snapper"))
-    return {"comparisons": comparisons, **found}
+    return {"speedup": speedup, "smc": smc, "bootstrap": bootstrap}
+
+
+def run(quick: bool) -> dict[str, Any]:
+    cases = dict([stock("mackerel", "spanish_mackerel/ssra_as_published.toml")])
+    cases |= {} if quick else dict(stock(name, f"{name}/ssra.toml") for name in STOCKS)
+    seeds = range(2 if quick else SEEDS)
+    found = {name: against_filter(config, seeds) for name, config in cases.items()}
+    comparisons = [
+        {"peer": "bootstrap", "case": name, "speedup": own.pop("speedup")}
+        for name, own in found.items()
+    ]
+    for name in () if quick else STOCKS:
+        comparisons.append(against("stan", partial(against_stan, name), case=name))
+    return {"comparisons": comparisons, "seeds": len(seeds), **found}

@@ -57,8 +57,8 @@ model {
 """
 
 
-def against_stan() -> dict[str, Any]:
-    config = case("vermilion_snapper/ssra.toml")
+def against_stan(name: str) -> dict[str, Any]:
+    config = case(f"{name}/ssra.toml")
     problem, _ = problem_of(config), jaxfish.ssra(config, seed=1)
     fit, seconds = timed(lambda: jaxfish.ssra(config))
     stock, last = plain_stock(problem), fit.posterior.isel(year=-1)

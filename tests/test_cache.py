@@ -1,11 +1,13 @@
 """Stored programs, each time in a new process: what they are for, and where they could go wrong."""
 
 import os
+import re
 import subprocess
 import sys
 import time
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,3 +89,13 @@ def test_counts_can_be_drawn_after_a_stored_program_with_a_key_is_loaded(tmp_pat
     )
     assert loaded.returncode == 0, loaded.stderr.decode()
     assert loaded.stdout == built.stdout and list(tmp_path.glob("*.program"))
+
+
+def test_a_stored_program_is_tied_to_every_library_that_is_built_on_jax():
+    package = Path(_cache.__file__).parents[1]
+    sources = (path for path in package.rglob("*.py") if path.parent.name in ("inference", "_cpu"))
+    imported = set(
+        re.findall(r"(?m)^ *(?:import|from) (\w+)", "".join(map(Path.read_text, sources)))
+    )
+    traced = imported & {"jax", "blackjax", "optax", "numpyro"}
+    assert "optax" in traced and traced <= set(_cache._TRACED_LIBRARIES)

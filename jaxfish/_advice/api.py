@@ -109,11 +109,15 @@ def record(advice: Advice, settings: Settings, engine: Engine) -> dict[str, Any]
 
 def _as_summarized(advice: pd.DataFrame, fit: Result, settings: dict[str, Any]) -> pd.DataFrame:
     """What the summary has too takes the summary's value, which rests on every draw."""
-    if moves_targets(settings):
+    own, advice = last_estimates(fit).set_index("quantity"), advice.copy()
+    gaps = (
+        abs(float(fit.posterior[name].median()) - own["value"][name]) - 5 * own["mc_error"][name]
+        for name in ("f_msy", "ssb_msy")
+    )
+    if moves_targets(settings) or max(gaps) > 0:  # as when a user has picked some of the draws
         return advice
     same = {"f_target": "f_msy", "ssb_target": "ssb_msy", "p_overfishing": "p_overfishing"}
     same |= {"p_overfished": "p_overfished"} if settings["overfished_threshold"] == 1 else {}
-    own, advice = last_estimates(fit).set_index("quantity"), advice.copy()
     for name, summarized in same.items():
         row = (advice["quantity"] == name) & (advice["basis"] == "msy")
         columns = ["value", *["lower", "upper", "mc_error"] * (not name.startswith("p_"))]

@@ -146,7 +146,7 @@ def test_the_decision_table_and_the_terminal_are_on_the_chosen_basis(fit):
     risk = rows["Chance of overfishing in 2021"]["The acceptable catch, held"]
     assert float(risk.rstrip("%")) == near(30, abs=2)  # the fleets share it a little differently
     low = rows["Chance of SSB below the target in 2032"]
-    assert low[["The F that rebuilds", "The catch that rebuilds"]].tolist() == ["30%"] * 2
+    assert low[["The F that rebuilds*", "The catch that rebuilds"]].tolist() == ["30%"] * 2
     assert "Chance of overfishing (SPR 40%)" in set(tables.headline(advised)["Quantity"])
 
 

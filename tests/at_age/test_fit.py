@@ -9,6 +9,7 @@ from scipy import optimize
 
 import jaxfish
 from jaxfish._fits.ssra import hmc_run
+from jaxfish._io import stockplotr
 from scripts import at_age_reference as reference
 from scripts.calibrate_at_age import LEVEL, calibrate
 from tests.helpers import EXAMPLES, check, row
@@ -103,6 +104,55 @@ def test_reference_points_and_the_limit_use_the_last_blocks_and_each_fleets_weig
         limits.append(catch(draw["f_msy"].item(), numbers))
     ofl = result.tables["advice"].query("basis == 'msy' and quantity == 'ofl'")["value"].item()
     assert np.mean(np.array(limits) < ofl) == pytest.approx(0.5, abs=4 * 0.5 / np.sqrt(300))
+
+
+@pytest.mark.parametrize("method", ["hmc", "mode"])
+def test_the_standard_tables_follow_the_blocks_and_each_fleets_weight(result, method):
+    fit = result if method == "hmc" else jaxfish.ssra(reference.replicate(0)[2], method="mode")
+    table = fit.tables["at_age"].pivot(index=["quantity", "year"], columns="age", values="median")
+    rows = fit.summary.set_index(["quantity", "label"]).sort_index(kind="stable")
+    np.testing.assert_allclose(table.loc["numbers"][1], rows.loc["recruits"]["median"], rtol=1e-4)
+    assert (rows.loc["dynamic_ssb0"]["lower"].to_numpy() > rows.loc["ssb"]["lower"]).all()
+    if method == "hmc":
+        return
+    # A mode is one draw, so its quantities obey the equations.
+    life, values = reference.LIFE, values_of(fit.posterior.isel(chain=0, draw=0))
+    numbers, f = (table.loc[name].to_numpy() for name in ("numbers", "f"))
+    m, f_of = life["natural_mortality"].to_numpy(), fit.posterior["fleet_f"][0, 0].to_numpy()
+    trawl = np.array([reference.selectivity(values, reference.BLOCKS[t >= 10]) for t in range(20)])
+    hook = f_of[1, :, None] * reference.selectivity(values, "hook")
+    np.testing.assert_allclose(f, f_of[0, :, None] * trawl + hook, rtol=1e-4)
+    wanted = {
+        ("total_biomass", ""): numbers @ life["weight"],
+        ("vulnerable_biomass", "trawl"): numbers
+        * np.exp(-(m + f) / 2)
+        * trawl
+        @ life["landed_weight"],
+        ("fleet_catch", "hook"): numbers * hook * -np.expm1(-m - f) / (m + f) @ life["weight"],
+    }
+    for key, expected in wanted.items():
+        np.testing.assert_allclose(rows.loc[key]["mode"], expected, rtol=1e-4)
+
+
+def test_a_mode_in_the_checklist_is_called_one(result):
+    assert check(result, "leave_one_out").message.startswith("At the posterior's mode, the last")
+
+
+def test_stockplotr_finds_every_fleet_and_the_recruits_in_the_first_module(result):
+    table = stockplotr.long_table(result)
+
+    def plotted(word):
+        rows = table[table["label"].str.contains(word)]
+        return rows[rows["module_name"] == rows["module_name"].iloc[0]].dropna(subset="year")
+
+    assert plotted("recruitment")["label"].tolist() == ["recruitment"] * 20
+    assert plotted("^fishing_mortality$")["age"].isna().all() and len(plotted("abundance")) == 160
+    landed = plotted("landings").groupby(["label", "year"])["estimate"].sum()
+    whole = result.summary.query("quantity == 'catch'")["median"]
+    np.testing.assert_allclose(landed, whole, rtol=0.1)  # the CV of the catch
+    index = plotted("index_observed")
+    assert set(index["uncertainty_label"]) == {"cv"} and {"beg_mid", "length_bins"} <= set(table)
+    assert {"beverton_holt_steepness", "sigma_recruitment", "catch_ofl"} <= set(table["label"])
 
 
 def test_a_peel_is_a_fit_to_the_earlier_years_alone(result):

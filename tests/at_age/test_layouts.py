@@ -300,3 +300,28 @@ def test_numbered_sexes_are_ambiguous_only_in_a_model_of_two(case):
     table = given(name="by_sex").replace({"sex": {"F": "1", "M": "2"}})
     assert_same_model(case(age_compositions=table), samples(case()))
     assert "Write female, male or unsexed" in refusal(two_sexes(case, table))
+
+
+def test_layouts_are_fitted_reported_and_carried_on_into_the_future(case, tmp_path):
+    sexed, early = given(name="by_sex"), given(name="plus_group_changes").assign(sex="U")
+    config = two_sexes(case, pd.concat([early.query("year < 2018"), sexed.query("year >= 2018")]))
+    jaxfish.ssra(config, method="mode").save(tmp_path / "out")
+    fit = jaxfish.load(tmp_path / "out")
+    cells = fit.tables["fitted_compositions"].query("kind == 'age' and source == 'trawl'")
+    assert cells["layout"].unique().tolist() == ["2010-2017, both", "2018-2025, female and male"]
+    np.testing.assert_allclose(cells.groupby("year")[["observed", "fitted"]].sum(), 1)
+    assert fit.converged and np.corrcoef(cells["observed"], cells["fitted"])[0, 1] > 0.8
+
+    def telling(seen):
+        last = seen.age_compositions["trawl"][-1]
+        return 100 + last[5:].sum() + 1000 * last[:5].sum()
+
+    config = {"fit": fit, "years": 3, "interim_catch": {2026: {"trawl": 100, "hook": 30_000}}}
+    tables = jaxfish.mse(config, rules={"telling": telling}, replicates=256).tables
+    np.testing.assert_allclose(
+        tables["futures"].query("quantity == 'catch' and year > 2026")["value"], 140
+    )
+    first = tables["trajectories_by_fleet"].query("year == 2026").set_index("fleet")["median"]
+    last = fit.summary.query("quantity == 'fleet_catch' and label == 'hook'")["median"].iloc[-1]
+    # A fish weighs about what it did the year before, when 45,000 were caught.
+    np.testing.assert_allclose(first[["trawl", "hook"]], [100, last * 30 / 45], rtol=0.15)

@@ -1,6 +1,7 @@
 """Whole fits of one small model, which compiles once."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest import mock
 
 import blackjax
@@ -12,6 +13,7 @@ from numpyro.diagnostics import effective_sample_size
 
 import jaxfish
 from jaxfish._fits.ssra import filter_run, smc_run
+from jaxfish._fits.ssra.checks import bound_checks
 from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
@@ -143,6 +145,16 @@ def test_a_prior_that_cuts_the_posterior_off_is_flagged(fit):
     result = jaxfish.ssra(config | {"data": small_config(se_log=0.05)["data"]})
     assert "r0 is piled against its bound of 1500" in check(result, "prior_bounds").message
     assert check(result, "f_msy_bound").status == "warn"
+
+
+def test_steepness_at_one_is_not_told_to_widen_its_prior():
+    config = small_config()
+    config["priors"]["steepness"] = {"uniform": [0.3, 1]}
+    problem = build_problem(read_inputs(config, Findings()))
+    scores = np.full((1, 10, 3), 3.0) * [name == "steepness" for name in problem.model.free]
+    sample = SimpleNamespace(values=scores, history=SimpleNamespace(f_msy=np.zeros(1)))
+    (found,) = bound_checks(problem, sample)
+    assert found.status == "warn" and "SPR proxy" in found.message and "wider" not in found.message
 
 
 def test_a_catch_in_too_large_a_unit_is_flagged(fit):

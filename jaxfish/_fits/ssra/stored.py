@@ -33,7 +33,7 @@ def stored_problem(result: Result) -> Problem:
         if (key := f"inputs/{role}") in result.tables
     }
     problem = build_problem(Inputs(config, "the stored fit", tables))
-    if stored_inputs.KEY not in result.run:
+    if stored_inputs.KEY not in result.run and "ssb" in result.posterior:
         _refuse_unless_it_replays(problem, result)
     return problem
 
