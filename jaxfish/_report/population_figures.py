@@ -55,7 +55,7 @@ def _biomass(result: Record) -> Plate:
 def _numbers(table: pd.DataFrame) -> Plate:
     groups, most = table.groupby("sex"), table["median"].max()
     figure, all_axes = panels(len(groups), 1, 3.4)
-    width = np.clip(2.2 * _WIDEST / table["year"].nunique(), 9, 24)
+    width = np.clip(1.4 * _WIDEST / table["year"].nunique(), 9, 24)
     for axes, (sex, own) in zip(all_axes, groups, strict=False):
         area = width**2 * own["median"] / most
         axes.scatter(own["year"], own["age"], area, color=BLUE, alpha=0.45, linewidths=0)

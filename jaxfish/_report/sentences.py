@@ -100,7 +100,7 @@ def advised(result: Record) -> str:
         more += f"; to be rebuilt in {own['year']}, it can yield only {_value(own)} {unit} a year"
     start = "For"
     if interim := result.run["advice"]["settings"].get("interim_catch"):
-        start = f"After the catch that is set for {_listed(sorted(interim))}, for"
+        start = f"With the catch already set up to {max(interim)}, for"
     return (
         f"{start} {rows['year']['ofl']} the acceptable catch is {abc} {unit}, under an overfishing "
         f"limit of {ofl} {unit}{more}."

@@ -51,6 +51,7 @@ def test_long_or_wide_and_counts_or_proportions_are_read_alike(config, tmp_path)
             "trawls",
             r"row 2, .* neither a fleet nor an index. Did you mean 'trawl'",
         ),
+        ([0], "source", "TRAWL", r"^[^\n]*row 2, .* neither a fleet nor an index[^\n]*$"),
         (range(8), "sample_size", 0, r"row 2, column 'sample_size': '0' is not above zero"),
         ([2], "sample_size", 41, r"row 4, .* differs from row 2"),
         ([2], "age", 2, r"row 4, .* duplicate of row 3"),

@@ -6,12 +6,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish._inputs.ssra.compositions.cells import bin_columns
+from jaxfish._inputs.ssra.compositions.cells import bin_columns, refuse_strangers
 from jaxfish._io.reader import read_table
 from jaxfish._io.source import TableSource
 from jaxfish._io.suspects import listed
 from jaxfish._io.table import Table
-from jaxfish._runtime.errors import Findings, InputError, suggestion
+from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.observations._composition import normal_bins
 
 Means = Literal["whole_years", "half_years"] | None
@@ -94,13 +94,8 @@ def _uses(table: Table, known: Collection[str]) -> pd.DataFrame:
     for key in ("ageing_error", "source"):
         uses[key] = table.texts(key) if table.has(key) else ""
         table.use(key)
-    names = uses["source"].to_numpy()
     if table.has("source"):
-        table.refuse(
-            ~np.isin(names, [*known, ""]) & ~uses["source"].duplicated().to_numpy(),
-            "source",
-            lambda i: f"is neither a fleet nor an index. {suggestion(names[i], known)}",
-        )
+        refuse_strangers(table, known)
     first = "first_year" if table.has("first_year") else "year"
     for key, column in (("first_year", first), ("last_year", "last_year")):
         uses[key] = table.numbers(column, None) if table.has(column) else np.nan

@@ -6,6 +6,7 @@ What is missing is NaN.
 """
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,11 +15,13 @@ import pandas as pd
 
 from jaxfish._inputs.ssra.compositions.samples import Kind
 from jaxfish._io.table import Table, cell_text
-from jaxfish._runtime.errors import InputError
+from jaxfish._runtime.errors import InputError, suggestion
 
 SAMPLE = ["source", "year", "partition", "ageing_error"]
 
-_BIN = re.compile(r"(?i)(x|a|age|l|len|length|f|m)?[ _.]?(\d+(?:[.,]\d+)?) ?(\+|\.|_?plus)?")
+_BIN = re.compile(
+    r"(?i)(x|a|age|l|len|length|f|m)?[ _.]?(\d+(?:[.,]\d+)?(?:e\+?\d+)?) ?(\+|\.|_?plus)?"
+)
 _TRIP = re.compile(r"(trip|tow|haul|set|station)(_?(id|no|num|number|code|name))?|sample_?id")
 _AMOUNT = re.compile(r"^(n|no|num|x|y|obs)$|count|numbers?(_|$)|freq|prop|perc|share|val|total|n_")
 _CODES = -9, -99, -999, -9999, -99999
@@ -70,6 +73,18 @@ def read_cells(table: Table, kind: Kind, names_errors: bool) -> pd.DataFrame:
     )
     table.refuse_repeats(kind, *keys, cells["bin"].to_numpy(), remedy=_REPEATED)
     return cells.assign(value=table.numbers("value", None, codes=False))
+
+
+def refuse_strangers(table: Table, known: Collection[str]) -> None:
+    """Stop at a ``source`` that is not ``known``. Whether it may be blank is for the caller."""
+    names, before = table.texts("source"), len(table.findings.problems)
+    table.refuse(
+        ~np.isin(names, [*known, ""]) & ~pd.Series(names).duplicated().to_numpy(),
+        "source",
+        lambda i: f"is neither a fleet nor an index. {suggestion(names[i], known)}",
+    )
+    if problems := table.findings.problems[before:]:
+        raise InputError(*problems)
 
 
 def without_codes(values: pd.Series) -> pd.Series:

@@ -10,7 +10,13 @@ import pandas as pd
 from jaxfish._inputs.ssra.compositions import partitions, ranges
 from jaxfish._inputs.ssra.compositions.ageing_error import AgeingErrors, assigned
 from jaxfish._inputs.ssra.compositions.binning import binned
-from jaxfish._inputs.ssra.compositions.cells import SAMPLE, in_rows, read_cells, without_codes
+from jaxfish._inputs.ssra.compositions.cells import (
+    SAMPLE,
+    in_rows,
+    read_cells,
+    refuse_strangers,
+    without_codes,
+)
 from jaxfish._inputs.ssra.compositions.samples import POOLED, Kind
 from jaxfish._inputs.ssra.compositions.sexes import with_samples
 from jaxfish._inputs.ssra.config import Config
@@ -19,7 +25,7 @@ from jaxfish._io.series import refuse_outside
 from jaxfish._io.source import TableSource
 from jaxfish._io.suspects import discard_fleets, listed
 from jaxfish._io.table import Table
-from jaxfish._runtime.errors import Findings, InputError, suggestion
+from jaxfish._runtime.errors import Findings, InputError
 
 _ROUNDING = 0.05  # of a sum of proportions
 
@@ -44,9 +50,10 @@ def read_compositions(
     with _stage(findings):
         cells = read_cells(table, kind, errors is not None and errors.named)
         cells = partitions.named(table, cells)
+        refuse_strangers(table, [*context.catch.columns, *context.indices])
     with _stage(findings):
         cells = _with_fish(table, cells)
-        _check_sources(table, cells, context)
+        _check_years(table, cells, context)
         _check_plus_groups(table, cells, kind)
         cells = cells[~_idle_plus_groups(cells)]
     with _stage(findings):
@@ -132,14 +139,8 @@ def _require_fish(table: Table, cells: pd.DataFrame) -> None:
         )
 
 
-def _check_sources(table: Table, cells: pd.DataFrame, context: Context) -> None:
-    catch, known = context.catch, [*context.catch.columns, *context.indices]
-    names, years = table.texts("source"), table.years()
-    table.refuse(
-        _starts(table, cells[~cells["source"].isin(known)], ["source"]),
-        "source",
-        lambda i: f"is neither a fleet nor an index. {suggestion(names[i], known)}",
-    )
+def _check_years(table: Table, cells: pd.DataFrame, context: Context) -> None:
+    catch, names, years = context.catch, table.texts("source"), table.years()
     first = _starts(table, cells, ["source", "year"])
     refuse_outside(table.subset(first), years[first], (catch.index[0], catch.index[-1]))
     idle = {(name, year) for name in catch for year in catch.index[catch[name] == 0]}
