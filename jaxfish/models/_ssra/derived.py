@@ -21,7 +21,7 @@ class Derived(NamedTuple):
     spr: Float[Array, "*draw year"]
     dynamic_ssb0: Float[Array, "*draw year"]
     vulnerable_biomass: Float[Array, "*draw year fleet"]  # at mid-year
-    fleet_catch: Float[Array, "*draw year fleet"]  # in weight
+    fleet_catch: Float[Array, "*draw year fleet"] | None  # in weight, of a catch-at-age model
     numbers: Float[Array, "*draw year age sex"]  # at the start of the year
     f: Float[Array, "*draw year age sex"]
 
@@ -55,7 +55,7 @@ def _of_draw(design: Design, data: Data, values: Float[Array, " row"]) -> Derive
         jax.vmap(spr)(biology, years.f),
         unfished.ssb,
         vulnerable(biology.selectivity * weights),
-        at_age.catch_in_weight(data.at_age, years) if data.at_age else years.catch,
+        at_age.catch_in_weight(data.at_age, years) if data.at_age else None,
         years.numbers.astype(jnp.float32),  # these are many, and only their quantiles are kept
         jnp.einsum("yk,ykas->yas", years.f, biology.selectivity).astype(jnp.float32),
     )
