@@ -88,7 +88,9 @@ def diagnose(
         checks.append(verdict)
     if sources:
         runs = runs or leaving_out.by_mode(modes if profiled else Modes(engine, problem))
-        tables["leave_one_out"] = leaving_out.table(runs, years)
+        table = tables["leave_one_out"] = leaving_out.table(runs, years)
+        if not problem.model.at_age:
+            _take_from_summary(table, table["left_out"] == leaving_out.NOTHING, "value", fit)
         checks.append(leaving_out.check(tables["leave_one_out"]))
     return tables, checks
 
@@ -138,7 +140,15 @@ def _retrospective(fit: Result, peels: dict[int, Refit], years: np.ndarray) -> p
                 "year": years[years <= end],
             }
             frames.append(pd.DataFrame(keys | {k: found[k] for k in ("median", "lower", "upper")}))
-    return pd.concat(frames, ignore_index=True)
+    table = pd.concat(frames, ignore_index=True)
+    _take_from_summary(table, table["peel"] == 0, "median", fit)
+    return table
+
+
+def _take_from_summary(table: pd.DataFrame, whole: pd.Series, median: str, fit: Result) -> None:
+    """The rows of the ``whole`` fit. Its summary rests on every draw, and not only those kept."""
+    rows = table.loc[whole, ["quantity", "year"]].merge(fit.summary, how="left")
+    table.loc[whole, [median, "lower", "upper"]] = rows[["median", "lower", "upper"]].to_numpy()
 
 
 def _hindcast(problem: Problem, peels: dict[int, Refit]) -> pd.DataFrame:

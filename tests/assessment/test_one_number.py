@@ -20,7 +20,7 @@ def assessed():
     other = {"priors": {"steepness": {"uniform": [0.5, 0.7]}}}
     with chdir(ASSESSMENT / "base"):
         return jaxfish.assess(
-            config_of("ssra.toml", diagnostics={"peels": 0}, sensitivities={"h": other})
+            config_of("ssra.toml", diagnostics={"peels": 1}, sensitivities={"h": other})
         )
 
 
@@ -37,6 +37,8 @@ def test_status_and_reference_points_are_those_of_the_summary_everywhere(assesse
     assert advice["ssb_target"] == row(assessed, "ssb_msy")["median"]
     own = assessed.tables["prior_sensitivity"].query("change == 'none'").set_index("quantity")
     assert own["value"]["p_overfishing"] == pytest.approx(advice["p_overfishing"])
+    whole = assessed.tables["retrospective"].query("peel == 0 and quantity == 'ssb'")
+    assert whole["median"].iloc[-1] == row(assessed, "ssb")["median"]
     texts = [x.get_text() for x in jaxfish.figures(assessed)["kobe"].legends[0].get_texts()]
     over = sum(int(re.search(r"(\d+)%", x)[1]) for x in texts if "F >" in x)
     assert abs(over - 100 * advice["p_overfishing"]) <= 1

@@ -132,6 +132,14 @@ def test_early_samples_keep_their_own_plus_groups(case, shape):
     assert "2010-2013 stop at age 4" in said and "2014-2019 stop at age 6" in said
 
 
+def test_a_small_plus_group_is_kept_where_other_samples_end_in_zeros(case):
+    table = merged(given(), range(1, 8), [2010])
+    table.loc[table.eval("source == 'trawl' and year == 2025 and age == 8"), "value"] = 0
+    assert bins_of(read(case(age_compositions=table))[0][AGES], "trawl", 2010)[-1] == 7
+    sparse = table.query("value > 0")
+    assert bins_of(read(case(age_compositions=sparse))[0][AGES], "trawl", 2010)[-1] == 8
+
+
 def test_a_guessed_plus_group_can_be_confirmed_or_denied(case):
     config = case(age_compositions=given(name="plus_group_changes"))
     (warning,) = jaxfish.check(config)
@@ -181,6 +189,9 @@ def test_discards_are_left_out_by_name_or_fitted_to_their_fleet(case):
     (warning,) = jaxfish.check(config)
     assert "hook in 2011 are left out" in warning and "discarded fish" in warning
     table = given(LENGTHS, "discards_among_landings")
+    assert_same_model(
+        case(length_compositions=table.rename(columns={"partition": "Part"})), expected
+    )
     table.loc[table["partition"] == 1, "source"] = "released"
     config["data"] |= {LENGTHS: table, "catch": given("catch").assign(released=5.0)}
     config["fleets"]["released"] = {"partition": "discarded", "selectivity": {"shape": "dome"}}
@@ -199,10 +210,11 @@ def test_all_is_landed_only_where_nothing_is_discarded(case):
 def test_fish_are_counted_into_samples_whose_size_is_their_trips(case):
     expected, fish = samples(case()), given(name="one_row_a_fish")
     assert_same_model(case("one_row_a_fish"), expected)
+    fish["total_length"] = 40
     fish["Trip ID"] = [f"t{k % 5}" for k in range(len(fish))]
     unread = pd.DataFrame({"year": [2010], "source": "trawl", "age": np.nan, "Trip ID": "t9"})
     found, findings = read(case(age_compositions=pd.concat([fish, unread])))
-    assert set(found[AGES]["sample_size"]) == {5} and not findings.warnings
+    assert set(found[AGES]["sample_size"]) == {5} and "each fish" not in str(findings.warnings)
     np.testing.assert_allclose(found[AGES]["value"], read(case())[0][AGES]["value"])
 
 

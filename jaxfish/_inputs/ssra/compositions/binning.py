@@ -139,7 +139,7 @@ def _tell(
             )
         if is_guess:
             table.findings.warn(
-                f"{text}: they hold too many fish for the other bins to be empty by chance. If "
+                f"{text}: the other bins are unlikely to be empty by chance. If "
                 f'each sample lists all its bins, set model.absent_{kind}s = "merged". If the '
                 f'others are empty, set model.absent_{kind}s = "zero".'
             )

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 _ENOUGH = 20.0  # fish that would be expected in the absent bins
 _CHANCE = 1.0  # fish that a gap between two bins lacks as a matter of course
+_WHOLE_TABLE = 10  # times as telling is a sample's early end, where all zeros are written out
 _LEAST_REGULAR = 4  # evenly spaced bins that show a width
 
 Edges = Bool[np.ndarray, "sample bin"]
@@ -57,13 +58,20 @@ def _best_run(
     listing: Listing, among: np.ndarray, grid: np.ndarray
 ) -> tuple[slice, Bool[np.ndarray, " bin"]] | None:
     """The consecutive samples whose absent bins are the least likely to be empty, with theirs."""
+    if not len(among):
+        return None
     listed, fish = listing.listed[among][:, grid], listing.fish[among][:, grid]
     whole, most, best = listing.fish[:, grid].sum(0), _ENOUGH, None
+    # A table that writes out a last zero, and skips no bin, has no habit of leaving zeros out.
+    last = listed.shape[1] - 1 - listed[:, ::-1].argmax(1)
+    unbroken = (listed.sum(1) == last + 1 - listed.argmax(1)).all()
+    is_whole = unbroken and (fish[np.arange(len(last)), last] == 0).any()
     for first in range(len(among)):
         seen, pooled = np.logical_or.accumulate(listed[first:]), fish[first:].cumsum(0)
         zeros = np.logical_or.accumulate((listed & (fish == 0))[first:].any(1))
         for k in np.flatnonzero(~seen.all(1)):
             below, between, above = _missing(seen[k], pooled[k], whole - pooled[k])
+            above *= _WHOLE_TABLE if is_whole else 1
             # A size limit cuts off the young as sharply as a first bin that is open.
             if (strength := between + max(below * zeros[k], above)) > most:
                 own = grid.copy()

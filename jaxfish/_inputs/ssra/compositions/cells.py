@@ -23,7 +23,11 @@ _BIN = re.compile(
     r"(?i)(x|a|age|l|len|length|f|m)?[ _.]?(\d+(?:[.,]\d+)?(?:e\+?\d+)?) ?(\+|\.|_?plus)?"
 )
 _TRIP = re.compile(r"(trip|tow|haul|set|station)(_?(id|no|num|number|code|name))?|sample_?id")
-_AMOUNT = re.compile(r"^(n|no|num|x|y|obs)$|count|numbers?(_|$)|freq|prop|perc|share|val|total|n_")
+_AMOUNT = re.compile(
+    r"(fish_?)?(n|no|num|numbers?|counts?|freq\w*|prop\w*|percent\w*|shares?|values|total|obs)"
+    r"(_?(of_)?(fish|aged|measured|at_age|at_length))?"
+)
+_AS_IN_R4SS = {"partition": "part", "sex": "gender", "ageing_error": "ageerr"}
 _CODES = -9, -99, -999, -9999, -99999
 _REPEATED = "Add up the samples of a year, or keep one of them."
 _MOST_MEASURED = 60  # distinct lengths that are taken as bins as they are
@@ -48,6 +52,13 @@ def bin_columns(table: Table, *apart_from: str) -> dict[str, BinColumn]:
             "as in f3 and m3."
         )
     return found
+
+
+def with_our_names(table: Table) -> Table:
+    for key, other in _AS_IN_R4SS.items():
+        if table.has(other) and not table.has(key):
+            table = table.copying(other, key)
+    return table
 
 
 def read_cells(table: Table, kind: Kind, names_errors: bool) -> pd.DataFrame:
@@ -124,10 +135,15 @@ def _counted(table: Table, kind: Kind, fish: pd.DataFrame) -> pd.DataFrame:
     """Rows are fish only if some are alike, and no column could be their number."""
     trips = [key for key in table.single_columns() if _TRIP.fullmatch(key)]
     others = table.single_columns(*SAMPLE, "sex", "sample_size", kind, *trips)
-    amounts = [key for key in others if _AMOUNT.search(key) and table.is_numeric(key)]
+    amounts = [key for key in others if _AMOUNT.fullmatch(key) and table.is_numeric(key)]
     alike = fish.duplicated([*SAMPLE, "sex", "bin"]).any()
-    if not (alike or trips) or any(len(set(table.texts(x))) < len(table) for x in amounts):
+    if not (alike or trips):
         table.require("value")
+    if repeating := [key for key in amounts if len(set(table.texts(key))) < len(table)]:
+        raise InputError(
+            f"{table.name}: no column 'value'. If '{table.header(repeating[0])}' is the amount of "
+            "fish, rename it to that. If each row is one fish, remove it."
+        )
     unread = without_codes(fish["bin"]).isna()
     text = f"{table.name}: there is no column 'value', so each row is counted as one fish."
     text += f" Left out, with no {kind}: {unread.sum():,}." * bool(unread.any())

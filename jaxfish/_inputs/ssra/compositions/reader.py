@@ -15,6 +15,7 @@ from jaxfish._inputs.ssra.compositions.cells import (
     in_rows,
     read_cells,
     refuse_strangers,
+    with_our_names,
     without_codes,
 )
 from jaxfish._inputs.ssra.compositions.samples import POOLED, Kind
@@ -45,7 +46,7 @@ def read_compositions(
 ) -> pd.DataFrame:
     """The table that ``samples`` describes, sorted by source, layout, year, sex and bin."""
     expected = "year", "source", kind, "value", "sample_size", "sex", "partition"
-    table = read_table(source, f"{kind} compositions", expected, findings)
+    table = with_our_names(read_table(source, f"{kind} compositions", expected, findings))
     model, errors = context.config.model, context.errors if kind == "age" else None
     with _stage(findings):
         cells = read_cells(table, kind, errors is not None and errors.named)
