@@ -20,7 +20,7 @@ model <- stan_model("model.stan")
 data <- read_rdump("data.R")
 {setup}
 seconds <- system.time(fit <- sampling(model, data, chains = {chains},
-  cores = {chains}, {options}, seed = 1, refresh = 0, init_r = 0.5))[["elapsed"]]
+  cores = {chains}, {options}, seed = 1, refresh = 0, init = {start}, init_r = 0.5))[["elapsed"]]
 writeBin(c(seconds, extract(fit, "watched", permuted = FALSE)), "draws.bin")
 """
 _PLAIN = "warmup = 500, iter = 1500"
@@ -72,11 +72,13 @@ def jags(
     return np.reshape(columns, (cores(), -1, draws)).swapaxes(1, 2), seconds
 
 
-def stan(model: str, data: dict[str, Any], whiten: str = "") -> tuple[np.ndarray, float]:
+def stan(
+    model: str, data: dict[str, Any], whiten: str = "", start: str = '"random"'
+) -> tuple[np.ndarray, float]:
     """As ``jags``, through rstan.
 
     rstan takes no metric. So a model may sample ``raw`` in ``center + root * raw``, where the R
-    code ``whiten`` sets those two outside the timing.
+    code ``whiten`` sets those two outside the timing. ``start`` is rstan's ``init``, in R.
     """
     require_r_package("rstan")
     with tempfile.TemporaryDirectory() as name:
@@ -90,6 +92,7 @@ def stan(model: str, data: dict[str, Any], whiten: str = "") -> tuple[np.ndarray
                 _RSTAN.format(
                     chains=cores(),
                     setup=whiten,
+                    start=start,
                     options=_WHITENED if whiten else _PLAIN,
                 ),
             ],
@@ -100,4 +103,6 @@ def stan(model: str, data: dict[str, Any], whiten: str = "") -> tuple[np.ndarray
         if run.returncode:
             raise Skipped(f"rstan could not build or run the model: {run.stderr[-400:]}")
         numbers = np.fromfile(folder / "draws.bin")
+    if len(numbers) == 1:
+        raise Skipped(f"rstan gave no draws: {run.stderr[-400:]}")
     return numbers[1:].reshape(-1, cores(), 1000).transpose(1, 2, 0), numbers[0]

@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 import jaxfish
 from benchmarks.bugs import stan
 from benchmarks.common import case, compare_draws, timed
 from benchmarks.filter import plain_stock, problem_of
 
+START = "function() list(u = data$first_u, innovation = data$first_innovation)"
 STAN = """data {
   int Y; int A; int I; vector[A] m; vector[A] s; vector[A] exposure; vector[A] spawning;
   vector[A] unfished; vector[Y] taken; real max_f; matrix[Y, I] log_index; matrix[Y, I] weight;
@@ -79,7 +81,10 @@ def against_stan(name: str) -> dict[str, Any]:
         "weight": stock.precision,
         "low": low,
         "high": high,
+        # From a random start, most stocks cannot supply the catch.
+        "first_u": ndtr(fit.posterior["score"][0, 0].to_numpy().astype(float)),
+        "first_innovation": fit.posterior["innovation"][0, 0].to_numpy().astype(float),
     }
     r0, depletion, f = (np.log(last[name]) for name in ("r0", "depletion", "f"))
     ours = np.dstack([r0, last["steepness"], last["sigma_r"], depletion, f])
-    return compare_draws(ours, seconds, *stan(STAN, data))
+    return compare_draws(ours, seconds, *stan(STAN, data, start=START))
