@@ -7,9 +7,10 @@ from scipy.special import ndtr
 
 import jaxfish
 from benchmarks.bugs import stan
-from benchmarks.common import case, compare_draws, timed
+from benchmarks.common import Skipped, case, compare_draws, timed
 from benchmarks.filter import plain_stock, problem_of
 
+LEAST_ESS = 100
 START = "function() list(u = data$first_u, innovation = data$first_innovation)"
 STAN = """data {
   int Y; int A; int I; vector[A] m; vector[A] s; vector[A] exposure; vector[A] spawning;
@@ -87,4 +88,7 @@ def against_stan(name: str) -> dict[str, Any]:
     }
     r0, depletion, f = (np.log(last[name]) for name in ("r0", "depletion", "f"))
     ours = np.dstack([r0, last["steepness"], last["sigma_r"], depletion, f])
-    return compare_draws(ours, seconds, *stan(STAN, data, start=START))
+    found = compare_draws(ours, seconds, *stan(STAN, data, start=START))
+    if found["peer_ess"] < LEAST_ESS:
+        raise Skipped(f"Stan's chains did not mix: {found['peer_ess']:.0f} effective draws")
+    return found

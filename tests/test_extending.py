@@ -32,7 +32,8 @@ def run(tmp_path, monkeypatch):
 def test_they_are_short_and_use_public_names():
     assert len(EXAMPLES) == 3 and max(len(code.splitlines()) for code in EXAMPLES) <= 40
     for node in ast.walk(ast.parse("\n".join(EXAMPLES))):
-        assert not re.search(r"(^|\.)_", getattr(node, "attr", None) or getattr(node, "module", ""))
+        for field in ("attr", "module", "name"):
+            assert not re.search(r"(^|\.)_", getattr(node, field, None) or "")
 
 
 def test_selectivity_and_m_are_recovered(run):
