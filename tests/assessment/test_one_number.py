@@ -38,7 +38,9 @@ def test_status_and_reference_points_are_those_of_the_summary_everywhere(assesse
     own = assessed.tables["prior_sensitivity"].query("change == 'none'").set_index("quantity")
     assert own["value"]["p_overfishing"] == pytest.approx(advice["p_overfishing"])
     whole = assessed.tables["retrospective"].query("peel == 0 and quantity == 'ssb'")
-    assert whole["median"].iloc[-1] == row(assessed, "ssb")["median"]
+    assert (
+        whole["median"].iloc[-1] == assessed.summary.query("quantity == 'ssb'")["median"].iloc[-1]
+    )
     texts = [x.get_text() for x in jaxfish.figures(assessed)["kobe"].legends[0].get_texts()]
     over = sum(int(re.search(r"(\d+)%", x)[1]) for x in texts if "F >" in x)
     assert abs(over - 100 * advice["p_overfishing"]) <= 1
