@@ -19,9 +19,8 @@ from jaxfish._io.summary import latest
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish.models._ssra.design import Data
-from jaxfish.models._ssra.padding import with_draws
+from jaxfish.models._ssra.padding import with_blank_draws, with_draws
 from jaxfish.models._ssra.problem import Problem
-from jaxfish.models._ssra.trajectory import stored_sizes
 
 DRAWS = 4096
 PIECE = 1024
@@ -153,10 +152,8 @@ def calls_for(
     problem: Problem, settings: Settings, lanes: int, engine: Engine
 ) -> list[partial[Any]]:
     """Those that a forecast will most likely make, for ``Engine.prepare``."""
-    model, rows = problem.model, sum(stored_sizes(problem.model, problem.data))
-    rows += problem.data.years.catch.size * bool(model.at_age)
-    blanks: PyTree = with_draws(problem.data, np.zeros((rows, PIECE)))
-    data, values = engine.cast(blanks)
+    model = problem.model
+    data, values = engine.cast(with_blank_draws(model, problem.data, PIECE))
     terms, key = engine.cast(terms_of(problem, settings)), engine.key()
     first = engine.compile(outlook.start, data, values, terms, model=model).out_info
     rules, years = _rules(settings, np.ones((lanes, 2))), settings.horizon(problem.years[-1])

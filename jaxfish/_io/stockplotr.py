@@ -84,8 +84,9 @@ def _catches(result: Record) -> Iterator[pd.DataFrame]:
     """Its plots show one label. So every fleet has its weight, if only as the fit estimates it."""
     catch = result.tables["inputs/catch"].set_index("year")
     fleets, counted = result.run["settings"].get("fleets", {}), []
+    discards = _discards(result)
     for fleet, taken in catch.items():
-        kind = "discard" if fleet in _discards(result) else "landings"
+        kind = "discard" if fleet in discards else "landings"
         keys = {"year": catch.index, "fleet": fleet}
         if fleets.get(fleet, {}).get("units") == "numbers":
             counted.append(_part("CATCH_IN_NUMBERS", f"{kind}_observed_numbers", taken, **keys))

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float
 
 Diagnostic = Callable[[np.ndarray], np.ndarray]
 
+BANDS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 COLUMNS = ("quantity", "label", "year", "mean", "sd", "median", "lower", "upper", "ess", "r_hat")
 
 # xarray imports Dask, if it is there, on first use. Here that is not timed as part of a fit.
@@ -55,6 +57,14 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
         np.where(constant, 0, flat.std(-1, ddof=1)),
     )
     return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
+
+
+def sorted_bands(x: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, "band row"]:
+    """As ``np.quantile``, whose partition is several times slower than a sort. It sorts ``x``."""
+    x.sort()
+    low, part = np.divmod(np.array(list(BANDS.values())) * (x.shape[1] - 1), 1)
+    below, above = x[:, low.astype(int)], x[:, low.astype(int) + 1]
+    return (below + part * (above - below)).T
 
 
 def tidy(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:

@@ -30,7 +30,11 @@ class Plan:
     def years(self) -> np.ndarray:
         return self.problem.years[-1] + 1 + np.arange(self.config.years)
 
+    @property
+    def free_years(self) -> np.ndarray:
+        """Those whose catch is not already set."""
+        return self.years[len(self.config.interim_catch) :]
+
     def decision_years(self, procedure: Procedure) -> np.ndarray:
-        free = self.years[len(self.config.interim_catch) :]
-        listed = procedure.decision_years
+        free, listed = self.free_years, procedure.decision_years
         return np.intersect1d(free, listed) if listed else free[:: procedure.interval]

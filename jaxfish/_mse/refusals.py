@@ -86,7 +86,7 @@ def _check_interim(plan: Plan, findings: Findings) -> None:
 
 
 def _check_decision_years(plan: Plan, key: str, procedure: Procedure, findings: Findings) -> None:
-    free, given = plan.years[len(plan.config.interim_catch) :], procedure.decision_years
+    free, given = plan.free_years, procedure.decision_years
     if not (given and len(free)):
         return
     where = f"{plan.name}, key '{key}.decision_years'"

@@ -7,12 +7,12 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxfish._advice.forecast import DRAWS
+from jaxfish._io.summary import BANDS, sorted_bands
 from jaxfish._mse.performance import METRICS, OF_CATCH, PATHS
 from jaxfish._mse.tally import KEPT
 from jaxfish._studies.checkpoints import Batch
 
 _SINGLE_FUTURES = 5
-_BANDS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 _RATIOS = {
     "depletion": ("ssb", "ssb0"),
     "ssb_over_ssb_msy": ("ssb", "ssb_msy"),
@@ -31,7 +31,7 @@ def of_arm(years: np.ndarray, fleets: Sequence[str], futures: Batch) -> dict[str
         for name, basis in ({path: 1} | bases).items():
             np.divide(by_year, basis, out=work)
             firsts[name] = work[:, :_SINGLE_FUTURES].astype(float)
-            quantiles[name] = _quantiles(work, list(_BANDS.values()))
+            quantiles[name] = sorted_bands(work)
     keys = {"quantity": np.repeat(QUANTITIES, len(years)), "year": np.tile(years, len(QUANTITIES))}
     bands = np.hstack([quantiles[name] for name in QUANTITIES])
     singles = [
@@ -41,7 +41,7 @@ def of_arm(years: np.ndarray, fleets: Sequence[str], futures: Batch) -> dict[str
     means = [(name, *mean_and_error(x)) for name, x in metrics.items()]
     return {
         "performance": pd.DataFrame(means, columns=["metric", "value", "mc_error"]),
-        "trajectories": pd.DataFrame(keys | dict(zip(_BANDS, bands, strict=True))),
+        "trajectories": pd.DataFrame(keys | dict(zip(BANDS, bands, strict=True))),
         "futures": pd.concat(singles),
         "replicates": pd.DataFrame({"replicate": futures["replicate"], **metrics})
         .head(KEPT)
@@ -57,9 +57,9 @@ def _by_fleet(years: np.ndarray, fleets: Sequence[str], futures: Batch) -> dict[
             means.append(
                 (fleet, name, *mean_and_error(futures[f"fleet/{name}"][:, k].astype(float)))
             )
-        found = _quantiles(futures["path/fleet_catch"][:, k].T.copy(), list(_BANDS.values()))
+        found = sorted_bands(futures["path/fleet_catch"][:, k].T.copy())
         keys = {"fleet": fleet, "quantity": "catch", "year": years}
-        bands.append(pd.DataFrame(keys | dict(zip(_BANDS, found, strict=True))))
+        bands.append(pd.DataFrame(keys | dict(zip(BANDS, found, strict=True))))
     return {
         "performance_by_fleet": pd.DataFrame(
             means, columns=["fleet", "metric", "value", "mc_error"]
@@ -76,13 +76,3 @@ def mean_and_error(values: Float[np.ndarray, " future"]) -> tuple[float, float]:
     mean, clusters = values[known].mean(), np.count_nonzero(np.bincount(known % DRAWS))
     sums = np.bincount(known % DRAWS, values[known] - mean)
     return float(mean), float(np.sqrt(sums @ sums * clusters / (clusters - 1)) / len(known))
-
-
-def _quantiles(
-    x: Float[np.ndarray, "year future"], levels: list[float]
-) -> Float[np.ndarray, "level year"]:
-    """As ``np.quantile``, whose partition is several times slower than a sort. It sorts ``x``."""
-    x.sort()
-    low, part = np.divmod(np.array(levels) * (x.shape[1] - 1), 1)
-    below, above = x[:, low.astype(int)], x[:, low.astype(int) + 1]
-    return (below + part * (above - below)).T

@@ -7,15 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import PyTree
 
 from jaxfish._fits.ssra.sample import Sample
-from jaxfish._io.summary import posterior_of
+from jaxfish._io.summary import BANDS, posterior_of, sorted_bands
 from jaxfish._runtime.engine import Engine
 from jaxfish.models._ssra import derived
-from jaxfish.models._ssra.padding import with_draws
+from jaxfish.models._ssra.padding import with_blank_draws, with_draws
 from jaxfish.models._ssra.problem import Problem
-from jaxfish.models._ssra.trajectory import stored_sizes
 
 _PIECE = 256
 _MOST_CELLS = 2**27  # of the draws of numbers at age, beyond which they are thinned
@@ -24,10 +22,7 @@ _AT_AGE = "numbers", "f"
 
 def call_for(engine: Engine, problem: Problem) -> partial[Any]:
     """The one that ``tables`` makes, for ``Engine.prepare``."""
-    rows = sum(stored_sizes(problem.model, problem.data))
-    rows += problem.data.years.catch.size * bool(problem.model.at_age)
-    blanks: PyTree = with_draws(problem.data, np.zeros((rows, _PIECE)))
-    data, values = engine.cast(blanks)
+    data, values = engine.cast(with_blank_draws(problem.model, problem.data, _PIECE))
     return partial(derived.of_draws, data, values.T, design=problem.model)
 
 
@@ -47,12 +42,7 @@ def tables(engine: Engine, problem: Problem, sample: Sample) -> tuple[xr.Dataset
 
     def rows(name: str) -> pd.DataFrame:
         draws = getattr(found, name)
-        ordered = np.sort(np.ascontiguousarray(draws.reshape(len(draws), -1).T))
-        places = (len(draws) - 1) * np.array([0.5, 0.025, 0.975])
-        low, high = (ordered[:, f(places).astype(int)].astype(float) for f in (np.floor, np.ceil))
-        bands = zip(
-            ("median", "lower", "upper"), (low + (high - low) * (places % 1)).T, strict=True
-        )
+        bands = zip(BANDS, sorted_bands(draws.reshape(len(draws), -1).T.copy()), strict=True)
         table = pd.DataFrame({"quantity": name, **cells, **dict(bands)})
         return table.sort_values(["year", "sex", "age"])
 

@@ -7,10 +7,12 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfish._runtime.engine import room_for
-from jaxfish.models._ssra.design import Data, Years
+from jaxfish.models._ssra.design import Data, Design, Years
 from jaxfish.models._ssra.replay import History
+from jaxfish.models._ssra.trajectory import stored_sizes
 
 _T = TypeVar("_T")
 
@@ -35,6 +37,12 @@ def padded(data: Data) -> Data:
 def with_draws(data: Data, values: np.ndarray) -> tuple[Data, np.ndarray]:
     """``padded``, and stored draws by row and particle to go with that."""
     return padded(data), extended(values, idle_years(data))
+
+
+def with_blank_draws(design: Design, data: Data, count: int) -> tuple[Data, PyTree]:
+    """``with_draws`` of so many zeros, from which to compile."""
+    rows = sum(stored_sizes(design, data)) + data.years.catch.size * bool(design.at_age)
+    return with_draws(data, np.zeros((rows, count)))
 
 
 def without_idle(data: Data, history: History) -> History:

@@ -49,8 +49,8 @@ def binned(table: Table, cells: pd.DataFrame, kind: Kind, absent: Absent) -> pd.
 def _grid(given: pd.DataFrame, kind: Kind) -> np.ndarray:
     """Those that are listed, and those that a table without its zeros could have skipped."""
     edges = np.unique(given["bin"])
-    # Cells from the column of ages or lengths itself are single fish, which list no empty bin.
     counts = given.groupby("sample")["bin"].nunique()
+    # Cells from the column of ages or lengths itself are single fish, which list no empty bin.
     if len(edges) < 2 or ((counts == len(edges)).all() and given["column"].ne(kind).all()):
         return edges
     step = 1.0 if kind == "age" else np.diff(edges).min()
