@@ -9,9 +9,9 @@ from scipy.special import ndtri
 import jaxfish
 from benchmarks.bugs import stan
 from benchmarks.common import against, case, compare_draws
-from jaxfish._fits.ssra.stored import stored_problem
-from jaxfish._inputs.ssra.selectivity import PARAMETERS, parameter_name
-from jaxfish.models._ssra.at_age import theta_name
+from jaxfish._methods.ssra.at_age import theta_name
+from jaxfish._methods.ssra.inputs.selectivity import PARAMETERS, parameter_name
+from jaxfish._methods.ssra.stored import stored_problem
 
 STOCKS = "tilefish", "gag"
 
@@ -149,8 +149,15 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
         np.vstack([np.pad(x, ((0, 0), (0, widest - x.shape[1]))) for x in arrays])
         for arrays in ([x.counts for x in data.samples], [x.reading[:, 0] for x in data.samples])
     )
-    sampled, gears = counts.any(1), np.delete(np.arange(data.curve_of.shape[1]), fleets)
-    sizes = count, len(data.ages), len(sources), fleets, len(gears) - fleets, data.curve_of.shape[2]
+    sampled, owners = counts.any(1), np.delete(np.arange(data.curve_of.shape[1]), fleets)
+    sizes = (
+        count,
+        len(data.ages),
+        len(sources),
+        fleets,
+        len(owners) - fleets,
+        data.curve_of.shape[2],
+    )
     sizes += (
         len(first),
         len(structure.periods),
@@ -176,7 +183,7 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
             "first": first,
             "dome": [int(curve.shape == "dome") for curve in structure.curves],
             "known": np.vstack([data.known_curves[..., 0], data.ages]),  # so that it is never empty
-            "curve": data.curve_of[:, gears].argmax(2) + 1,
+            "curve": data.curve_of[:, owners].argmax(2) + 1,
             "period": np.r_[structure.periods, count] + 1,
             "period_of": np.searchsorted(structure.periods, np.arange(count), "right"),
             "counts_for": np.vstack([data.fleet_weight[0, ..., 0], data.counts_for[0, 1:, :, 0]]),
@@ -191,7 +198,7 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
             ]
             + 1,
             "sample_year": np.concatenate([np.arange(*x.years) for x in sources])[sampled] + 1,
-            "gear": [x.gear + (x.time is None) for x in sources],
+            "gear": [x.owner + (x.time is None) for x in sources],
             "bins": [x.counts.shape[1] for x in data.samples],
             "counts": counts[sampled],
             "reading": readings,

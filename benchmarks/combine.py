@@ -10,10 +10,10 @@ import pandas as pd
 import jaxfish
 from benchmarks.bugs import jags
 from benchmarks.common import EXAMPLES, against, compare_draws, timed
-from jaxfish._fits.combine.api import fit_arrays
-from jaxfish._inputs.combine import Design, Priors
+from jaxfish._methods.combine import index_truths
+from jaxfish._methods.combine.api import fit_arrays
+from jaxfish._methods.combine.inputs import Design, Priors
 from jaxfish._runtime.engine import Engine
-from jaxfish._studies import index_truths
 from jaxfish.inference._diagnostics import autocorrelation_ess
 
 MODEL = """model {

@@ -20,12 +20,12 @@ from scipy.special import logsumexp
 
 from benchmarks import filter_peers
 from benchmarks.common import SIMULATED, Skipped, against, case, require_agreement, timed
-from jaxfish._fits.ssra.filter_run import plan_islands
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra.filter_run import plan_islands
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import Problem, build_problem
 from jaxfish._runtime.engine import Engine, cores
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._bootstrap import bootstrap_filter
-from jaxfish.models._ssra.problem import Problem, build_problem
 
 PARTICLES = 200_000
 _CASES = {"vermilion_snapper": "vermilion_snapper/ssra.toml"}

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from benchmarks.common import timed
-from jaxfish._checkup.devices import KERNELS, kernel_inputs
+from jaxfish._commands.doctor import KERNELS, kernel_inputs
 from jaxfish._runtime.engine import Engine
 
 AGES = 20

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from benchmarks.common import timed
-from jaxfish._fits.meta import grid as fit
-from jaxfish._fits.meta.api import LEVELS
-from jaxfish._inputs.meta import as_arrays
+from jaxfish._methods.meta import grid as fit
+from jaxfish._methods.meta.api import LEVELS
+from jaxfish._methods.meta.inputs import as_arrays
 from jaxfish._runtime.engine import Engine
 
 TOLERANCE = 0.002  # relative, in each percentile, against a much finer grid

@@ -85,7 +85,9 @@ def without_refits() -> dict[str, Any]:
     theirs, peer_seconds = min(runs, key=lambda pair: pair[1])
     ours = result.tables["performance"].query("metric == 'mean_catch'")
     means = [np.mean([x[name] for x in theirs]) for name in ours["procedure"]]
-    require_agreement(ours["value"], means, 2**0.5 * ours["mc_error"])
+    # A constant catch that all of our futures supply has no spread, but a rare one may not.
+    errors = np.hypot(2**0.5 * ours["mc_error"], ours["value"] / FUTURES)
+    require_agreement(ours["value"], means, errors)
     return {
         "case": "10,000 futures, 50 years, 5 rules",
         "peer": "NumPy, a process on each core",
@@ -102,7 +104,7 @@ def with_refits(futures: int) -> list[dict[str, Any]]:
     jaxfish.mse(config, replicates=8)
     result, seconds = timed(lambda: jaxfish.mse(config, replicates=futures))
     each = seconds / futures / 10
-    with mock.patch("jaxfish._mse.arms._CPU_REFITS", 1):
+    with mock.patch("jaxfish._workflows.closed_loop.trials._CPU_REFITS", 1):
         jaxfish.mse(config, replicates=8)
         _, singly = timed(lambda: jaxfish.mse(config, replicates=futures))
     # The third, sixth and ninth fits of one future. Each length of series compiles once, untimed.

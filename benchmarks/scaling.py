@@ -10,11 +10,11 @@ import pandas as pd
 
 from benchmarks.common import SIMULATED, run_jaxfish, stock, timed
 from benchmarks.filter import PARTICLES, problem_of, time_filter
-from jaxfish._fits.ssra.filter_run import plan_islands
+from jaxfish._methods.ssra.filter_run import plan_islands
+from jaxfish._methods.ssra.problem import Problem
 from jaxfish._runtime.engine import Engine
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._sequential import Likelihood
-from jaxfish.models._ssra.problem import Problem
 
 
 @dataclass(frozen=True)

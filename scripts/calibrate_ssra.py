@@ -15,16 +15,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from jaxfish._fits.ssra.smc_run import run_smc
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra import trajectory
+from jaxfish._methods.ssra.design import Data
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.replay import run_years
+from jaxfish._methods.ssra.sequential import Model
+from jaxfish._methods.ssra.smc_run import run_smc
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.fit.settings import Sampling
 from jaxfish.inference._smc_driver import sample
-from jaxfish.models._ssra import trajectory
-from jaxfish.models._ssra.design import Data
-from jaxfish.models._ssra.problem import build_problem
-from jaxfish.models._ssra.replay import run_years
-from jaxfish.models._ssra.sequential import Model
 
 QUANTITIES = ("r0", "steepness", "sigma_r", "index_extra_sd", "last_ssb")
 LEVEL = 0.001  # for each quantity
@@ -75,7 +76,7 @@ def calibrate(replicates: int, batched: bool = False) -> pd.DataFrame:
         else:
             own = engine.part()
             own.seed, own.quiet = number, True
-            fit = run_smc(own, replace(problem, data=data), particles=128, ess=10, max_moves=1)
+            fit = run_smc(own, replace(problem, data=data), Sampling("smc", 128, 10, 1))
             draws, reached = fit.values[:, -2:].reshape(256, -1).T, fit.details["reached_posterior"]
         assert found and reached, "a replicate did not reach its posterior"
         values = np.column_stack([truth, draws])

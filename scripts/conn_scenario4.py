@@ -13,11 +13,12 @@ import pandas as pd
 from scipy import special, stats
 
 import jaxfish
+from jaxfish._commands.study import design
 from jaxfish._io.config import read_config
 from jaxfish._io.examples import shipped
+from jaxfish._methods.combine import index_truths
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish._studies import design, index_truths
 
 STUDY = shipped("studies") / "conn2010_scenario4.toml"
 

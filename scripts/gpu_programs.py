@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._advice import api as advice
-from jaxfish._assessment import diagnostics
-from jaxfish._fits.ssra import smc_run
-from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.examples import shipped
+from jaxfish._methods.ssra import smc_run
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.padding import padded
+from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.advice import api as advice
+from jaxfish._workflows.diagnostics import api as diagnostics
 from jaxfish.inference import _smc as smc
-from jaxfish.models._ssra.padding import padded
-from jaxfish.models._ssra.problem import build_problem
 
 _STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
 _INDICES = shipped("examples") / "mackerel_indices" / "indices.csv"
@@ -37,11 +38,15 @@ _STUDIES = {
 
 def _refits(precision: int) -> None:
     problem = build_problem(read_inputs(_STOCK, Findings()))
-    diagnostics.diagnose(problem, mock.Mock(), diagnostics.Settings(), Engine(precision=precision))
+    diagnostics.diagnose(
+        SSRA(problem), mock.Mock(), diagnostics.Settings(), Engine(precision=precision)
+    )
 
 
 def _modes(precision: int) -> None:
-    diagnostics.Modes(Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings())))
+    diagnostics.Modes(
+        Engine(precision=precision), SSRA(build_problem(read_inputs(_STOCK, Findings())))
+    )
 
 
 def _logbook(precision: int) -> None:
@@ -56,7 +61,8 @@ def _after_a_fit(precision: int) -> None:
     engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
     model, data = problem.model, engine.cast(padded(problem.data))
     island, _ = smc.blank(model, data, smc_run.default_particles(engine, problem) // 2)
-    later = advice.calls_for(problem, advice.Settings(), engine)
+    stock = SSRA(problem)
+    later = advice.calls_for(stock, len(stock.value_names), advice.Settings(), engine)
     engine.prepare(partial(smc.under, island.guide, island), *later)
 
 

@@ -109,7 +109,40 @@ def write_catch_at_age() -> None:
         table.to_csv(FOLDER / "catch_at_age" / f"{name}.csv", index=False, float_format="%.8g")
 
 
+def write_predators(rng: np.random.Generator) -> None:
+    """One sex of eight ages, whose M is 0.25 times exp(0.5 predators)."""
+    age, years, r0, h, sigma_r = np.arange(1, 9), np.arange(1996, 2026), 8e6, 0.75, 0.45
+    weight = 2e-3 * (1 - np.exp(-0.35 * age)) ** 3
+    maturity, fished, surveyed = (
+        1 / (1 + 19 ** ((a - age) / (b - a))) for a, b in ((3, 5), (3, 4.5), (1.5, 3))
+    )
+    predators = (np.linspace(0, 0.7, len(years)) + 0.45 * np.sin((years - 1996) / 2.5)).round(2)
+    numbers = r0 * np.exp(-0.25 * (age - 1))
+    numbers[-1] /= -np.expm1(-0.25)
+    ssb0 = ssb = numbers @ (maturity * weight)
+    survivors, rows = numbers * np.exp(-0.25), []
+    for year, pressure in zip(years, predators, strict=True):
+        curve = 4 * h * r0 * ssb / (ssb0 * (1 - h) + (5 * h - 1) * ssb)
+        numbers = np.r_[curve * rng.lognormal(-(sigma_r**2) / 2, sigma_r), survivors[:-1]]
+        numbers[-1] += survivors[-1]
+        m, f = 0.25 * np.exp(0.5 * pressure), np.interp(year, [1996, 2012, 2025], [0.05, 0.3, 0.15])
+        z, ssb = m + f * fished, numbers @ (maturity * weight)
+        catch = numbers * f * fished / z * -np.expm1(-z) @ weight
+        row = {"year": year, "catch": catch, "predators": pressure, "ssb": ssb, "m": m}
+        if year >= 2000:
+            row["survey"] = 0.001 * numbers @ (surveyed * weight) * rng.lognormal(0, 0.15)
+            fish = rng.multinomial(60, numbers * surveyed / (numbers @ surveyed))
+            row |= {f"age_{a}": n for a, n in zip(age, fish, strict=True)}
+        survivors, rows = numbers * np.exp(-z), [*rows, row]
+    table, folder = pd.DataFrame(rows), FOLDER / "predators"
+    table.drop(columns=["ssb", "m"]).to_csv(folder / "data.csv", index=False, float_format="%.5g")
+    table[["year", "ssb", "m"]].to_csv(
+        folder / "simulated_truth.csv", index=False, float_format="%.5g"
+    )
+
+
 def main() -> None:
+    write_predators(np.random.default_rng(1))
     write_catch_at_age()
     for name, table in simulate_assessment(np.random.default_rng(2025)).items():
         table.to_csv(FOLDER / "assessment" / f"{name}.csv", index=False, float_format="%.6g")

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfish._advice.forecast import chosen_draws
-from jaxfish._mse.arms import STREAM
-from jaxfish._mse.chance import Chance
 from jaxfish._runtime.engine import Engine
+from jaxfish._workflows.advice.forecast import chosen_draws
+from jaxfish._workflows.closed_loop.streams import Streams
+from jaxfish._workflows.closed_loop.trials import STREAM
 
 MAX_F = 3.0
 
@@ -146,7 +146,7 @@ def like_jaxfish(result: Any, count: int, seed: int = 0) -> tuple[Stock, Noise]:
 
     def noise(stream: str, years: int) -> np.ndarray:
         with engine.settings():
-            chance = Chance(engine.key(STREAM), np.arange(1, count + 1, dtype="int32"), float)
+            chance = Streams(engine.key(STREAM), np.arange(1, count + 1, dtype="int32"), float)
             return np.asarray(chance.normal(stream, years))
 
     return Stock(fit, which), noise

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._mse import refit
+from jaxfish._methods.ssra import refit
 
 
 class Assessed(NamedTuple):

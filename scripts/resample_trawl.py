@@ -18,14 +18,13 @@ import numpy as np
 import pandas as pd
 
 import jaxfish
-from jaxfish._fits.standardize import chains, index
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._methods.standardize import chains, index, quantities
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.tows import read_inputs
+from jaxfish._methods.standardize.layout import Layout, lay_out, prepare
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._hmc import Effort
-from jaxfish.models._standardize import quantities
-from jaxfish.models._standardize.layout import Layout, lay_out, prepare
 
 SIX = ("canary", "darkblotched", "dover", "pacific_ocean_perch", "sablefish", "widow")
 DECLINE = 0.2

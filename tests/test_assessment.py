@@ -19,12 +19,12 @@ import pytest
 from scipy.optimize import brentq
 
 import jaxfish
-from jaxfish._assessment import diagnostics
 from jaxfish._cli.main import main
-from jaxfish._fits.ssra import checks
+from jaxfish._commands.study import design
 from jaxfish._io.checklist import convergence_checks
 from jaxfish._runtime.engine import Engine
-from jaxfish._studies import design
+from jaxfish._workflows.diagnostics import api as diagnostics
+from jaxfish._workflows.fit import checks
 from jaxfish.inference._runs import runs_test
 from tests.browser import assert_reads_well, browse
 from tests.conftest import unavailable

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client
 
 import jaxfish
-from jaxfish._studies import checkpoints, cluster
+from jaxfish._workflows.replicates import checkpoints, cluster
 
 STUDY = 'method = "meta"\n[truth]\nstocks = 20\n'
 

@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 import jaxfish
-from jaxfish._fits.combine.api import fit_arrays
-from jaxfish._inputs.combine import Design, Priors, read_settings
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
+from jaxfish._methods.combine.api import fit_arrays
+from jaxfish._methods.combine.inputs import Design, Priors, read_settings
 from jaxfish._runtime.errors import Findings
 from tests.helpers import EXAMPLES, assert_agrees, assert_same_posterior, check, row
 

@@ -6,11 +6,11 @@ import tomllib
 import pytest
 
 import jaxfish
-from jaxfish._advice.settings import Settings as Advice
-from jaxfish._inputs.ssra.config import Config, LifeHistoryParameters
+from jaxfish._commands.study import design
 from jaxfish._io.config import SourceSetting
-from jaxfish._mse.config import Config as Evaluation
-from jaxfish._studies import design
+from jaxfish._methods.ssra.inputs.config import Config, LifeHistoryParameters
+from jaxfish._workflows.advice.settings import Settings as Advice
+from jaxfish._workflows.closed_loop.config import Config as Evaluation
 from tests.conftest import ROOT
 from tests.helpers import EXAMPLES, blocks, config_of
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxfish
-from jaxfish._checkup import devices as _doctor
 from jaxfish._cli.main import main
+from jaxfish._commands import doctor as _doctor
 from jaxfish._runtime.engine import Engine
 from scripts.gpu_programs import RUNS, programs
 from tests.helpers import EXAMPLES

@@ -7,9 +7,9 @@ from numpyro.infer import MCMC, NUTS
 from scipy import signal, special, stats
 
 import jaxfish
-from jaxfish._fits.meta import grid as fit
-from jaxfish._fits.meta.api import LEVELS
-from jaxfish._inputs.meta import as_arrays
+from jaxfish._methods.meta import grid as fit
+from jaxfish._methods.meta.api import LEVELS
+from jaxfish._methods.meta.inputs import as_arrays
 from jaxfish.observations import _moments as moments
 from tests.helpers import check, row
 

@@ -5,31 +5,31 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jaxfish._workflows.advice.state import replayed
 
 import jaxfish
-from jaxfish._advice import api as advice
-from jaxfish._advice.state import replayed
-from jaxfish._assessment import api, refits
-from jaxfish._assessment.config import read_plan
-from jaxfish._fits.ssra.stored import stored_problem
-from jaxfish._fits.standardize import chains
-from jaxfish._inputs.combine import Design, Priors
-from jaxfish._inputs.ssra.stock import read_inputs
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.tows import read_inputs as read_tows
-from jaxfish._inputs.standardize.tows import suited
+from jaxfish._commands.assess import api
+from jaxfish._commands.assess.config import read_plan
 from jaxfish._io.summary import posterior_of
+from jaxfish._methods.combine.inputs import Design, Priors
+from jaxfish._methods.combine.series import Series, drift_design
+from jaxfish._methods.ssra import padding
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.stored import stored_problem
+from jaxfish._methods.standardize import chains, posterior
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.tows import read_inputs as read_tows
+from jaxfish._methods.standardize.inputs.tows import suited
+from jaxfish._methods.standardize.layout import lay_out, prepare
+from jaxfish._methods.standardize.padding import room_of
 from jaxfish._runtime import engine
 from jaxfish._runtime.errors import Findings
-from jaxfish._runtime.rehearsal import rehearsal
+from jaxfish._runtime.precompile import precompiling
+from jaxfish._workflows.advice import api as advice
+from jaxfish._workflows.diagnostics import refits
 from jaxfish.inference import _guide as guides
 from jaxfish.inference._bootstrap import bootstrap_filter
-from jaxfish.models._combine.series import Series, drift_design
-from jaxfish.models._ssra import padding
-from jaxfish.models._ssra.problem import build_problem
-from jaxfish.models._standardize import posterior
-from jaxfish.models._standardize.layout import lay_out, prepare
-from jaxfish.models._standardize.padding import room_of
 from tests.reference import Autoregression, small_config
 from tests.surveys import tables
 
@@ -173,7 +173,7 @@ def test_an_assessment_foresees_the_stock_that_its_indices_will_give(monkeypatch
 def test_advice_is_foreseen_too():
     fit, settings = jaxfish.ssra(small_config()), advice.Settings(years=3, catches=[1, 2])
     runner = engine.Engine()
-    with rehearsal(runner, [lambda e: e.run(jax.numpy.cbrt, np.ones(77))]) as start:
+    with precompiling(runner, [lambda e: e.run(jax.numpy.cbrt, np.ones(77))]) as start:
         start()
         runner.prepare(*advice.calls_for(stored_problem(fit), settings, runner))
     compiled = set(engine._programs)

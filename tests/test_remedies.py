@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._assessment.config import Stages
-from jaxfish._assessment.remedies import in_keys
 from jaxfish._cli.main import main
+from jaxfish._commands.assess.config import Stages
+from jaxfish._commands.assess.remedies import in_keys
 from tests.helpers import EXAMPLES, config_of, edit
 
 

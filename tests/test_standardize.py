@@ -5,12 +5,12 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxfish
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._methods.standardize import posterior as model
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.tows import read_inputs
+from jaxfish._methods.standardize.layout import lay_out, prepare
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._psis import loo
-from jaxfish.models._standardize import posterior as model
-from jaxfish.models._standardize.layout import lay_out, prepare
 from jaxfish.observations import _delta as delta
 from tests.helpers import check, row
 

@@ -16,8 +16,9 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import jaxfish
+from jaxfish._methods.combine import index_truths
 from jaxfish._runtime.engine import Engine
-from jaxfish._studies import checkpoints, index_truths, runner
+from jaxfish._workflows.replicates import checkpoints, runner
 from tests.helpers import EXAMPLES
 
 STUDIES = sorted((EXAMPLES.parent / "studies").glob("*.toml"))

@@ -2,8 +2,8 @@
 
 import pytest
 
-from jaxfish._report.rounding import interval, to_error
-from jaxfish._report.vocabulary import in_prose
+from jaxfish._results.report.rounding import interval, to_error
+from jaxfish._results.report.vocabulary import in_prose
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Give catch advice from a finished SSRA, without refitting it."""
+"""Give catch advice from a finished fit, without refitting it."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -9,7 +9,7 @@ from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", metavar="DIR", help="a result of ssra or assess")
+    parser.add_argument("folder", metavar="DIR", help="a result of fit, ssra or assess")
     add_advice_flags(parser)
     add_run_flags(parser, out=None)
 

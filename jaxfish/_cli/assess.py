@@ -9,7 +9,12 @@ from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("config", metavar="CONFIG.toml")
+    parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, or FILE.py:NAME")
+    parser.add_argument(
+        "--settings",
+        metavar="FILE.toml",
+        help="for FILE.py:NAME: [advice], [diagnostics] and so on",
+    )
     add_run_flags(parser)
 
 
@@ -17,6 +22,7 @@ def execute(options: Namespace) -> int:
     run = partial(
         jaxfish.assess,
         options.config,
+        settings=options.settings,
         out=options.out,
         report=not options.no_report,
         overwrite=options.overwrite,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _USUAL_FILES = ("summary.csv", "posterior.nc", "report.html")
-_TABLE_ARGUMENTS = ("indices", "se", "tows", "strata", "hauls", "areas", "rates")
+_TABLE_ARGUMENTS = ("indices", "se", "tows", "strata", "hauls", "areas", "rates", "parameters")
 
 
 def count(text: str) -> int:
@@ -106,7 +106,7 @@ def _named_in_config(options: Namespace) -> Iterator[Path]:
 
 def in_words(result: "jaxfish.Result") -> "pd.DataFrame":
     """A stock's status and advice, or those of several runs."""
-    from jaxfish._report.tables import headline
+    from jaxfish._results.report.tables import headline
 
     cells = headline(result)
     names = cells.iloc[:, 0]

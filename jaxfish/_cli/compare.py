@@ -9,7 +9,7 @@ from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("folders", nargs="+", metavar="DIR", help="results of ssra or assess")
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="results of fit, ssra or assess")
     parser.add_argument(
         "--weights", type=float, nargs="+", metavar="X", help="one for each folder, to pool them"
     )

@@ -11,7 +11,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    from jaxfish._checkup.devices import examine
+    from jaxfish._commands.doctor import examine
     from jaxfish._results.result import versions
     from jaxfish._runtime.engine import Engine
 

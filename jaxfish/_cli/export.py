@@ -30,7 +30,7 @@ def execute(options: Namespace) -> int:
     refuse_edited(result := jaxfish.load(options.folder))
     needed, makers = ("index", "standardize or combine")
     if options.layout == "stockplotr":
-        needed, makers = "inputs/catch", "ssra or assess"
+        needed, makers = "inputs/catch", "fit, ssra or assess"
     if needed not in result.tables:
         raise jaxfish.InputError(f"{options.folder}: no {needed}.csv. Give a result of {makers}.")
     if not result.converged:

@@ -19,6 +19,7 @@ from jaxfish._cli import (
     doctor,
     example,
     export,
+    fit,
     meta,
     mse,
     report,
@@ -31,6 +32,7 @@ from jaxfish._runtime.progress import signs_of_life
 
 _COMMANDS = (
     ssra,
+    fit,
     combine,
     standardize,
     meta,
@@ -112,6 +114,7 @@ def run() -> NoReturn:
         sys.stderr.flush()
     except BrokenPipeError:
         code = 141
-    if study and code < 128:  # it may have run a user's code, which is owed an orderly exit
+    if (study or any(".py:" in argument for argument in sys.argv)) and code < 128:
+        # It may have run a user's code, which is owed an orderly exit.
         sys.exit(code)
     os._exit(code)  # tearing JAX down takes half a second, and a worker may be deep in a kernel

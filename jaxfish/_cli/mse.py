@@ -32,7 +32,7 @@ def execute(options: Namespace) -> int:
 def _headline(result: "jaxfish.Result") -> "pd.DataFrame":
     import pandas as pd
 
-    from jaxfish._report.strategies import shown
+    from jaxfish._results.report.strategies import shown
 
     table = pd.DataFrame({title: shown(result, metric) for metric, title in _SHOWN.items()})
     return table.rename_axis(index=["Scenario", "Procedure"]).reset_index()

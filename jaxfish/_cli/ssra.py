@@ -6,6 +6,8 @@ from functools import partial
 import jaxfish
 from jaxfish._cli.common import add_run_flags, compute, count, given, in_words
 
+SAMPLING_FLAGS = ("method", "particles", "ess", "max_moves", "resampling", "chains")
+
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml")
@@ -14,6 +16,10 @@ def configure(parser: ArgumentParser) -> None:
         choices=("smc", "bootstrap", "hmc", "mode"),
         help="default: smc, or hmc if the model needs it",
     )
+    add_sampling_flags(parser)
+
+
+def add_sampling_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--particles", type=count, metavar="N", help="default: set by the device")
     parser.add_argument("--chains", type=count, metavar="N", help="hmc: default set by the device")
     parser.add_argument(
@@ -31,5 +37,5 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, "method", "particles", "ess", "max_moves", "resampling", "chains")
+    settings = given(options, *SAMPLING_FLAGS)
     return compute(options, partial(jaxfish.ssra, options.config, **settings), in_words)

@@ -11,6 +11,9 @@ BATCH_FLAGS = ("replicates", "scheduler", "batch_size", "out")
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml", help="or the name of a shipped study")
+    parser.add_argument(
+        "--model", metavar="FILE.py:NAME", help="for the self-test of a model of your own"
+    )
     add_batch_flags(parser)
 
 
@@ -22,7 +25,7 @@ def add_batch_flags(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.study, options.config, **given(options, *BATCH_FLAGS))
+    run = partial(jaxfish.study, options.config, **given(options, "model", *BATCH_FLAGS))
     return compute(
         options, run, lambda result: result.tables["results"], "results.csv", "replicates.csv"
     )

@@ -24,6 +24,10 @@ EXAMPLES = {
     "catch_at_age": Example(
         "Simulated: two fleets and a survey, with ages and lengths.", "assess {}/assess.toml"
     ),
+    "predators": Example(
+        "Simulated: a model of your own, in which M rises with predators.",
+        "assess {}/predators.py:model",
+    ),
     "strategies": Example("Simulated: six harvest strategies in a closed loop.", "mse {}/mse.toml"),
     "mackerel_indices": Example(
         "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"

@@ -16,8 +16,8 @@ from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import say
 
 MANIFEST = "run.json"
-_STAGES = ("standardize", "combine", "ssra", "diagnostics", "sensitivities")
-_FITS = {"ssra", "assess"}  # one kind of result, in that either may replace the other
+_STAGES = ("standardize", "combine", "ssra", "fit", "diagnostics", "sensitivities")
+_FITS = {"ssra", "fit", "assess"}  # one kind of result, in that any may replace another
 
 Checksums = Mapping[str, str | None]  # of a run's inputs, by path. None matches any content
 
@@ -68,7 +68,11 @@ def check_kind(folder: Path, command: str, inputs: Iterable[str | Path]) -> None
 def _other_kind(folder: Path, command: str) -> dict[str, Any] | None:
     """The manifest of such a result."""
     old = read_manifest(folder)
-    return old if old and old["command"] != command and {old["command"], command} != _FITS else None
+    return (
+        old
+        if old and old["command"] != command and not {old["command"], command} <= _FITS
+        else None
+    )
 
 
 def _builds_on(folder: Path, old: dict[str, Any], inputs: Iterable[str | Path]) -> bool:

@@ -59,6 +59,12 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
 
 
+def bands(draws: Float[np.ndarray, "draw *cell"]) -> dict[str, Float[np.ndarray, " cell"]]:
+    """The columns of the median and the central 95% interval."""
+    described = describe(draws.reshape(1, len(draws), -1))
+    return {key: described[key] for key in BANDS}
+
+
 def sorted_bands(x: Float[np.ndarray, "row draw"]) -> Float[np.ndarray, "band row"]:
     """As ``np.quantile``, whose partition is several times slower than a sort. It sorts ``x``."""
     x.sort()

@@ -79,7 +79,7 @@ def contents_of(
     if result.posterior:
         writers[_POSTERIOR] = partial(_write_draws, partial(pack, result.posterior))
     if report:
-        from jaxfish._report.page import report_files
+        from jaxfish._results.report.page import report_files
 
         writers |= {
             name: partial(Path.write_bytes, data=x) for name, x in report_files(result).items()
@@ -149,7 +149,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 def figures(result: Result | str | os.PathLike[str]) -> dict[str, "Figure"]:
     """The report's Matplotlib figures by name, from a result or its folder."""
-    from jaxfish._report.page import figures_of
+    from jaxfish._results.report.page import figures_of
 
     return figures_of(result if isinstance(result, Result) else load(result))
 

@@ -12,6 +12,7 @@ from jaxfish.dynamics._equilibrium import (
     maximum_sustainable_yield,
     unfished_stock,
 )
+from jaxfish.dynamics._history import History
 from jaxfish.dynamics._population import (
     Biology,
     Population,
@@ -26,6 +27,7 @@ from jaxfish.dynamics._selectivity import dome, logistic
 __all__ = [
     "Biology",
     "Equilibrium",
+    "History",
     "Population",
     "Solution",
     "Stock",

@@ -14,7 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfish._cpu import loops
 from jaxfish._cpu.newton import decay
 from jaxfish._cpu.rows import MOST_UNROLLED, total
-from jaxfish.dynamics._population import Biology, Population, Recruitment, Stock, weight_in_catch
+from jaxfish.dynamics._population import (
+    Biology,
+    Population,
+    Recruitment,
+    Stock,
+    recruitment_lag,
+    weight_in_catch,
+)
 from jaxfish.dynamics._roots import highest_peak, lowest_root
 
 _SHARING_STEPS = 12
@@ -94,9 +101,7 @@ def equilibrium(stock: Stock, f: Float[ArrayLike, "*fleet"] = 0.0) -> Equilibriu
     else:
         depletion = (4 * h * spr - (1 - h)) / (5 * h - 1)
     recruits = stock.r0 * depletion / spr
-    # Fish spawned after a year has begun cannot be counted at its start.
-    lag = max(stock.first_age, int(stock.spawning_time > 0))
-    population = Population(recruits * survivors, (recruits * ssb,) * lag)
+    population = Population(recruits * survivors, (recruits * ssb,) * recruitment_lag(stock))
     return Equilibrium(f, spr, recruits, recruits * ssb, recruits * catch, population)
 
 

@@ -205,6 +205,16 @@ def abundance(
     return jnp.sum(year.numbers * jnp.exp(-year.z * time) * weights, (-2, -1))
 
 
+def numbers_present(year: Year, time: float | None) -> Float[Array, "*year age sex"]:
+    """At a time of year, or else on average over it."""
+    return year.numbers * (decay(year.z)[0] if time is None else jnp.exp(-time * year.z))
+
+
+def recruitment_lag(stock: Stock) -> int:
+    """The years from spawning to recruiting. Fish spawned within a year miss its start."""
+    return max(stock.first_age, int(stock.spawning_time > 0))
+
+
 def abundance_of_draws(stock: Stock, year: Year, weights: ByClass, time: float) -> Scalar:
     """``abundance`` in one year, for a last axis of particles."""
     found = _abundance(stock, year.numbers, year.f, weights, time)
@@ -212,12 +222,17 @@ def abundance_of_draws(stock: Stock, year: Year, weights: ByClass, time: float) 
 
 
 def expected_recruits(stock: Stock, population: Population) -> Scalar:
-    """The coming year's recruits before any deviation, by Beverton-Holt or Ricker."""
+    """The coming year's recruits before any deviation."""
     if population.past_ssb:
         ssb = population.past_ssb[0]
     else:  # recruits of age 0 are spawned at the start of their own year
         parents = a_year_older(population.survivors, jnp.zeros_like(stock.ssb0))
         ssb = stock._classes.sum(parents, stock.biology.spawning_output)
+    return recruits_from(stock, ssb)
+
+
+def recruits_from(stock: Stock, ssb: Scalar) -> Scalar:
+    """The recruitment curve."""
     h = stock.steepness
     if stock.recruitment == "ricker":
         depletion = ssb / stock.ssb0

@@ -58,6 +58,17 @@ class Prior:
         scores = _SCORES[np.abs(_SCORES) <= 6]
         return np.interp(values, self.at_score(scores), scores)
 
+    def exact_score(self, value: float) -> float:
+        """The same for one value, however far out. It is not finite on a bound or beyond."""
+        low, high = self.support
+        if not low < value < high:
+            return math.nan
+        below, above = (
+            self._tail(value, 1) - self._tail(low, 1),
+            self._tail(value, -1) - self._tail(high, -1),
+        )
+        return float(math.copysign(special.ndtri(min(below, above) / self.mass), below - above))
+
     def table(self) -> np.ndarray:
         """The knots that ``from_score`` interpolates."""
         return self.at_score(_SCORES)
@@ -114,7 +125,7 @@ def from_score(table: Array, score: Array) -> Array:
     return jnp.clip(left + t * (slope_left + t * bend), table[0], table[-1])
 
 
-def log_density(family: Family, constants: Array, x: Array) -> tuple[Array, Array]:
+def log_density(family: Family, constants: Array | np.ndarray, x: Array) -> tuple[Array, Array]:
     """The log density at the nearest point of the support, and the distance to that point."""
     a, b, low, high, start, end, log_scale = constants
     outside = jnp.maximum(low - x, 0) + jnp.maximum(x - high, 0)

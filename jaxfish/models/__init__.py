@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 from jaxfish._runtime.lazy import lazily
 
 if TYPE_CHECKING:
-    from jaxfish.models._combine.definition import combine
-    from jaxfish.models._meta.definition import meta
-    from jaxfish.models._ssra.definition import ssra
-    from jaxfish.models._standardize.definition import standardize
+    from jaxfish._methods.combine.model import combine
+    from jaxfish._methods.meta.model import meta
+    from jaxfish._methods.ssra.model import ssra
+    from jaxfish._methods.standardize.model import standardize
 
 __all__ = ["combine", "meta", "ssra", "standardize"]
 # The commands need only the faster forms beside these, and would wait for NumPyro to load.
-__getattr__ = lazily(__name__, {name: f"_{name}.definition" for name in __all__})
+__getattr__ = lazily(__name__, {name: f"_methods.{name}.model" for name in __all__})

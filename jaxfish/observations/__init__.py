@@ -9,4 +9,4 @@ if TYPE_CHECKING:
 
 __all__ = ["Composition", "Delta", "Index", "gradients", "mortality"]
 # The commands need only the formulas beneath these, and would wait for NumPyro to load.
-__getattr__ = lazily(__name__, dict.fromkeys(__all__, "_distributions"))
+__getattr__ = lazily(__name__, dict.fromkeys(__all__, "observations._distributions"))

@@ -5,6 +5,7 @@ stands for the multinomial.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,34 @@ def normal_bins(
 
 def shares_of(numbers: Samples) -> Samples:
     return (numbers / numbers.sum(-1, keepdims=True) + SMALL) / (1 + numbers.shape[-1] * SMALL)
+
+
+def layouts(widths: Sequence[int]) -> list[slice]:
+    """The bins of each of a source's layouts, which lie side by side."""
+    return [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+
+def sample_sizes(
+    counts: Float[Array | np.ndarray, "*sample bin"], widths: Sequence[int]
+) -> Float[Array, "*sample layout"]:
+    """From NumPy's arrays or JAX's."""
+    return counts.__array_namespace__().stack([counts[..., x].sum(-1) for x in layouts(widths)], -1)
+
+
+def simulate_source(
+    key: PRNGKeyArray,
+    expected: Samples,
+    sizes: Float[Array, "*sample layout"],
+    widths: Sequence[int],
+    theta: Array | None,
+) -> Samples:
+    """Counts in every layout, from the numbers that are expected in each bin."""
+    keys = [key, *(jax.random.fold_in(key, k) for k in range(1, len(widths)))]
+    counts = [
+        simulate(keys[k], shares_of(expected[..., bins]), sizes[..., k], theta)
+        for k, bins in enumerate(layouts(widths))
+    ]
+    return jnp.concatenate(counts, -1)
 
 
 def concentrations(shares: Samples, size: Float[Array, "*sample"], theta: Array) -> Samples:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, Normal, constraints
 
+from jaxfish import dynamics
 from jaxfish._runtime.errors import choose
 from jaxfish.observations import _composition, _delta, _estimates, _index
 
@@ -26,6 +27,7 @@ class Index(Distribution):
 
     support = constraints.independent(constraints.positive, 1)
     pytree_data_fields = ("abundance", "variance_of_log", "catchability", "_seen")
+    _counts: tuple[Array, float] | None = None  # the last year's weights and the time, if known
 
     def __init__(
         self,
@@ -38,8 +40,25 @@ class Index(Distribution):
         self.abundance, self.variance_of_log = jnp.broadcast_arrays(
             jnp.asarray(abundance), variance
         )
+        self._se_log, self._extra_sd = se_log, extra_sd
         self.catchability, self._seen = catchability, jnp.ones(self.abundance.shape, bool)
         super().__init__(self.abundance.shape[:-1], self.abundance.shape[-1:])
+
+    @classmethod
+    def of(
+        cls,
+        years: dynamics.Year,
+        weights: Float[ArrayLike, "*#year #age #sex"],
+        se_log: Float[ArrayLike, " #year"],
+        extra_sd: ArrayLike = 0.0,
+        time: float = 0.5,
+    ) -> "Index":
+        """Of ``dynamics.abundance(years, weights, time)``, which a closed loop can carry on."""
+        index = cls(dynamics.abundance(years, weights, time), se_log, extra_sd)
+        by_age = jnp.asarray(weights)
+        by_age = by_age[:, None] if by_age.ndim == 1 else by_age
+        index._counts = jnp.broadcast_to(by_age, years.numbers.shape)[-1], float(time)
+        return index
 
     @property
     def mean(self) -> Array:
@@ -107,12 +126,13 @@ class Composition(Distribution):
         def one(counts: Array, shares: Array) -> Array:
             return _composition.log_kernel([counts], [shares], [self.theta])
 
-        given = jnp.asarray(value, self.shares.dtype)
-        fish = given.sum(-1, keepdims=True)
-        counts = given * self.sample_size[..., None] / jnp.where(fish > 0, fish, 1)
-        return jnp.vectorize(one, signature="(n),(n)->()")(
-            counts, self.shares
-        ) + _composition.log_coefficient(counts)
+        counts = self._as_counts(jnp.asarray(value, self.shares.dtype))
+        kernel = jnp.vectorize(one, signature="(n),(n)->()")(counts, self.shares)
+        return kernel + _composition.log_coefficient(counts)
+
+    def _as_counts(self, value: Array) -> Array:
+        fish = value.sum(-1, keepdims=True)
+        return value * self.sample_size[..., None] / jnp.where(fish > 0, fish, 1)
 
     def mask(self, mask: ArrayLike) -> Distribution:
         if _is_over_the_event(self, mask):
@@ -120,6 +140,13 @@ class Composition(Distribution):
                 "A mask leaves out whole samples, not bins. Add up those bins instead."
             )
         return super().mask(mask)  # type: ignore[arg-type]
+
+
+class Counts(Composition):
+    """For values that add up to their sample sizes already, which saves each gradient the sums."""
+
+    def _as_counts(self, value: Array) -> Array:
+        return value
 
 
 class Delta(Distribution):

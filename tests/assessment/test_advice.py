@@ -11,11 +11,11 @@ from scipy.optimize import fsolve
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._inputs.ssra import fleet_mix
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.replay import run_years
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._ssra.problem import build_problem
-from jaxfish.models._ssra.replay import run_years
+from jaxfish._workflows import fleet_mix
 from tests.helpers import ASSESSMENT, check, config_of, row
 from tests.reference import Truth
 

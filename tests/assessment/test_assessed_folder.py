@@ -9,9 +9,9 @@ import pytest
 from arviz_stats.base import array_stats
 
 import jaxfish
-from jaxfish._assessment import api
 from jaxfish._cli.main import main
-from jaxfish._report import page
+from jaxfish._commands.assess import api
+from jaxfish._results.report import page
 from tests.helpers import ASSESSMENT, config_of, edit, files_in, row
 
 QUICK = "--no-report", "--quiet"

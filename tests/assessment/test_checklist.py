@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._advice import checks as advice_checks
-from jaxfish._assessment import verdicts
-from jaxfish._fits.ssra import checks
+from jaxfish._workflows.advice import checks as advice_checks
+from jaxfish._workflows.diagnostics import verdicts
+from jaxfish._workflows.fit import checks
 from jaxfish.inference._runs import least_p_value, runs_test
 from tests.helpers import check
 

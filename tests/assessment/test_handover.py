@@ -7,12 +7,12 @@ import pytest
 from scipy import integrate, stats
 
 import jaxfish
-from jaxfish._assessment import handover
-from jaxfish._assessment.api import problem_with
-from jaxfish._fits.ssra.stored import stored_problem
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._commands.assess import handover
+from jaxfish._commands.assess.api import problem_with
+from jaxfish._methods.ssra import trajectory
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.stored import stored_problem
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._ssra import trajectory
 from jaxfish.observations import _index
 from tests.helpers import ASSESSMENT, config_of, row
 

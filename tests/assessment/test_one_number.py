@@ -8,7 +8,7 @@ import pytest
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._report import page, sentences, tables
+from jaxfish._results.report import page, sentences, tables
 from tests.helpers import ASSESSMENT, check, config_of, row
 
 TERMS = {"interim_catch": {2021: 700, 2022: 710}, "advice_years": 3, "p_star": 0.3}

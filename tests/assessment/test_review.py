@@ -9,9 +9,10 @@ import pytest
 from scipy import optimize, stats
 
 import jaxfish
-from jaxfish._assessment import leaving_out, sensitivities
 from jaxfish._cli.main import main
-from jaxfish._report.sentences import distrust
+from jaxfish._commands.assess import sensitivities
+from jaxfish._results.report.sentences import distrust
+from jaxfish._workflows.diagnostics import leaving_out
 from tests.helpers import ASSESSMENT, EXAMPLES, check, config_of, row
 from tests.reference import Truth, seen, small_config
 

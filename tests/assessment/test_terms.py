@@ -12,10 +12,10 @@ from scipy import stats
 from scipy.optimize import brentq, fsolve, minimize_scalar
 
 import jaxfish
-from jaxfish._advice.forecast import DRAWS
-from jaxfish._advice.rebuilding import rebuilding
 from jaxfish._cli.main import main
-from jaxfish._report import tables
+from jaxfish._results.report import tables
+from jaxfish._workflows.advice.forecast import DRAWS
+from jaxfish._workflows.advice.rebuilding import rebuilding
 from tests.helpers import ASSESSMENT, check, config_of
 from tests.reference import Truth
 
@@ -130,7 +130,7 @@ def test_rebuilding_meets_its_probability(fit, wider, monkeypatch):
         highest["catch_rebuild"] *= wider
         return rebuilding(forecast, last_year, lanes, highest)
 
-    monkeypatch.setattr("jaxfish._advice.tables.rebuilding", search)
+    monkeypatch.setattr("jaxfish._workflows.advice.tables.rebuilding", search)
     advised = jaxfish.advise(fit, rebuild_by=2032, rebuild_probability=0.7)
     last = advised.tables["projections"].query("year == 2032").set_index("scenario")
     assert last["p_ssb_above_msy"][["f_rebuild", "catch_rebuild"]].tolist() == near(

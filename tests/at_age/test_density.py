@@ -10,11 +10,12 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 import jaxfish
-from jaxfish._fits.ssra.mode_search import first_target
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra import coordinates as smooth
+from jaxfish._methods.ssra import trajectory
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem, parameter_names
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._ssra import smooth, trajectory
-from jaxfish.models._ssra.problem import build_problem, parameter_names
+from jaxfish._workflows.fit.mode_search import first_target
 from scripts import at_age_reference as reference
 from tests.models.test_ssra_definition import everything
 from tests.reference import Truth, small_config

@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize
 
 import jaxfish
-from jaxfish._fits.ssra import hmc_run
 from jaxfish._io import stockplotr
+from jaxfish._workflows.fit import hmc_run
 from scripts import at_age_reference as reference
 from scripts.calibrate_at_age import LEVEL, calibrate
 from tests.helpers import EXAMPLES, check, row

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._runtime.errors import Findings
 from scripts import at_age_reference as reference
 

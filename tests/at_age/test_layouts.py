@@ -13,9 +13,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxfish
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._ssra.problem import build_problem
 from scripts import at_age_reference as reference
 
 CASES = Path(__file__).parents[1] / "failing_inputs" / "compositions"

@@ -11,8 +11,8 @@ import xlwt
 
 import jaxfish
 from jaxfish._cli.main import main
-from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io.indices import read_indices
+from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._runtime.errors import Findings
 from tests.helpers import EXAMPLES, config_of
 

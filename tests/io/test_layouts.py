@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._inputs.ssra.catch import read_catch
-from jaxfish._inputs.ssra.config import Fleet
-from jaxfish._inputs.ssra.stock import read_inputs
-from jaxfish._inputs.standardize import tows as standardize
 from jaxfish._io import export
 from jaxfish._io.indices import read_indices
+from jaxfish._methods.ssra.inputs.catch import read_catch
+from jaxfish._methods.ssra.inputs.config import Fleet
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.standardize.inputs import tows as standardize
 from jaxfish._runtime.errors import Findings
 from tests.reference import small_config
 

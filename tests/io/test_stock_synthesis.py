@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._inputs.ssra.stock import read_inputs
 from jaxfish._io import export
 from jaxfish._io.indices import read_indices
+from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._runtime.errors import Findings
 from tests.helpers import config_of, edit
 

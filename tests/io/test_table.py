@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfish
-from jaxfish._inputs.meta import read_rates
-from jaxfish._inputs.ssra.catch import read_catch
-from jaxfish._inputs.ssra.config import Fleet
-from jaxfish._inputs.ssra.life_history import read_life_history
 from jaxfish._io.indices import read_indices
+from jaxfish._methods.meta.inputs import read_rates
+from jaxfish._methods.ssra.inputs.catch import read_catch
+from jaxfish._methods.ssra.inputs.config import Fleet
+from jaxfish._methods.ssra.inputs.life_history import read_life_history
 from jaxfish._runtime.errors import Findings
 
 CLEAN = "year,index,value,cv\n1985,Pêche,1234.5,0.2\n1986,Pêche,0.75,0.125\n1985,NA,12,0.3\n"

@@ -16,16 +16,16 @@ from numpyro.infer.util import log_density, potential_energy
 from scipy import stats
 
 import jaxfish
-from jaxfish._fits.combine import gibbs
-from jaxfish._fits.meta import grid
-from jaxfish._fits.standardize import chains
-from jaxfish._inputs import combine, meta
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._methods.combine import gibbs
+from jaxfish._methods.combine import inputs as combine
+from jaxfish._methods.combine import series as shapes
+from jaxfish._methods.meta import grid
+from jaxfish._methods.meta import inputs as meta
+from jaxfish._methods.standardize import chains, posterior
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.tows import read_inputs
+from jaxfish._methods.standardize.layout import lay_out, prepare
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._combine import series as shapes
-from jaxfish.models._standardize import posterior
-from jaxfish.models._standardize.layout import lay_out, prepare
 from tests.helpers import row
 from tests.surveys.tables import STRATA, wide
 from tests.test_combine import simulated

@@ -11,12 +11,12 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import jaxfish
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.sites import distribution
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem, parameter_names
+from jaxfish._methods.ssra.replay import replay
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._priors import Prior
-from jaxfish.models._sites import distribution
-from jaxfish.models._ssra.problem import build_problem, parameter_names
-from jaxfish.models._ssra.replay import replay
 from tests.helpers import row
 from tests.reference import Truth, seen, small_config, small_life
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxfish
 from jaxfish._cli import mse as command
-from jaxfish._report import page, strategies
+from jaxfish._results.report import page, strategies
 from tests.helpers import config_of
 from tests.mse.test_loop import STEADY, TARGET, YEARS, run, score, singles
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._mse import checks, refit
+from jaxfish._methods.ssra import refit
+from jaxfish._workflows.closed_loop import checks
 from scripts import mse_refits
 from tests.helpers import ASSESSMENT, EXAMPLES, check, config_of
 

@@ -12,17 +12,17 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import jaxfish
-from jaxfish._fits.ssra import filter_run, smc_run
-from jaxfish._fits.ssra.checks import bound_checks
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra import filter_run, smc_run
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.sequential import Model
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.fit.checks import bound_checks
 from jaxfish.inference import _smc as smc
 from jaxfish.inference import _smc_driver
 from jaxfish.inference._bootstrap import bootstrap_filter
 from jaxfish.inference._settings import SETTINGS
-from jaxfish.models._ssra.problem import build_problem
-from jaxfish.models._ssra.sequential import Model
 from tests.helpers import assert_same_posterior, check, row
 from tests.reference import small_config
 

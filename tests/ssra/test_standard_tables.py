@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish._fits.ssra import standard_tables
-from jaxfish._fits.ssra.sample import Sample
-from jaxfish._inputs.ssra.stock import read_inputs
+from jaxfish._methods.ssra.inputs.stock import read_inputs
+from jaxfish._methods.ssra.problem import build_problem
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish.models._ssra.problem import build_problem
+from jaxfish._workflows.fit import standard_tables
+from jaxfish._workflows.fit.sample import Sample
 from tests.reference import Truth, seen, small_config, small_life
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.tows import read_inputs
 from jaxfish._runtime.errors import Findings
 
 STRATA = pd.DataFrame({"stratum": list("ABC"), "area": [4e4, 2e4, 6e4]})

@@ -14,19 +14,19 @@ from scipy import special, stats
 import jaxfish
 from jaxfish._cpu import blocks
 from jaxfish._cpu.logarithm import softplus
-from jaxfish._fits.standardize import index
-from jaxfish._fits.standardize.criticism import pointwise_loo
-from jaxfish._inputs.standardize.settings import Settings
-from jaxfish._inputs.standardize.survey import Design, Effects
-from jaxfish._inputs.standardize.terms import spline_columns
-from jaxfish._inputs.standardize.tows import read_inputs
+from jaxfish._methods.standardize import index
+from jaxfish._methods.standardize import posterior as model
+from jaxfish._methods.standardize.criticism import pointwise_loo
+from jaxfish._methods.standardize.dispersion import likelihood_weights
+from jaxfish._methods.standardize.inputs.settings import Settings
+from jaxfish._methods.standardize.inputs.survey import Design, Effects
+from jaxfish._methods.standardize.inputs.terms import spline_columns
+from jaxfish._methods.standardize.inputs.tows import read_inputs
+from jaxfish._methods.standardize.layout import lay_out, prepare
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference import _hmc as hmc
 from jaxfish.inference import _laplace as laplace
-from jaxfish.models._standardize import posterior as model
-from jaxfish.models._standardize.dispersion import likelihood_weights
-from jaxfish.models._standardize.layout import lay_out, prepare
 from jaxfish.observations import _counts as counts
 from jaxfish.observations import _delta as delta
 from scripts import resample_trawl

@@ -1,1 +1,0 @@
-"""Reference points, catch advice and projections, from the draws of finished fits."""

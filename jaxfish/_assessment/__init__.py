@@ -1,1 +1,0 @@
-"""The chain from tows to advice, with projections and diagnostics."""

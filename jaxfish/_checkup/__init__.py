@@ -1,1 +1,0 @@
-"""Checks that fit nothing: of the inputs, and of the devices."""

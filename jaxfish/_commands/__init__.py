@@ -1,0 +1,1 @@
+"""The public functions that join a method to a workflow."""

@@ -1,1 +1,0 @@
-"""For each method: a sampler, its checks and its result."""

@@ -1,1 +1,0 @@
-"""The hierarchical models of several indices."""

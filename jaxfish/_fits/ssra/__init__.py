@@ -1,1 +1,0 @@
-"""Stochastic stock reduction analysis."""

@@ -1,1 +1,0 @@
-"""Each method's settings, and its tables once they are checked."""

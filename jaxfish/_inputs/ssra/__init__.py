@@ -1,1 +1,0 @@
-"""An SSRA's config and tables."""

@@ -1,1 +1,0 @@
-"""Tows, hauls and strata."""

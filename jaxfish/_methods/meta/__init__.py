@@ -1,0 +1,1 @@
+"""A prior from many stocks' rates of increase. Read ``model`` first."""

@@ -1,0 +1,1 @@
+"""A user's own stock model, brought under the contract. Read ``model`` first."""

@@ -1,0 +1,1 @@
+"""Stochastic stock reduction analysis, and catch at age. Read ``model`` first."""

@@ -1,0 +1,1 @@
+"""From a stock's config and files to checked tables."""

@@ -1,0 +1,1 @@
+"""Reading age and length compositions."""

@@ -1,0 +1,204 @@
+"""The assessment in the loop: the mode of the model, refitted to what each future has shown.
+
+It is the model of ``--method mode``, over all the years to the end of the future. Those that have
+yet to come are idle. Each fit starts from that future's last, in the frame of the real data's mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxfish._io.samples import KINDS
+from jaxfish._methods.ssra import coordinates
+from jaxfish._methods.ssra.at_age_problem import with_catch_cv
+from jaxfish._methods.ssra.design import Data
+from jaxfish._methods.ssra.form import Definition
+from jaxfish._methods.ssra.problem import Problem, build_problem
+from jaxfish._methods.ssra.sequential import Model
+from jaxfish._runtime.engine import Engine
+from jaxfish._workflows.closed_loop.config import Basis
+from jaxfish._workflows.closed_loop.deciding import Advice, Assessed, Numbers, by_harvest_rule
+from jaxfish._workflows.closed_loop.monitoring import Monitoring, active_fleets
+from jaxfish._workflows.closed_loop.records import BY_FUTURE, Records
+from jaxfish._workflows.contract import Programme, StockModel
+from jaxfish._workflows.fit import mode_search
+from jaxfish._workflows.fit.target import Target
+from jaxfish._workflows.state import State, last_state, yield_at_msy
+from jaxfish.dynamics import History
+from jaxfish.inference._ascent import ascend, chosen
+from jaxfish.management import Seen
+
+_TRACE = 1e-12  # of a catch, which marks a fleet as active and changes no mix of fleets
+_MOST_PASSES = 400
+_LEVEL = {f"float{bits}": level for bits, level in mode_search.LEVEL.items()}
+
+
+class Start(NamedTuple):
+    """Where a future's next fit begins."""
+
+    position: Float[Array, " coordinate"]
+    f: Float[Array, "year age sex"]  # of the centering
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Its own arrays are the ``pilot``."""
+
+    model: Model
+    names: Programme
+    basis: Basis
+    lag: int
+
+    def begin(self, own: Target, futures: int) -> Start:
+        first = Start(own.center, own.data.centering.f)
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (futures, *x.shape)), first)
+
+    def advise(
+        self, own: Target, memory: Start, seen: Seen, numbers: Numbers, due: Bool[Array, ""]
+    ) -> tuple[Start, Advice]:
+        def assess() -> tuple[Start, Advice]:
+            every = jax.vmap(partial(self.of_one, own), (0, BY_FUTURE, 0), (0, -1))
+            return every(memory, seen, numbers)
+
+        nothing = jnp.zeros_like(seen.last_advice)
+        by_fleet = jnp.stack([nothing] * len(self.names.fleets))
+        return lax.cond(due, assess, lambda: (memory, Advice(by_fleet, nothing)))
+
+    def of_one(
+        self, pilot: Target, start: Start, seen: Seen, numbers: Numbers
+    ) -> tuple[Start, Advice]:
+        """A failed fit gives no catch, and the next starts where this one did."""
+        model, dtype = self.model, start.position.dtype
+        assert pilot.data.last_year is not None
+        idle = jnp.int32(len(seen.years) - 1 - pilot.data.last_year)
+        unborn = idle + seen.first_year - 1 - seen.years[-1]  # the model's years without data yet
+        series = jax.tree.map(lambda x: jnp.roll(x, -unborn, 0), Records(*seen[4:]))
+        data = with_records(model, self.names, pilot.data, series, len(seen.years) - 1 - unborn)
+        data = data._replace(centering=pilot.data.centering._replace(f=start.f))
+        target = pilot._replace(data=data, center=start.position)
+        level, origin = jnp.asarray(_LEVEL[dtype.name], dtype), jnp.zeros_like(start.position)[None]
+        log_density = partial(target.log_density, Definition(model))
+        end = ascend(log_density, origin, jnp.int32(_MOST_PASSES), level)
+        position = target.position(end.position[0]) * (1 - target.held)
+        mode = coordinates.locate(model, data, position)
+        advice = by_harvest_rule(
+            self._assessed(mode.run.history, seen.last_advice), numbers, self.basis
+        )
+        reached = jnp.isfinite(end.log_density[0]) & (jnp.linalg.norm(end.gradient) <= level)
+        advice = advice._replace(catch=jnp.where(reached, advice.catch, jnp.nan))
+        return chosen(reached, self._recentered(data, mode, position), start), advice
+
+    def _assessed(self, history: History, last_advice: Array) -> Assessed:
+        """Through the years of the lag it takes the last advice, with median recruits."""
+        best, zero, max_f = (
+            yield_at_msy(history),
+            jnp.zeros_like(last_advice),
+            jnp.asarray(history.max_f),
+        )
+
+        def a_year_later(_: int, now: State) -> State:
+            fished = partial(now.step, now.next_deviation(zero))
+            catch = fished(f=best.f)[1].catch
+            return fished(catch=last_advice * catch / catch.sum(), max_f=max_f)[0]
+
+        now = last_state(history)
+        now = lax.fori_loop(0, self.lag, a_year_later, now) if self.lag else now
+        return Assessed(now, now.next_deviation(zero), best.f, best.ssb, max_f)
+
+    def _recentered(self, data: Data, mode: coordinates.Located, position: Array) -> Start:
+        """The same stock, in coordinates that are centered on its own F."""
+        structure, years, errors = self.model.at_age, mode.run.years, mode.normals.catch_errors
+        assert (
+            structure and mode.run.conditions and errors is not None and data.last_year is not None
+        )
+        first, f = len(position) - len(errors), coordinates.by_catch(structure, years.f)
+        bend = jnp.where(f > 0, mode.levels[first:] - jnp.log(f), 0) / mode.units[first:]
+        f_at_age = years.z - mode.run.conditions.biology.natural_mortality
+        rows = jnp.minimum(jnp.arange(len(years.f)), data.last_year)
+        return Start(position.at[first:].set(errors + bend), f_at_age[rows])
+
+
+def extended(problem: Problem, monitoring: Monitoring) -> Problem:
+    """To the end of the future, with stand-ins for its data, as ``--method mode`` fits it."""
+    inputs, tables = with_catch_cv(problem.inputs), dict(problem.inputs.tables)
+    for kind in ("index", "gradient", "mortality", *KINDS):
+        if series := monitoring.of(kind):
+            table = pd.concat([one.source.table for one in series], ignore_index=True)
+            tables[series[0].data] = table.assign(se_log=table["se"]) if kind == "index" else table
+    ahead, active = monitoring.years[len(problem.years) :], active_fleets(monitoring.model)
+    catch = active * (_TRACE * inputs.catch.to_numpy().max() + np.finfo("float32").tiny)
+    tables["catch"] = pd.concat([tables["catch"], pd.DataFrame({"year": ahead, **catch})])
+    if (by_year := tables.get("life_history_by_year")) is not None:
+        usual = by_year[by_year["year"].between(*inputs.reference_years)]
+        mean = usual.groupby(["age", "sex"], sort=False, as_index=False).mean()
+        tables["life_history_by_year"] = pd.concat([by_year, *(mean.assign(year=y) for y in ahead)])
+    model = inputs.config.model.model_copy(update={"reference_years": inputs.reference_years})
+    config = inputs.config.model_copy(update={"model": model})
+    return build_problem(replace(inputs, config=config, tables=tables))
+
+
+def with_records(
+    model: Model, names: Programme, data: Data, records: Records, last_row: PyTree
+) -> Data:
+    """``data`` with these observations, and no others. It gives their standard errors."""
+    assert model.at_age and data.at_age
+    stated, zeroed = data.years, partial(jnp.nan_to_num, nan=0.0)
+    indices = jnp.array([records.indices[x] for x in names.indices], stated.z.dtype)
+    indices = indices.reshape(-1, len(stated.z)).T
+    years = stated._replace(
+        catch=zeroed(jnp.stack([records.fleet_catch[x] for x in names.fleets], 1)),
+        gradient=zeroed(records.gradients),
+        gradient_precision=stated.gradient_precision * jnp.isfinite(records.gradients),
+        z=zeroed(records.mortality),
+        z_precision=stated.z_precision * jnp.isfinite(records.mortality),
+        log_index=zeroed(jnp.log(indices)),
+        index_seen=stated.index_seen * jnp.isfinite(indices),
+    )
+    samples = tuple(
+        own._replace(
+            counts=zeroed(getattr(records, f"{kind}_compositions")[name][slice(*source.years)])
+        )
+        for (kind, name, *_), source, own in zip(
+            names.compositions, model.at_age.sources, data.at_age.samples, strict=True
+        )
+    )
+    return data._replace(
+        years=years, at_age=data.at_age._replace(samples=samples), last_year=last_row
+    )
+
+
+def so_far(engine: Engine, whole: Problem, monitoring: Monitoring, records: Records) -> Problem:
+    """With the real data alone."""
+    new = {one.name: np.nan * records.catch for one in monitoring.of("index") if one.new}
+    real, last = (
+        records._replace(indices=records.indices | new),
+        len(monitoring.model.reported_catch) - 1,
+    )
+    static = {"model": whole.model, "names": monitoring.model.programme}
+    data = engine.call(_with_records, *engine.cast((whole.data, real, np.int32(last))), **static)
+    return replace(whole, data=data)
+
+
+def pilot(engine: Engine, real: StockModel, whole: Problem) -> Target:
+    """The mode of the ``real`` data, with the standard errors of the data to come."""
+    programs, last = mode_search.Programs(engine, real), real.data.last_year
+    engine.prepare(*programs.calls())
+    target = mode_search.search(programs).target
+    centering, rows = target.data.centering, np.minimum(np.arange(len(whole.years)), last)
+    centering = centering._replace(f=centering.f[rows], depletion=centering.depletion[rows])
+    return engine.cast(
+        target._replace(data=whole.data._replace(last_year=last, centering=centering))
+    )
+
+
+def _with_records(
+    data: Data, records: Records, last_row: Array, *, model: Model, names: Programme
+) -> Data:
+    return with_records(model, names, data, records, last_row)

@@ -1,0 +1,90 @@
+"""Where the search for a catch-at-age model's mode begins, and how its coordinates are centered."""
+
+import numpy as np
+
+from jaxfish._methods.ssra import coordinates
+from jaxfish._methods.ssra.design import Centering
+from jaxfish._methods.ssra.problem import Problem
+from jaxfish._workflows.contract import Positions
+from jaxfish._workflows.fit.mode_search import Programs
+from jaxfish._workflows.fit.target import Target
+from jaxfish.inference._priors import Prior
+
+_HALF_CENTERED = 4.0  # aged samples of a year class
+_RESTARTS = 0.0, -0.7, 0.7  # scores under the priors
+
+
+def first_target(problem: Problem) -> Target:
+    design, data, years = problem.model, problem.data, len(problem.years)
+    assert data.at_age
+    fishing = np.linspace(0, 0.1, years)[:, None, None] + 0 * data.at_age.weight
+    centered = _centered(problem)
+    centering = Centering._make([fishing, np.full(years, 0.7), _log_r0(problem, 0.0), centered])
+    parameters, initial, recruits, catches = coordinates.sizes(design, data)
+    scale = np.r_[
+        [0.1] * parameters, [1] * initial, 1 - 0.7 * centered[years - recruits :], [1] * catches
+    ]
+    held = np.pad([1.0 * (name == "sigma_r") for name in design.free], (0, len(scale) - parameters))
+    data = data._replace(centering=centering)
+    return Target._make([data, 0 * scale, np.diag(scale), held, np.float64(0)])
+
+
+def starts(problem: Problem, target: Target, count: int, seed: int) -> Positions:
+    """Scattered over the priors. The preferred half have R0 from low to high."""
+    rng, free, centering = np.random.default_rng(seed), problem.model.free, target.data.centering
+    parameters, initial, recruits, _ = coordinates.sizes(problem.model, problem.data)
+    x, spread = np.zeros((2 * count, len(target.center))), np.linspace(0.5, 1.5, 2 * count)
+    x[:, :parameters] = rng.normal(size=(len(x), parameters)) * spread[:, None]
+    if "r0" in free:
+        x[:count, free.index("r0")] = np.linspace(-0.5, 1, count)
+        larger = _log_r0(problem, x[:, free.index("r0")]) - centering.log_recruits
+        centered = centering.centered[len(problem.years) - recruits :]
+        x[:, parameters + initial :][:, :recruits] = np.outer(larger, centered)
+    return x
+
+
+def restarts(problem: Problem, target: Target) -> Positions:
+    """They forget what the data said of every parameter but R0."""
+    positions = np.tile(target.center, (len(_RESTARTS), 1))
+    others = [k for k, name in enumerate(problem.model.free) if name != "r0"]
+    positions[:, others] = np.array(_RESTARTS)[:, None]
+    return positions
+
+
+def recentered(
+    programs: Programs, target: Target, positions: Positions, best: int
+) -> tuple[Target, Positions]:
+    _, status, before = programs.replay(target.data, positions)
+    depletion = before["depletion"][best]
+    centering = target.data.centering._replace(
+        f=before["f"][best],
+        depletion=np.r_[depletion[0], depletion[:-1]],
+        log_recruits=np.log(status.past.recruits[best]).mean(),
+    )
+    data = target.data._replace(centering=centering)
+    for _ in ("recruits", "F, which is relative to them"):
+        now = programs.replay(data, positions).details
+        positions = positions + np.nan_to_num((before["levels"] - now["levels"]) / now["units"])
+    return target._replace(data=data), positions
+
+
+def _log_r0(problem: Problem, scores: float | np.ndarray) -> np.ndarray:
+    prior = problem.priors["r0"]
+    return np.log(
+        prior.at_score(scores) if isinstance(prior, Prior) else prior + 0 * np.array(scores)
+    )
+
+
+def _centered(problem: Problem) -> np.ndarray:
+    """By year, how far the compositions and not the prior set the recruits."""
+    structure, data = problem.model.at_age, problem.data.at_age
+    assert structure and data
+    seen = np.zeros(len(problem.years))
+    for source, samples in zip(structure.sources, data.samples, strict=True):
+        reading = np.sum(samples.reading, 1)
+        # A bin that many ages share says little of any one of them.
+        told = np.asarray(samples.counts) @ (reading / np.maximum(reading.sum(0), 1e-30)).T ** 2
+        born = np.subtract.outer(np.arange(*source.years), np.arange(len(reading)))
+        np.add.at(seen, born[born >= 0], told[born >= 0])
+    uncertain = np.asarray(problem.data.years.deviates) * (not structure.fixed_recruits)
+    return uncertain * seen / (seen + _HALF_CENTERED)

@@ -1,0 +1,1 @@
+"""The delta-GLMM, from survey tows to an index. Read ``model`` first."""

@@ -1,0 +1,1 @@
+"""From tows and strata to checked tables."""

@@ -1,0 +1,1 @@
+"""A result's figures and its page."""

@@ -1,1 +1,0 @@
-"""Simulation studies: simulate from a known truth, fit, and score the estimator."""

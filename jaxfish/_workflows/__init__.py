@@ -1,0 +1,1 @@
+"""What every stock model gets. These know the ``contract``, and no method."""

@@ -1,0 +1,1 @@
+"""Strategy evaluation: the operating model, its data, the loop and its scores."""

@@ -1,0 +1,1 @@
+"""What needs refits: peels, hindcasts, profiles, and data left out."""

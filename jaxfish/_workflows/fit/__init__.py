@@ -1,0 +1,1 @@
+"""From a stock model to its draws, tables and checklist."""

@@ -1,0 +1,155 @@
+"""What an assessment document tabulates, worked out from the draws' values and not stored."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Array, Float, PyTree
+
+from jaxfish import dynamics
+from jaxfish._io.summary import BANDS, posterior_of, sorted_bands
+from jaxfish._runtime.engine import Engine, compile_quickly
+from jaxfish._workflows.contract import Form, StockModel, Values
+from jaxfish._workflows.fit.sample import Sample
+from jaxfish._workflows.sites import Prediction, predictions, traced
+from jaxfish._workflows.state import catch_in_weight, weight_by_fleet
+from jaxfish.dynamics._history import biology_by_year
+
+_PIECE = 256
+_FEW_DRAWS = 512  # about so many are kept of the compositions and of a model's own details
+_MOST_CELLS = 2**27  # of the draws of numbers at age, beyond which they are thinned
+
+
+class Derived(NamedTuple):
+    """With draws first. Series are by recorded year."""
+
+    series: dict[str, Float[Array, "draw year *fleet"]]
+    at_age: dict[str, Float[Array, "draw year age sex"]]
+    predicted: dict[str, Prediction]  # by site
+    details: Mapping[str, Array]
+
+
+def of_draws(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> Derived:
+    def one(values: Array) -> Derived:
+        draw, sites = traced(form.at_values, data, values)
+        tabulated = _series(draw.history), _at_age(draw.history)
+        series, at_age = jax.tree.map(lambda x: x[draw.history._spin_up :], tabulated)
+        return Derived(series, at_age, predictions(sites), draw.details)
+
+    return jax.vmap(one)(values)
+
+
+compile_quickly(of_draws)
+
+
+def call_for(engine: Engine, model: StockModel) -> partial[Any]:
+    """The one that ``derive`` makes, for ``Engine.prepare``."""
+    blank: PyTree = model.padded(np.zeros((len(model.value_names), _PIECE)))
+    data, values = engine.cast(blank)
+    return partial(of_draws, data, values.T, form=model.form)
+
+
+def derive(engine: Engine, model: StockModel, values: Values, thin: bool = True) -> Derived:
+    """What is large is kept for only some draws: evenly spread, or unless ``thin`` the first."""
+    count, years = values.shape[1], len(model.years)
+    data, padded = engine.cast(model.padded(values))
+    step = -(-count * years * len(model.classes) // _MOST_CELLS) if thin else 1
+    few = slice(None, None, -(-count // _FEW_DRAWS)) if thin else slice(_PIECE // 4)
+
+    def run(first: int) -> Derived:
+        some = padded.T[first : first + _PIECE]
+        whole = np.resize(some, (_PIECE, some.shape[1]))
+        piece = engine.call(of_draws, data, whole, form=model.form)
+
+        def kept(tree: PyTree, *which: slice) -> PyTree:
+            return jax.tree.map(lambda x: x[: len(some)][which].copy(), tree)
+
+        return Derived(
+            kept(piece.series, slice(None), slice(years)),
+            kept(piece.at_age, slice(None, None, step), slice(years)),
+            {
+                name: kept(x, slice(None))._replace(mean=kept(x.mean, few))
+                if x.variance is None
+                else kept(x, slice(None))
+                for name, x in piece.predicted.items()
+            },
+            kept(piece.details, few),
+        )
+
+    return jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, range(0, count, _PIECE)))
+
+
+def of_sample(engine: Engine, model: StockModel, sample: Sample) -> Derived:
+    if not sample.linearized:
+        return derive(engine, model, sample.values.reshape(-1, sample.values.shape[2]).T)
+    near = derive(engine, model, sample.linearized.values.T, thin=False)
+    draws: Derived = jax.tree.map(sample.linearized.draws, near)
+    draws.series["spr"] = np.minimum(draws.series["spr"], 1)  # type: ignore[assignment]
+    return draws
+
+
+def yearly_draws(model: StockModel, derived: Derived, shape: tuple[int, ...]) -> xr.Dataset:
+    """The series, with first axes of this ``shape``."""
+    variables: dict[str, tuple[Any, ...]] = {}
+    names = ["total_biomass", "spr", "dynamic_ssb0", "vulnerable_biomass"]
+    for name in names + ["fleet_catch"] * ("catch" in model.shows):
+        draws = np.moveaxis(np.asarray(derived.series[name]), 1, -1)
+        variables[name] = (
+            draws.reshape(shape + draws.shape[1:]),
+            *("fleet", "year")[1 - draws.ndim :],
+        )
+    return posterior_of(variables, year=model.years, fleet=list(model.catch))
+
+
+def at_age_table(engine: Engine, model: StockModel, derived: Derived) -> pd.DataFrame:
+    cells = pd.DataFrame({"year": model.years}).merge(model.classes, how="cross")
+
+    def rows(name: str) -> pd.DataFrame:
+        draws = np.asarray(derived.at_age[name])
+        bands = zip(BANDS, sorted_bands(draws.reshape(len(draws), -1).T.copy()), strict=True)
+        table = pd.DataFrame({"quantity": name, **cells, **dict(bands)})
+        return table.sort_values(["year", "sex", "age"])
+
+    return pd.concat(engine.map(rows, ["numbers", "f"]), ignore_index=True)
+
+
+def _series(history: dynamics.History) -> dict[str, Array]:
+    years, stock, biology = history.years, history.stock, biology_by_year(history, every_year=True)
+
+    def spr(biology: dynamics.Biology, f: Array) -> Array:
+        now = replace(stock, biology=biology)
+        return dynamics.equilibrium(now, f).spr / dynamics.equilibrium(now).spr
+
+    vulnerable = jax.vmap(partial(dynamics.abundance, years), 1, 1)
+    return {
+        "total_biomass": dynamics.abundance(years, biology.weight, 0.0),
+        "spr": jax.vmap(spr)(biology, years.f),
+        "dynamic_ssb0": _never_fished(history).ssb,
+        "vulnerable_biomass": vulnerable(biology.selectivity * weight_by_fleet(biology)),
+        "fleet_catch": catch_in_weight(history),
+    }
+
+
+def _at_age(history: dynamics.History) -> dict[str, Array]:
+    """In float32, since these are many and only their quantiles are kept."""
+    f = jnp.einsum(
+        "yk,ykas->yas", history.years.f, biology_by_year(history, every_year=True).selectivity
+    )
+    return {"numbers": history.years.numbers.astype(jnp.float32), "f": f.astype(jnp.float32)}
+
+
+def _never_fished(history: dynamics.History) -> dynamics.Year:
+    """With the same deviations, from an unfished start whatever the model's own was."""
+    first = dynamics.equilibrium(history.stock).population
+    if (initial := history._initial_deviations) is not None:
+        first = first._replace(survivors=first.survivors * jnp.exp(initial)[:, None])
+    closed = 0 * history.years.f
+    return dynamics.project(
+        history.stock, first, history.deviations, f=closed, biology=history.biology
+    )[1]

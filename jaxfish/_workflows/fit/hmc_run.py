@@ -1,0 +1,188 @@
+"""``--method hmc``: chains from the mode, in batches, until the target is met."""
+
+import math
+from functools import partial
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+from jaxfish._io.checklist import Check, convergence_checks
+from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.progress import progress_bar
+from jaxfish._workflows.contract import StockModel
+from jaxfish._workflows.fit import derived, mode_search, outputs, target
+from jaxfish._workflows.fit.mode_search import Peak, Programs
+from jaxfish._workflows.fit.sample import Sample, Status
+from jaxfish._workflows.fit.settings import Sampling
+from jaxfish._workflows.fit.target import Target
+from jaxfish.inference import _dense_hmc as hmc
+from jaxfish.inference._ascent import Point
+from jaxfish.inference._dense_hmc import Chains, Window
+from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
+
+MOST_R_HAT, MOST_DIVERGENT = 1.01, 0.01
+_GROUPS = 8  # of chains, between which R-hat is taken
+_KEPT_DRAWS = 8192
+_RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
+_CAUTION = (
+    0.95,
+    0.99,
+)  # the acceptance to at_mode for, each time that too many transitions diverge
+
+
+def run_hmc(
+    engine: Engine, model: StockModel, sampling: Sampling, most_r_hat: float = MOST_R_HAT
+) -> Sample:
+    count = sampling.chains or (_GROUPS if engine.on_cpu else 256 * len(engine.devices))
+    sampler, ess, budget = _Sampler(engine, model, count), sampling.ess, sampling.max_moves
+    sampler.warm_up()
+    caution, done, wanted = list(_CAUTION), 0.0, 2 * ess / sampler.count
+    with progress_bar("Sampling", 1, engine.quiet) as report:
+        while done < 1 and (sampler.moves < budget or not sampler.kept):
+            for _ in range(math.ceil(wanted / hmc.LONGEST)):
+                sampler.sample(max(_KEPT_DRAWS, 3 * ess))
+                if sampler.moves >= budget:
+                    break
+            diverging = np.mean(sampler.divergent) > MOST_DIVERGENT / 2
+            if diverging and caution and sampler.moves < budget / 2:
+                sampler.start_again(caution.pop(0))
+                continue
+            sample = sampler.so_far()
+            if not sample.status.past.possible.all():
+                raise model.impossible(started=True)
+            rows = _watched(outputs.summary_of(engine, outputs.named_draws(model, sample), sample))
+            shares = rows["ess"].min() / ess, (most_r_hat - 1) / max(rows["r_hat"].max() - 1, 1e-9)
+            before, done = done, float(np.nan_to_num(np.min(shares)))
+            wanted = len(sampler.kept) * hmc.LONGEST * np.clip(1.15 / max(done, 0.1) - 1, 0.2, 1.5)
+            report(max(min(done, 0.999) - before, 0))
+    return sample
+
+
+def checks(model: StockModel, sample: Sample, summary: pd.DataFrame, by: Sampling) -> list[Check]:
+    remedy = f"The budget of {by.max_moves:,} moves is spent. Raise --max-moves."
+    share = sample.details["divergent_share"]
+    text = f"{share:.1%} of transitions diverged."
+    divergences = Check("divergences", "pass", text, True)
+    if share >= MOST_DIVERGENT:
+        cause = f"The chains may have missed part of the posterior. {model.divergence_remedy}"
+        divergences = Check("divergences", "fail", f"{text} {cause}", True)
+    verdicts = [*convergence_checks(_watched(summary), by.ess, MOST_R_HAT, remedy), divergences]
+    if summary["ess"].isna().all():
+        verdicts.append(Check("stuck", "fail", f"The chains have not moved. {remedy}", True))
+    return verdicts
+
+
+def first_chains(peak: Peak, count: int) -> tuple[Target, Chains]:
+    """The posterior, and chains at its modes, with their densities yet to be worked out."""
+    at_mode, ends = peak.target, peak.ends
+    order = np.argsort(-ends.log_density)
+    modes = ends.position[order[ends.log_density[order] > ends.log_density.max() - _RIVAL]]
+    x = np.resize(modes, (count, modes.shape[1]))
+    points = Point._make([x, np.full(count, -np.inf), 0 * x])
+    # The data narrow sigma_r, of which the mode's Hessian knows nothing.
+    frame = at_mode.frame * (1 - 0.6 * at_mode.held)[:, None]
+    posterior = at_mode._replace(held=0 * at_mode.held, jacobian=1 + 0 * at_mode.jacobian)
+    return posterior, Chains(frame, points, hmc.first_tuning(float))
+
+
+def _watched(summary: pd.DataFrame) -> pd.DataFrame:
+    """Everything but the probabilities, whose rare events give no estimate."""
+    return summary[~summary["quantity"].isin(outputs.PROBABILITIES)]
+
+
+class _Sampler:
+    """The chains, in a batch for each core or device, and the draws that they have given."""
+
+    def __init__(self, engine: Engine, model: StockModel, count: int) -> None:
+        self.engine, self.programs = engine, Programs(engine, model)
+        lanes = self.programs.lanes if engine.on_cpu else math.ceil(count / len(engine.devices))
+        self.batches = math.ceil(count / lanes) if engine.on_cpu else len(engine.devices)
+        self.count = self.batches * lanes
+        self.windows, self.gradients, self.moves, self.thin = 0, 0, 0, 1
+        self.kept: list[tuple[np.ndarray, Status]] = []  # by window, and then by chain and draw
+        self.divergent: list[float] = []
+        first = model.first_target()
+        unmoved = Point._make([np.zeros((1, len(first.center))), np.zeros(1), None])
+        blank = first_chains(Peak(first, unmoved, False, np.zeros(1)), self.count)
+        self.target, self.chains = engine.cast(blank)
+        engine.prepare(self._call(0, 1), *self.programs.calls(), derived.call_for(engine, model))
+
+    def warm_up(self) -> None:
+        self.peak = mode_search.search(self.programs)
+        posterior, chains = first_chains(self.peak, self.count)
+        starts = np.asarray(chains.points.position)
+        points = self.programs.ascend(posterior._replace(frame=chains.frame), starts, 1)
+        self.target, self.chains = self.engine.cast((posterior, chains._replace(points=points)))
+        with progress_bar("Warming up", sum(hmc.WARM_UP), self.engine.quiet) as report:
+            for number, length in enumerate(hmc.WARM_UP):
+                self._advance(number, length)
+                report(length)
+
+    def sample(self, most_draws: int) -> None:
+        """One more window."""
+        last = self._advance(len(hmc.WARM_UP), hmc.LONGEST)
+        x = last.points.position[:: self.thin]
+        target = self.target._replace(frame=self.chains.frame)
+        positions = np.asarray(target.position(x.reshape(-1, x.shape[2])))
+        draws = self.programs.replay(target.data, positions)[:2]
+        self.kept.append(
+            jax.tree.map(lambda y: y.reshape(*x.shape[:2], *y.shape[1:]).swapaxes(0, 1), draws)
+        )
+        self.divergent.append(float(last.divergent.mean()))
+        self.moves += hmc.LONGEST
+        if self.thin < 4 and sum(values[..., 0].size for values, _ in self.kept) > most_draws:
+            self.kept, self.thin = (
+                jax.tree.map(lambda y: y[:, ::2].copy(), self.kept),
+                2 * self.thin,
+            )
+
+    def start_again(self, acceptance: float) -> None:
+        """Drop the draws, and repeat the end of warm-up with shorter steps."""
+        changes: PyTree = self.engine.cast({"acceptance": acceptance, "gain": 1.0})
+        self.chains = self.chains._replace(tuning=self.chains.tuning._replace(**changes))
+        for number in (len(hmc.WARM_UP) - 2, len(hmc.WARM_UP) - 1):
+            self._advance(number, hmc.WARM_UP[number])
+        self.kept, self.divergent, self.thin = [], [], 1
+
+    def so_far(self) -> Sample:
+        values, status = jax.tree.map(lambda *x: np.concatenate(x, 1), *self.kept)
+        details = self.peak.record() | {
+            "chains": self.count,
+            "moves": self.moves,
+            "gradients": self.gradients,
+            "step_size": math.exp(self.chains.tuning.log_step),
+            "trajectory": float(self.chains.tuning.trajectory),
+            "divergent_share": float(np.mean(self.divergent)),
+        }
+        groups = _GROUPS if self.count % _GROUPS == 0 else self.count
+        diagnostics = autocorrelation_ess, partial(r_hat, groups=groups)
+        return Sample(values, status, self.count, *diagnostics, details, {"chains": self.count})
+
+    def _advance(self, number: int, length: int) -> Window:
+        def run(batch: int) -> Window:
+            call = self._call(batch, length)
+            return self.engine.call(call.func, *call.args, **call.keywords)
+
+        batches = self.engine.map(run, range(self.batches))
+        last = jax.tree.map(lambda *x: np.concatenate(x, 1), *batches)
+        counts = np.int32(number), np.int32(length)
+        self.chains = self.engine.call(hmc.retune, self.chains, last, *counts)
+        self.windows, self.gradients = self.windows + 1, self.gradients + int(last.gradients.sum())
+        return last
+
+    def _call(self, batch: int, length: int) -> partial[Window]:
+        points = jax.tree.map(lambda x: np.split(x, self.batches)[batch], self.chains.points)
+        arguments: PyTree = (
+            self.target._replace(frame=self.chains.frame),
+            points,
+            self.chains.tuning,
+            np.int32(length),
+        )
+        return partial(
+            target.window,
+            self.engine.key(batch, 7, self.windows),
+            *arguments,
+            form=self.programs.form,
+        )

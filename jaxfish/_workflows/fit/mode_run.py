@@ -1,0 +1,102 @@
+"""``--method mode``: the posterior's mode, with intervals from the Laplace approximation."""
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import PyTree
+
+from jaxfish._io.checklist import Check, rounded, warn_if
+from jaxfish._runtime.engine import Engine
+from jaxfish._workflows.contract import StockModel
+from jaxfish._workflows.fit import derived, mode_search
+from jaxfish._workflows.fit.sample import Linearized, Sample
+
+_PAIRS = 1023
+_STEP = 0.05  # in SDs, of the differences that stand for derivatives
+_SAME, _RIVAL = 0.1, 3.0  # gaps in log density from the best start
+
+
+def run_mode(engine: Engine, model: StockModel) -> Sample:
+    """The first draw is the mode. The rest follow the delta method, on the log of what is positive.
+
+    Normal draws put through the model itself would leave the curved ridge on which the catches are
+    taken, so that even their median would be off.
+    """
+    programs = mode_search.Programs(engine, model)
+    engine.prepare(*programs.calls(), derived.call_for(engine, model))
+    peak = mode_search.search(programs)
+    target = peak.target
+    noise = _STEP * np.random.default_rng(engine.seed).normal(size=(_PAIRS, len(target.center)))
+    pairs = np.stack([noise, -noise], 1).reshape(-1, noise.shape[1])
+    positions = target.position(np.r_[0 * pairs[:2], pairs]) * (1 - target.held)
+    near = programs.replay(target.data, np.asarray(positions))
+    values = _by_delta_method(near.values, model.logged_rows())
+    status = jax.tree.map(_by_delta_method, near.status)
+    status = status._replace(
+        parameters=status.parameters | model.parameters_at(engine, values.T),
+        past=status.past._replace(deviations=_by_delta_method(near.status.past.deviations, False)),
+    )
+    return Sample(
+        values[None],
+        jax.tree.map(lambda x: x[None], status),
+        details=peak.record(),
+        linearized=Linearized(np.asarray(near.values), _by_delta_method),
+    )
+
+
+def _by_delta_method(x: PyTree, logged: bool | np.ndarray = True) -> np.ndarray:
+    """Draws of an output, from its values at pairs of points either side of the mode."""
+    if x.dtype.kind != "f":
+        return x
+    positive = logged & (x > 0).all(0)
+    scaled = np.where(positive, np.log(np.where(positive, x, 1)), x).astype(float)
+    slope = (scaled[::2] - scaled[1::2]) / (2 * _STEP)
+    draws = scaled[0] + np.stack([slope, -slope], 1).reshape(x.shape)
+    draws = np.where(positive, np.exp(draws.clip(max=80)), draws).astype(x.dtype)
+    return np.where((x == x[0]).all(0), x, draws)
+
+
+def with_mode(summary: pd.DataFrame, posterior: xr.Dataset) -> pd.DataFrame:
+    modes = [posterior[name].to_numpy()[0, 0].ravel() for name in summary["quantity"].unique()]
+    return summary.assign(mode=np.concatenate(modes)).assign(
+        mode=lambda x: x["mode"].where(x["median"].notna())
+    )
+
+
+def checks(model: StockModel, sample: Sample) -> list[Check]:
+    held = ""
+    if model.first_target().held.any():
+        median = rounded(float(sample.status.parameters["sigma_r"][0, 0]))
+        held = f" A joint mode cannot estimate sigma_r: it is held at its prior's median, {median}."
+    approximate = (
+        f"These results are approximate: a mode, with Laplace intervals.{held} For advice, use "
+        "--method hmc."
+    )
+    mode = Check("mode", "pass", "The gradient vanishes at the mode, which is a maximum.", True)
+    if not sample.details["mode_converged"]:
+        mode = Check(
+            "mode",
+            "fail",
+            "No maximum was reached, which is usual where it lies on a bound. Use --method hmc.",
+            True,
+        )
+    return [Check("approximate", "warn", approximate), mode, starts_check(sample)]
+
+
+def starts_check(sample: Sample) -> Check:
+    gaps, depletions = (np.array(sample.details[f"start_{x}"]) for x in ("gaps", "depletions"))
+    agreeing, best = np.sum(gaps < _SAME), depletions[np.argmin(gaps)]
+    rivals = (gaps >= _SAME) & (gaps < _RIVAL) & (np.abs(np.log(depletions / best)) > 0.02)
+    text = f"{agreeing} of {len(gaps)} starts reach the best mode"
+    if not rivals.any():
+        rest = f", and the others are lower by up to {rounded(gaps.max())} in log density."
+        lone = f"{text}{rest} There may be a better one: try another seed."
+        return warn_if("starts", agreeing < 2, lone, text + (rest if agreeing < len(gaps) else "."))
+    other = rounded(depletions[rivals][np.argmin(gaps[rivals])])
+    return Check(
+        "starts",
+        "warn",
+        f"{text}, with a last depletion of {rounded(best)}. Another fits nearly as well, with "
+        f"{other}. Simplify the selectivities, or narrow their priors.",
+    )

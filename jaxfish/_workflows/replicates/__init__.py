@@ -1,0 +1,1 @@
+"""Running replicates in batches, and keeping them."""

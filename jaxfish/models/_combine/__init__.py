@@ -1,1 +1,0 @@
-"""The level and gradient models of several indices."""

@@ -1,1 +1,0 @@
-"""The delta-GLMM: its definition, and a form that suits HMC."""
