@@ -23,7 +23,7 @@ from jaxfish._cli.main import main
 from jaxfish._commands.study import design
 from jaxfish._io.checklist import convergence_checks
 from jaxfish._runtime.engine import Engine
-from jaxfish._workflows.diagnostics import api as diagnostics
+from jaxfish._workflows.diagnostics import retrospective
 from jaxfish._workflows.fit import checks
 from jaxfish.inference._runs import runs_test
 from tests.browser import assert_reads_well, browse
@@ -192,7 +192,7 @@ def test_mohns_rho_and_mase_by_hand(result):
     hindcast = pd.DataFrame(
         {"label": "a", "observed": [1, 1], "predicted": [2, 0.5], "naive": [4, 4]}
     )
-    skill = diagnostics.mase(hindcast, ["a", "ended_early"])
+    skill = retrospective.mase(hindcast, ["a", "ended_early"])
     np.testing.assert_allclose(skill["mase"], [0.5, np.nan])
 
 

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from jaxfish._workflows.advice.state import replayed
 
 import jaxfish
 from jaxfish._commands.assess import api
@@ -13,9 +12,11 @@ from jaxfish._commands.assess.config import read_plan
 from jaxfish._io.summary import posterior_of
 from jaxfish._methods.combine.inputs import Design, Priors
 from jaxfish._methods.combine.series import Series, drift_design
-from jaxfish._methods.ssra import padding
+from jaxfish._methods.ssra import padding, peels
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.replay import run_years
+from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._methods.ssra.stored import stored_problem
 from jaxfish._methods.standardize import chains, posterior
 from jaxfish._methods.standardize.inputs.settings import Settings
@@ -27,7 +28,6 @@ from jaxfish._runtime import engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._runtime.precompile import precompiling
 from jaxfish._workflows.advice import api as advice
-from jaxfish._workflows.diagnostics import refits
 from jaxfish.inference import _guide as guides
 from jaxfish.inference._bootstrap import bootstrap_filter
 from tests.reference import Autoregression, small_config
@@ -145,7 +145,7 @@ def test_idle_years_change_neither_the_likelihood_nor_the_stock_that_is_projecte
     @jax.jit
     def run(data, values):
         path = guides.follow(model, data, guides.identity(model, data), values.astype("float32"))
-        state = replayed(model, data, values)[0]
+        state = run_years(model, data, values, for_forecast=True).state
         return path.likelihood.log_likelihood, path.likelihood.violation == 0, state.population
 
     both = run(problem.data, values[:-idle]), run(padding.padded(problem.data), values)
@@ -175,9 +175,10 @@ def test_advice_is_foreseen_too():
     runner = engine.Engine()
     with precompiling(runner, [lambda e: e.run(jax.numpy.cbrt, np.ones(77))]) as start:
         start()
-        runner.prepare(*advice.calls_for(stored_problem(fit), settings, runner))
+        model = SSRA(stored_problem(fit))
+        runner.prepare(*advice.calls_for(model, len(model.value_names), settings, runner))
     compiled = set(engine._programs)
-    advice.with_advice(fit, settings, runner)
+    advice.with_advice(model, fit, settings, runner)
     assert set(engine._programs) == compiled
     assert runner.workers == 1 or any(name[0] is jax.numpy.cbrt for name in compiled)
 
@@ -185,8 +186,10 @@ def test_advice_is_foreseen_too():
 @pytest.mark.long
 def test_a_gpus_batch_of_peels_agrees_with_a_cpus_single_fits(monkeypatch):
     problem = build_problem(read_inputs(small_config(), Findings()))
-    single = refits.by_smc(engine.Engine(), problem, [2012], 40)
-    monkeypatch.setattr(refits, "_one_by_one", refits._in_batches)
-    for a, b in zip(single, refits.by_smc(engine.Engine(), problem, [2012], 40), strict=True):
+    single = peels.by_smc(engine.Engine(), problem, [2012], [], 40).peels
+    monkeypatch.setattr(peels, "_one_by_one", peels._in_batches)
+    for a, b in zip(
+        single, peels.by_smc(engine.Engine(), problem, [2012], [], 40).peels, strict=True
+    ):
         x, y = (np.log(one.yearly["ssb"][..., 12]) for one in (a, b))
         assert abs(x.mean() - y.mean()) < 4.5 * x.std() * np.sqrt(1 / a.ess + 1 / b.ess)

@@ -1,6 +1,7 @@
 """The self-test of any stock model: data simulated from its posterior, and refitted by HMC."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,16 @@ from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Draw, Form, StockModel, Values
 from jaxfish._workflows.fit import hmc_run, mode_search
+from jaxfish._workflows.fit.target import limits_of, log_posterior
 from jaxfish._workflows.replicates.experiment import SELF_TEST_DRAWS, Scores, mixed, recovery
 from jaxfish._workflows.sites import traced
-from jaxfish.inference import _dense_hmc as hmc
+from jaxfish.inference import _hmc as hmc
 from jaxfish.inference._diagnostics import spread_ess
 
 LEAST_ESS = 200
-_CHAINS, _WINDOWS = 4, 12
+_CHAINS, _DRAWS = 4, 1200
 _BATCH = 50  # draws, from whose means the effective size is reckoned
-_FIRST_LOG_STEP = -3.5  # short, as these chains start under another posterior and accept anything
+_FIRST_LOG_STEP = -3.5  # short, as these chains start under another posterior
 
 
 @dataclass(frozen=True)
@@ -33,23 +35,16 @@ class SelfTest:
     cpu_batch = 1
 
     def __call__(self, key: PRNGKeyArray, arrays: PyTree) -> Scores:
-        target, chains, _, sample, least_ess = arrays
+        data, chains, _, sample, least_ess = arrays
         keys, form = jax.random.split(key, 3), self.form
         values = sample[:, jax.random.randint(keys[0], (), 0, sample.shape[1])]
-        truth = self._quantities(traced(form.at_values, target.data, values)[0])
-        target = target._replace(data=form.simulated(keys[1], target.data, values))
-
-        def log_density(frame: Array, x: Array) -> Array:
-            return target._replace(frame=frame).log_density(form, x)
-
-        def allowed(frame: Array, x: Array) -> Array:
-            return target._replace(frame=frame).allowed(form, x)
-
-        def quantities(x: Array) -> dict[str, Array]:
-            return self._quantities(traced(form.at_position, target.data, target.center + x)[0])
-
-        positions, divergent = hmc.sample(keys[2], log_density, allowed, chains, _WINDOWS)
-        fitted = jax.vmap(quantities)(positions.reshape(-1, positions.shape[2]))
+        truth = self._quantities(traced(form.at_values, data, values)[0])
+        data = form.simulated(keys[1], data, values)
+        log_density, allowed = partial(log_posterior, form, data), limits_of(form, data)
+        positions, divergent = hmc.sample(keys[2], log_density, chains, _DRAWS, allowed=allowed)
+        fitted = jax.vmap(lambda x: self._quantities(traced(form.at_position, data, x)[0]))(
+            positions.reshape(-1, positions.shape[2])
+        )
         draws = jnp.stack(list(fitted.values()), -1).reshape(*positions.shape[:2], -1)
         draws = jnp.where((draws > 0).all((0, 1)), jnp.log(draws), draws)  # tails can be very long
         ess = spread_ess(draws.swapaxes(0, 1).reshape(-1, _BATCH, len(fitted))).min()
@@ -69,11 +64,11 @@ class SelfTest:
 
 def self_test(model: StockModel, result: Result) -> tuple[SelfTest, PyTree]:
     peak = mode_search.search(mode_search.Programs(Engine(), model))
-    target, chains = hmc_run.first_chains(peak, _CHAINS)
+    chains = hmc_run.first_chains(peak, _CHAINS)
     tuning = chains.tuning._replace(log_step=0 * chains.tuning.log_step + _FIRST_LOG_STEP)
     scored = tuple((name.replace("/", " "), key) for name, key in model.parameter_keys.items())
     filed = model.data, even_sample(model.draw_values(result)), LEAST_ESS
-    return SelfTest(model.form, scored), (target, chains._replace(tuning=tuning), *filed)
+    return SelfTest(model.form, scored), (peak.target.data, chains._replace(tuning=tuning), *filed)
 
 
 def even_sample(values: Values) -> Values:

@@ -1,85 +1,96 @@
-"""L-BFGS from many points in one batch, in the coordinates of a frame.
+"""The mode finder: Optax's L-BFGS, with a line search that suits a batch of starts.
 
-Each pass takes one gradient and then accepts its step or shortens it. So no start waits for
-another's line search, and the density is compiled once, where Optax's own line search would compile
-it
-thrice.
+Each pass takes one gradient, and then accepts its step or shortens it. So under ``vmap`` no start
+waits for another's line search. The density is compiled once, where Optax's own line search would
+compile it three times.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 _MEMORY = 12
 _ENOUGH_RISE = 1e-4  # Armijo's share of what the slope promises
-_LONGEST_STEP = 5.0  # in any one coordinate
-_LEAST_CURVATURE = 0.05
+_LONGEST_STEP = 5.0  # in any one coordinate, if they are about standard normal
+_LEAST_CURVATURE = 0.05  # so a frame grows at most 4.5 times wider with each Hessian
 
 
 class Point(NamedTuple):
-    """In the frame's coordinates."""
-
     position: Float[Array, "*start coordinate"]
     log_density: Float[Array, "*start"]
     gradient: Float[Array, "*start coordinate"]
 
 
+class _Search(NamedTuple):
+    here: Point
+    direction: Float[Array, " coordinate"]
+    length: Float[Array, ""]  # of the next step to try
+    memory: PyTree
+
+
 def ascend(
     log_density: Callable[[Array], Array],
-    starts: Float[Array, "start coordinate"],
-    passes: Int[Array, ""],
-    tolerance: Float[Array, ""],
+    starts: Float[Array, "*start coordinate"],
+    passes: ArrayLike,
+    level: ArrayLike | Callable[[Point], Bool[Array, ""]],
+    longest: float = _LONGEST_STEP,
 ) -> Point:
-    """Until no gradient is longer than ``tolerance``. One pass only evaluates the starts."""
+    """From one start or a batch, until all are ``level``: a test, or else a gradient's length.
+
+    One pass only evaluates the starts.
+    """
     import optax  # here, so that a stored program does not wait for it
 
-    memory = optax.scale_by_lbfgs(_MEMORY)
-    Search = tuple[Point, Array, Array, PyTree]
+    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    each = jax.vmap if starts.ndim > 1 else lambda function: function
 
-    def one(search: Search) -> Search:
-        here, direction, length, state = search
+    def first(x: Array) -> _Search:
+        nowhere = Point(x, jnp.asarray(-jnp.inf, x.dtype), jnp.zeros_like(x))
+        return _Search(nowhere, jnp.zeros_like(x), jnp.ones((), x.dtype), lbfgs.init(x))
+
+    def one_pass(search: _Search) -> _Search:
+        here, direction, length, memory = search
         position = here.position + length * direction
         trial = Point(position, *jax.value_and_grad(log_density)(position))
-        rise = trial.log_density - here.log_density
-        better = (rise >= _ENOUGH_RISE * length * (direction @ here.gradient)) & jnp.isfinite(
+        promised = _ENOUGH_RISE * length * (direction @ here.gradient)
+        better = (trial.log_density - here.log_density >= promised) & jnp.isfinite(
             trial.gradient
         ).all()
-        onward, updated = memory.update(-trial.gradient, state, position)
-        # Where the density curves upward, the memory would lead downhill. It then starts afresh.
-        sound = (direction @ (here.gradient - trial.gradient) >= 0) & (onward @ trial.gradient < 0)
-        fresh = (
-            trial.gradient / jnp.maximum(jnp.linalg.norm(trial.gradient), 1),
-            memory.init(position),
+        onward, memory = lbfgs.update(-trial.gradient, memory, position)
+        # Unless the density curves down, the memory would mislead. It then starts afresh, uphill
+        # and twice as far.
+        curves = (direction @ (here.gradient - trial.gradient) > 0) | ~direction.any()
+        sound, slope = curves & (onward @ trial.gradient < 0), jnp.linalg.norm(trial.gradient)
+        reach = jnp.maximum(jnp.minimum(slope, 1), 2 * length * jnp.linalg.norm(direction))
+        uphill = trial.gradient * jnp.where(slope > 0, reach / slope, 0)
+        onward, memory = chosen(sound, (-onward, memory), (uphill, lbfgs.init(position)))
+        moved = _Search(trial, onward, jnp.minimum(longest / jnp.abs(onward).max(), 1), memory)
+        return chosen(better, moved, search._replace(length=length / 4))
+
+    def climbing(search: _Search) -> Array:
+        done = (
+            level(search.here)
+            if callable(level)
+            else jnp.linalg.norm(search.here.gradient) <= level
         )
-        onward, updated = chosen(sound, (-onward, updated), fresh)
-        longest = jnp.minimum(_LONGEST_STEP / jnp.abs(onward).max(), 1)
-        return chosen(
-            better, (trial, onward, longest, updated), (here, direction, length / 4, state)
-        )
+        return ~done & (search.length > 1e-9)
 
-    def first(x: Array) -> Search:
-        nowhere = Point(x, jnp.asarray(-jnp.inf, x.dtype), jnp.zeros_like(x))
-        return nowhere, jnp.zeros_like(x), jnp.ones((), x.dtype), memory.init(x)
-
-    def unfinished(carry: tuple[Array, Search]) -> Array:
-        count, (here, _, length, _) = carry
-        climbing = (jnp.linalg.norm(here.gradient, axis=1) > tolerance) & (length > 1e-9)
-        return (count == 0) | ((count < passes) & climbing.any())
-
-    start = jnp.int32(0), jax.vmap(first)(starts)
-    return lax.while_loop(unfinished, lambda x: (x[0] + 1, jax.vmap(one)(x[1])), start)[1][0]
+    return lax.while_loop(
+        lambda x: (x[0] == 0) | ((x[0] < passes) & each(climbing)(x[1]).any()),
+        lambda x: (x[0] + 1, each(one_pass)(x[1])),
+        (jnp.int32(0), each(first)(starts)),
+    )[1].here
 
 
-def whitening(hessian: Float[np.ndarray, "n n"]) -> tuple[np.ndarray, float]:
-    """A root of the inverse of a negative Hessian, and the least curvature."""
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    root = np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
-    return vectors / root @ vectors.T, float(values[0])
+def whitening(hessian: Any) -> tuple[Any, Any]:
+    """A root of the inverse of a negative Hessian, and the least curvature. NumPy's or JAX's."""
+    xp = hessian.__array_namespace__()
+    values, vectors = xp.linalg.eigh((hessian + hessian.T) / 2)
+    return vectors / xp.sqrt(xp.maximum(abs(values), _LEAST_CURVATURE)) @ vectors.T, values[0]
 
 
 def chosen(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:

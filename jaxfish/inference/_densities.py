@@ -1,5 +1,6 @@
 """The mode of a smooth log density, and draws from it. A position is any tree of floats."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from jaxfish.inference import _hmc, _laplace
+from jaxfish.inference import _hmc
+from jaxfish.inference._ascent import Point, ascend
+from jaxfish.inference._metric import Frame, from_hessian
 
 LogDensity = Callable[[PyTree], Float[Array, ""]]
 
 _MOST_DENSE = 1000  # coordinates
+_PASSES_A_STEP = 3
 
 
 class Mode(NamedTuple):
@@ -44,32 +48,19 @@ class Chains(NamedTuple):
 
 def find_mode(log_density: LogDensity, start: PyTree, *, max_steps: int = 1000) -> Mode:
     """Climb from ``start`` by Optax's L-BFGS. Use ``jax.vmap`` to try many starts at once."""
-    import optax  # here, so that no command waits for it
-
     first, unravel = _flattened(start)
-    solver, tolerance = optax.lbfgs(), float(jnp.finfo(first.dtype).eps) ** 0.4
-    Search = tuple[Array, optax.OptState, Array, Array, Array]
+    tolerance = float(jnp.finfo(first.dtype).eps) ** 0.4
 
-    def loss(x: Array) -> Array:
-        value = -log_density(unravel(x)).astype(x.dtype)
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+    def density(x: Array) -> Array:
+        value = log_density(unravel(x)).astype(x.dtype)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    def level(x: Array, value: Array, gradient: Array) -> Array:
-        return jnp.max(jnp.abs(gradient) * (1 + jnp.abs(x))) <= tolerance * (1 + jnp.abs(value))
+    def level(point: Point) -> Array:
+        steepest = jnp.max(jnp.abs(point.gradient) * (1 + jnp.abs(point.position)))
+        return steepest <= tolerance * (1 + jnp.abs(point.log_density))
 
-    def step(search: Search) -> Search:
-        x, state, value, gradient, count = search
-        change, state = solver.update(gradient, state, x, value=value, grad=gradient, value_fn=loss)
-        found = (optax.tree_utils.tree_get(state, name) for name in ("value", "grad"))
-        return x + change, state, next(found), next(found), count + 1
-
-    def unfinished(search: Search) -> Array:
-        x, _, value, gradient, count = search
-        return (count < max_steps) & jnp.isfinite(value) & ~level(x, value, gradient)
-
-    search = first, solver.init(first), *jax.value_and_grad(loss)(first), jnp.int32(0)
-    x, _, value, gradient, _ = lax.while_loop(unfinished, step, search)
-    return Mode(unravel(x), -value, jnp.isfinite(value) & level(x, value, gradient))
+    end = ascend(density, first, 1 + _PASSES_A_STEP * max_steps, level, longest=math.inf)
+    return Mode(unravel(end.position), end.log_density, jnp.isfinite(end.log_density) & level(end))
 
 
 def hmc(
@@ -86,12 +77,12 @@ def hmc(
     def density(x: Array) -> Array:
         return log_density(unravel(x))
 
-    frame = _hmc.Frame(center, jnp.eye(dense, dtype=center.dtype), jnp.ones_like(center[dense:]))
+    frame = Frame(center, jnp.eye(dense, dtype=center.dtype), jnp.ones_like(center[dense:]))
     frame = lax.fori_loop(
-        0, 3, lambda _, x: _laplace.improve(density, x)[0]._replace(center=center), frame
+        0, 3, lambda _, x: from_hessian(density, x)[0]._replace(center=center), frame
     )
-    effort = _hmc.Effort(1, jnp.asarray(0.85, center.dtype))
-    run = _hmc.sample(key, density, frame, effort, chains=chains, draws=draws)
+    keys = jax.random.split(key)
+    run = _hmc.sample(keys[0], density, _hmc.scattered(keys[1], frame, chains), draws)
     return Chains(jax.vmap(jax.vmap(unravel), 1)(run.positions), run.divergent_share)
 
 

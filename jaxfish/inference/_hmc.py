@@ -1,8 +1,8 @@
-"""A few BlackJAX HMC chains in lockstep, with a shared warm-up, as one pure function.
+"""BlackJAX's HMC for a few chains in lockstep, in windows that share one warm-up.
 
 All chains take the same random number of leapfrog steps, so none waits for another under ``vmap``.
-The metric is dense for the leading coordinates and diagonal for the rest. BlackJAX's window
-adaptation has no such metric, and tunes each chain apart, so that their steps would differ.
+``sample`` runs every window in one pure function. A caller that watches the chains calls ``window``
+and ``retune`` itself.
 """
 
 from collections.abc import Callable
@@ -12,29 +12,48 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import ArrayLike, PyTree
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfish._cpu.noise import normal
 from jaxfish._runtime.forms import by_device
+from jaxfish.inference._ascent import Point, chosen
+from jaxfish.inference._metric import Frame, largest_correlation, refitted
 
-# Each window ends with a new metric, but for the last, which only settles the step size.
-_WINDOWS = np.array([25, 35, 60, 90, 30])
-_TRAJECTORY = 2.0  # on average, in posterior SDs
+# The transitions of each window. All but the last end with a new metric.
+WARM_UP = (25, 40, 60, 100, 25)
+LONGEST = max(WARM_UP)
+_SETTLING = 8  # transitions of a window that do not count
+_SLUGGISH = 0.55  # a correlation between one draw and the next that calls for longer trajectories
+_LONGEST_TRAJECTORY = 8.0
 _MOST_STEPS = 128
 _STEPS_TO_A_WAIT = 4  # a GPU asks the host whether to go on only after so many
+_STANDING = -40.0  # the log of a step that goes nowhere
+
+OfPosition = Callable[[Float[Array, " coordinate"]], Array]
 
 
-class Frame(NamedTuple):
-    """The change of coordinates that stands in for a mass matrix."""
+class Tuning(NamedTuple):
+    log_step: Float[Array, ""]
+    gain: Float[Array, ""]  # of the step's adaptation. Zero while sampling
+    acceptance: Float[Array, ""]  # that it aims for
+    trajectory: Float[Array, ""]  # on average, in posterior SDs
 
-    center: Array
-    dense: Array  # for the leading coordinates
-    scale: Array  # for the rest
 
-    def outward(self, x: Array) -> Array:
-        head, tail = jnp.split(x, [len(self.dense)])
-        return self.center + jnp.concatenate([self.dense @ head, self.scale * tail])
+class Chains(NamedTuple):
+    frame: Frame
+    x: Float[Array, "chain coordinate"]  # where they are in it
+    tuning: Tuning
+
+
+class Window(NamedTuple):
+    """Rows beyond its length are zero."""
+
+    x: Float[Array, "row chain coordinate"]
+    gradient: Float[Array, "row chain coordinate"]
+    divergent: Bool[Array, "row chain"]
+    steps: Int[Array, "row chain"]  # of the leapfrog, each of which takes a gradient
+    log_step: Float[Array, "row chain"]
 
 
 class Effort(NamedTuple):
@@ -44,71 +63,124 @@ class Effort(NamedTuple):
     acceptance: ArrayLike
 
 
-class Chains(NamedTuple):
-    positions: Array  # draw, chain, coordinate
-    divergent_share: Array
+class Run(NamedTuple):
+    positions: Float[Array, "draw chain coordinate"]
+    divergent_share: Float[Array, ""]
+
+
+def first_tuning(dtype: DTypeLike) -> Tuning:
+    return Tuning._make(np.array([-2.0, 0.5, 0.85, 2.0], dtype))
+
+
+def scattered(key: PRNGKeyArray, frame: Frame, chains: int, acceptance: ArrayLike = 0.85) -> Chains:
+    """About the center of a first guess at the posterior."""
+    dtype, size = frame.center.dtype, len(frame.center)
+    tuning = first_tuning(dtype)._replace(acceptance=jnp.asarray(acceptance, dtype))
+    return Chains(frame, 0.5 * normal(key, (chains, size), dtype), tuning)
 
 
 def sample(
-    key: Array,
-    log_density: Callable[[Array], Array],
-    frame: Frame,
-    effort: Effort,
-    *,
-    chains: int,
+    key: PRNGKeyArray,
+    log_density: OfPosition,
+    chains: Chains,
     draws: int,
-) -> Chains:
-    """``frame`` is a first guess at the posterior. Chains start scattered about its center."""
-    from blackjax.mcmc import hmc  # takes a second, which a stored program never needs
+    thin: ArrayLike = 1,
+    allowed: OfPosition | None = None,
+) -> Run:
+    """Warm-up, and then so many draws of each chain."""
 
-    dtype, size = frame.center.dtype, len(frame.center)
-    lengths = jnp.append(_WINDOWS, draws * effort.thin)
-    room = max(draws, int(_WINDOWS.max()))
+    def one(chains: Chains, inputs: tuple[Array, Array]) -> tuple[Chains, tuple[Array, Array]]:
+        (number, length), own = inputs, jax.random.fold_in(key, inputs[0])
+        every = jnp.where(number < len(WARM_UP), 1, thin)
+        last = window(own, log_density, chains, length, every, allowed)
+        return retune(chains, last, number, length), (last.x, last.divergent)
 
-    def window(carry: Any, number: Array) -> tuple[PyTree, Array]:
-        frame, x, log_step, kept = carry
-        tuning, thin = number < len(_WINDOWS), jnp.where(number < len(_WINDOWS), 1, effort.thin)
+    lengths = jnp.array([*WARM_UP, *np.diff([*range(0, draws, LONGEST), draws])])
+    chains, windows = lax.scan(one, chains, (jnp.arange(len(lengths)), lengths))
+    x, divergent = (jnp.concatenate(rows[len(WARM_UP) :])[:draws] for rows in windows)
+    return Run(chains.frame.outward(x), divergent.mean())
 
-        def target(x: Array) -> Array:
-            return log_density(frame.outward(x))
 
-        def transition(count: Array, carry: Any) -> Any:
-            states, log_step, average, divergent, kept = carry
-            own = jax.random.fold_in(key, count * len(lengths) + number + 1)
-            states, info = lockstep(own, target, states, log_step, _TRAJECTORY)
-            gain = jnp.where(tuning, 2 / jnp.sqrt(count + 1), 0).astype(dtype)
-            log_step += gain * (jnp.mean(info.acceptance_rate, dtype=dtype) - effort.acceptance)
-            average += (log_step - average) * (3 / (count + 3)).astype(dtype)
-            kept = lax.dynamic_update_index_in_dim(kept, states.position, count // thin, 0)
-            return states, log_step, average, divergent + jnp.mean(info.is_divergent), kept
+def window(
+    key: PRNGKeyArray,
+    log_density: OfPosition,
+    chains: Chains,
+    length: Int[Array, ""],
+    thin: ArrayLike = 1,
+    allowed: OfPosition | None = None,
+) -> Window:
+    """So many rows, each after ``thin`` transitions.
 
-        first = jax.vmap(lambda x: hmc.init(x, target))(x), log_step, log_step, jnp.float32(0), kept
-        states, _, log_step, divergent, kept = lax.fori_loop(0, lengths[number], transition, first)
-        # The first third of a window is left to the chains to settle.
-        counted = (jnp.arange(room) >= lengths[number] // 3) & (jnp.arange(room) < lengths[number])
-        frame, x = lax.cond(
-            number < len(_WINDOWS) - 1,
-            lambda: _reframe(frame, states.position, kept, counted),
-            lambda: (frame, states.position),
+    A chain never leaves where ``allowed`` holds. Its trajectories may, and that is no divergence.
+    """
+    frame, x, tuning = chains
+    Carry = tuple[Point, Array, Array, Window]
+
+    def transition(count: Array, carry: Carry) -> Carry:
+        # The pass before the first stands still. It works out the density, which compiles once.
+        (points, inside, log_step, kept), moving = carry, count >= 0
+        moved, info = lockstep(
+            jax.random.fold_in(key, count + 1),
+            lambda x: log_density(frame.outward(x)),
+            points,
+            jnp.where(moving, log_step, _STANDING),
+            moving * tuning.trajectory,
         )
-        return (frame, x, log_step, kept), divergent / lengths[number]
+        accepted = jnp.mean(info.acceptance_rate, dtype=log_step.dtype)
+        log_step += moving * tuning.gain * (accepted - tuning.acceptance)
+        if allowed:
+            arrives = jax.vmap(allowed)(frame.outward(moved.position))
+            moved, inside = jax.vmap(chosen)(inside & ~arrives, points, moved), inside | arrives
+        steps, log_steps = info.num_integration_steps.astype(jnp.int32), jnp.full(len(x), log_step)
+        row = Window(moved.position, moved.gradient, info.is_divergent, steps, log_steps)
+        place = jnp.maximum(count, 0) // thin
+        kept = jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, place, 0), kept, row
+        )
+        return moved, inside, log_step, kept
 
-    start = 0.5 * normal(jax.random.fold_in(key, 0), (chains, size), dtype)
-    first = frame, start, jnp.asarray(-2.0, dtype), jnp.zeros((room, chains, size), dtype)
-    (frame, _, _, kept), divergent = lax.scan(window, first, jnp.arange(len(lengths)))
-    return Chains(jax.vmap(jax.vmap(frame.outward))(kept[:draws]), divergent[-1])
+    each = jnp.zeros_like(x[:, 0])
+    like = Window(x, x, each > 0, each.astype(jnp.int32), each)
+    blank = jax.tree.map(lambda x: jnp.zeros((LONGEST, *x.shape), x.dtype), like)
+    first = Point(x, each - jnp.inf, jnp.zeros_like(x)), each > 0, tuning.log_step, blank
+    return lax.fori_loop(-1, length * thin, transition, first)[3]
+
+
+def retune(chains: Chains, last: Window, number: Int[Array, ""], length: Int[Array, ""]) -> Chains:
+    """After the window of this number, counting those of warm-up. Later ones change no tuning."""
+    rows, dtype, x = jnp.arange(LONGEST), chains.x.dtype, last.x[length - 1]
+    late, counted = (
+        ((rows >= first) & (rows < length)).astype(dtype) for first in (length // 2, _SETTLING)
+    )
+    tuning = chains.tuning._replace(
+        log_step=late @ last.log_step.mean(1) / late.sum(),
+        gain=jnp.where(number < len(WARM_UP) - 1, 0.2, 0).astype(dtype),
+    )
+
+    def with_a_new_metric() -> Chains:
+        slow = (number > 1) & (
+            largest_correlation(chains.frame.outward(last.x), counted) > _SLUGGISH
+        )
+        trajectory = jnp.minimum(tuning.trajectory * jnp.where(slow, 1.5, 1), _LONGEST_TRAJECTORY)
+        frame, restated = refitted(chains.frame, x, last.x, last.gradient, counted)
+        return Chains(frame, restated, tuning._replace(trajectory=trajectory))
+
+    return lax.cond(
+        number < len(WARM_UP) - 1, with_a_new_metric, lambda: Chains(chains.frame, x, tuning)
+    )
 
 
 def lockstep(
     key: Array,
-    log_density: Callable[[Array], Array],
-    states: PyTree,
+    log_density: OfPosition,
+    points: Point,
     log_step: Array,
     trajectory: Array | float,
-) -> tuple[PyTree, PyTree]:
-    """One transition of BlackJAX's states, with a unit metric. Also returns its information."""
-    from blackjax.mcmc import hmc, integrators
+) -> tuple[Point, PyTree]:
+    """One transition, with a unit metric. Also returns BlackJAX's information."""
+    from blackjax.mcmc import hmc, integrators  # takes a second, which a stored program saves
 
+    states = hmc.HMCState(*points)
     (chains, size), dtype = states.position.shape, states.position.dtype
     keys, unit = jax.random.split(key, chains + 1), jnp.ones(size, dtype)
     jitter = jax.random.uniform(keys[-1], (2,), dtype)
@@ -116,7 +188,7 @@ def lockstep(
     step = jnp.exp(log_step) * (0.5 + 0.7 * jitter[0])
     wanted = jnp.minimum(trajectory * (0.5 + jitter[1]) / step, _MOST_STEPS)
 
-    def in_runs_of(run: int) -> tuple[PyTree, PyTree]:
+    def in_runs_of(run: int) -> tuple[Point, PyTree]:
         def integrator(*model: Any) -> Callable[[PyTree, Array], PyTree]:
             one = integrators.velocity_verlet(*model)
             return lambda state, size: lax.fori_loop(0, run, lambda _, x: one(x, size), state)
@@ -126,27 +198,6 @@ def lockstep(
         moved, info = jax.vmap(lambda k, s: kernel(k, s, log_density, step, unit, runs))(
             keys[:-1], states
         )
-        return moved, info._replace(num_integration_steps=run * info.num_integration_steps)
+        return Point(*moved), info._replace(num_integration_steps=run * info.num_integration_steps)
 
     return by_device(cpu=partial(in_runs_of, 1), default=partial(in_runs_of, _STEPS_TO_A_WAIT))
-
-
-def _reframe(frame: Frame, x: Array, kept: Array, counted: Array) -> tuple[Frame, Array]:
-    """Whiten a window's draws, and restate the positions ``x`` in the new frame."""
-    head, draws = len(frame.dense), kept.reshape(-1, kept.shape[-1])
-    weights = jnp.repeat(counted, kept.shape[1]).astype(kept.dtype)
-    count = weights.sum()
-    mean = weights @ draws / count
-    draws = (draws - mean) * weights[:, None]
-    sd = jnp.sqrt((weights @ draws**2 + 1) / (count + 1))
-    standard = draws[:, :head] / sd[:head]
-    off_diagonal = standard.T @ standard / (count + 1) * (1 - jnp.eye(head, dtype=x.dtype))
-    # Keep correlations that stand out from the noise, as far as they stay positive definite.
-    strong = jnp.sign(off_diagonal) * jnp.maximum(jnp.abs(off_diagonal) - 3.5 / jnp.sqrt(count), 0)
-    values, vectors = jnp.linalg.eigh(strong)
-    # The symmetric root keeps each coordinate's meaning, so the next window can correct its SD.
-    root = jnp.sqrt(jnp.maximum(1 + values, 0.1))
-    dense = frame.dense @ (sd[:head, None] * (vectors * root @ vectors.T))
-    x = (x - mean) / sd
-    x = x.at[:, :head].set(x[:, :head] @ vectors / root @ vectors.T)
-    return Frame(frame.outward(mean), dense, frame.scale * sd[head:]), x

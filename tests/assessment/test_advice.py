@@ -86,7 +86,7 @@ def test_each_fleet_takes_its_own_equilibrium_catch(longline, enter, x64):
     Path("data.ss").write_text(text.replace("-999 1 2", f"-999 1 1 {longline} 0.01\n-999 1 2"))
     problem = build_problem(read_inputs("ssra.toml", Findings()))
     values = np.zeros((problem.model.parameters + 19, 1))
-    state, years = jax.jit(run_years, static_argnums=0)(problem.model, problem.data, values)
+    state, years, _ = jax.jit(run_years, static_argnums=0)(problem.model, problem.data, values)
     life = pd.read_csv("../base/life_history.csv")
     truth = Truth(life, 1e6, 0.75, fleets=("selectivity", "juveniles"))
     f = fsolve(lambda f: truth.project([f], [], f)["catch"][0] - [longline, 150], [0.01, 0.01])

@@ -10,12 +10,14 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 import jaxfish
-from jaxfish._methods.ssra import coordinates as smooth
-from jaxfish._methods.ssra import trajectory
+from jaxfish._methods.ssra import coordinates, trajectory
+from jaxfish._methods.ssra.form import Definition
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem, parameter_names
+from jaxfish._methods.ssra.starts import first_target
 from jaxfish._runtime.errors import Findings
-from jaxfish._workflows.fit.mode_search import first_target
+from jaxfish._workflows.sites import log_joint, traced
+from jaxfish._workflows.state import future_stock
 from scripts import at_age_reference as reference
 from tests.models.test_ssra_definition import everything
 from tests.reference import Truth, small_config
@@ -76,7 +78,7 @@ def variant(name):
 
 
 @pytest.mark.parametrize("name", ["compositions", "ramp", "by year"])
-def test_the_smooth_form_has_the_same_density_and_the_right_jacobian(name):
+def test_the_samplers_coordinates_give_the_same_density_and_the_right_jacobian(name):
     config = variant(name)
     problem, model = problem_of(config), jaxfish.models.ssra(config)
     design, names = problem.model, parameter_names(problem, problem.model.free)
@@ -84,27 +86,26 @@ def test_the_smooth_form_has_the_same_density_and_the_right_jacobian(name):
 
     @jax.jit
     def both(position):
-        draw = smooth.draw_at(design, target.data, target.anchor, position)
-        sites = {names[key]: draw.parameters[key] for key in names}
-        sites["innovation"], sites["initial_innovation"] = (
-            draw.innovations[design.lead_in :],
-            draw.initial,
-        )
-        sites["catch_error"] = smooth.by_year(design.at_age, draw.catch_errors, len(problem.years))
+        at = coordinates.locate(design, target.data, position)
+        draw, own = traced(Definition(design).at_position, target.data, position)
+        scores, initial, innovations, errors = at.normals
+        sites = {names[key]: at.parameters[key] for key in names}
+        sites |= {"innovation": innovations[design.lead_in :], "initial_innovation": initial}
+        sites["catch_error"] = coordinates.by_year(design.at_age, errors, len(problem.years))
         density, trace = log_density(model, (), {}, sites)
         # From the parameters' own scales to their normal scores.
-        density -= (
-            sum(trace[x]["fn"].log_prob(sites[x]) for x in names.values())
-            + draw.scores @ draw.scores / 2
-        )
-        normals = [draw.scores, draw.initial, sites["innovation"], draw.catch_errors]
-        gap = density - smooth.log_joint(design, target.data, draw)[0]
-        ssb = trace["ssb"]["value"] / draw.run.years.ssb[design.lead_in - 1 :]
-        return gap, ssb, draw.log_jacobian, jax.numpy.concatenate(normals)
+        density -= sum(trace[x]["fn"].log_prob(sites[x]) for x in names.values())
+        density -= scores @ scores / 2
+        normals = jax.numpy.concatenate([scores, initial, sites["innovation"], errors])
+        ssb = trace["ssb"]["value"] / draw.history.years.ssb[design.lead_in - 1 :]
+        stored = traced(Definition(design).at_values, target.data, draw.values)[1]
+        joints = log_joint(own), log_joint(stored)
+        return density - joints[0], ssb, draw.log_jacobian, normals, joints
 
     gaps, size = [], len(target.center)
     for position in 0.4 * np.random.default_rng(0).standard_normal((3, size)):
-        gap, ssb, log_jacobian, _ = both(position)
+        gap, ssb, log_jacobian, _, (joint, from_its_values) = both(position)
+        assert joint == pytest.approx(from_its_values, abs=1e-6)
         np.testing.assert_allclose(ssb, 1, rtol=1e-8)
         slopes = [
             (both(position + h)[3] - both(position - h)[3]) / 2e-4 for h in 1e-4 * np.eye(size)
@@ -156,10 +157,14 @@ def test_selectivity_by_length_is_integrated_over_length_at_age():
     )
     # The midpoint rule, on cells of an eighth of an SD.
     np.testing.assert_allclose(
-        run.future.biology.selectivity[0, :, 0], kept.sum(1) / kept.sum(1).max(), atol=1e-3
+        future_stock(run.history).biology.selectivity[0, :, 0],
+        kept.sum(1) / kept.sum(1).max(),
+        atol=1e-3,
     )
     lengths = run.years.catch_at_age[3, 0, :, 0] @ (kept / kept.sum(1, keepdims=True))
-    np.testing.assert_allclose(run.compositions[0][0], lengths / lengths.sum(), atol=1e-3)
+    np.testing.assert_allclose(
+        run.compositions[0][0] / run.compositions[0][0].sum(), lengths / lengths.sum(), atol=1e-3
+    )
 
 
 def test_biology_by_year_acts_in_its_own_year_and_the_last_sets_the_future():
@@ -180,5 +185,5 @@ def test_biology_by_year_acts_in_its_own_year_and_the_last_sets_the_future():
             biomass * (z - own["natural_mortality"]) / z * -np.expm1(-z)
         ) == pytest.approx(catch[t])
         assert biomass @ life["maturity"] == pytest.approx(run.years.ssb[t])
-    assert run.years.ssb[0] == pytest.approx(run.stock.ssb0)
-    np.testing.assert_allclose(run.future.biology.natural_mortality, 0.6)
+    assert run.years.ssb[0] == pytest.approx(run.history.stock.ssb0)
+    np.testing.assert_allclose(future_stock(run.history).biology.natural_mortality, 0.6)

@@ -15,7 +15,6 @@ from distributed import LocalCluster
 import jaxfish
 from jaxfish._cli.main import main
 from jaxfish._workflows.replicates import runner
-from jaxfish._workflows.replicates import store as tally
 from jaxfish._workflows.replicates.dispatch import Dispatch
 from scripts import mse_reference
 from tests.helpers import check
@@ -172,11 +171,11 @@ def test_it_grows_and_resumes_and_keeps_only_the_first_paths(fit, tmp_path, monk
     for name in ("performance", "trajectories"):
         ours = grown.tables[name].query("procedure == 'renamed'").assign(procedure="steady")
         pd.testing.assert_frame_equal(ours, whole.tables[name], rtol=1e-12)
-    monkeypatch.setattr("jaxfish._commands.mse.KEPT", 1100)
+    monkeypatch.setattr("jaxfish._workflows.closed_loop.tables.KEPT", 1100)
     bounded = run(fit, 3000, keys={"out": tmp_path / "bounded"}, steady=STEADY)
     pd.testing.assert_frame_equal(bounded.tables["performance"], whole.tables["performance"])
     files = (tmp_path / "bounded").rglob("*.npz")
-    assert sum(len(np.load(file)["path/ssb"]) for file in files) == 1100 < tally.KEPT
+    assert sum(len(np.load(file)["path/ssb"]) for file in files) == 1100
 
 
 def test_the_command_writes_its_tables_and_a_report(fit, tmp_path):

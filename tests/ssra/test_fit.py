@@ -16,6 +16,7 @@ from jaxfish._methods.ssra import filter_run, smc_run
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem
 from jaxfish._methods.ssra.sequential import Model
+from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows.fit.checks import bound_checks
@@ -152,8 +153,8 @@ def test_steepness_at_one_is_not_told_to_widen_its_prior():
     config["priors"]["steepness"] = {"uniform": [0.3, 1]}
     problem = build_problem(read_inputs(config, Findings()))
     scores = np.full((1, 10, 3), 3.0) * [name == "steepness" for name in problem.model.free]
-    sample = SimpleNamespace(values=scores, history=SimpleNamespace(f_msy=np.zeros(1)))
-    (found,) = bound_checks(problem, sample)
+    sample = SimpleNamespace(values=scores, status=SimpleNamespace(f_msy=np.zeros(1)))
+    (found,) = bound_checks(SSRA(problem), sample)
     assert found.status == "warn" and "SPR proxy" in found.message and "wider" not in found.message
 
 

@@ -9,10 +9,10 @@ import pytest
 import jaxfish
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish._workflows.fit import standard_tables
-from jaxfish._workflows.fit.sample import Sample
+from jaxfish._workflows.fit import derived
 from tests.reference import Truth, seen, small_config, small_life
 
 
@@ -55,9 +55,10 @@ def test_one_draw_of_a_fished_stock_with_two_sexes_and_two_fleets():
         "model": {"spawning_time": 0.3},
         "fleets": {"a": {}, "b": {"selectivity": "dome"}},
     }
-    problem = build_problem(read_inputs(config, Findings()))
-    sample = Sample(np.tile(innovations, (1, 2, 1)), None, 1, None, None, None, None, {})
-    series, at_age = standard_tables.tables(Engine(), problem, sample)
+    model = SSRA(build_problem(read_inputs(config, Findings())))
+    outputs = derived.derive(Engine(), model, np.tile(innovations, (2, 1)).T)
+    series = derived.yearly_draws(model, outputs, (1, 2))
+    at_age = derived.at_age_table(Engine(), model, outputs)
     for name, draws in series.items():
         np.testing.assert_allclose(draws[0, 0], wanted[name], rtol=1e-6)
     assert list(at_age) == ["quantity", "year", "sex", "age", "median", "lower", "upper"]

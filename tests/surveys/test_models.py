@@ -25,8 +25,7 @@ from jaxfish._methods.standardize.inputs.tows import read_inputs
 from jaxfish._methods.standardize.layout import lay_out, prepare
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish.inference import _hmc as hmc
-from jaxfish.inference import _laplace as laplace
+from jaxfish.inference._metric import Frame, from_hessian
 from jaxfish.observations import _counts as counts
 from jaxfish.observations import _delta as delta
 from scripts import resample_trawl
@@ -85,7 +84,7 @@ def test_newton_finds_a_normals_center_and_covariance(x64):
         np.arange(5.0),
     )
     density = dist.MultivariateNormal(mean, root @ root.T).log_prob
-    frame, _ = laplace.improve(density, hmc.Frame(jnp.zeros(5), jnp.eye(5), jnp.zeros(0)))
+    frame, _ = from_hessian(density, Frame(jnp.zeros(5), jnp.eye(5), jnp.zeros(0)))
     np.testing.assert_allclose(frame.center, mean, atol=1e-9)
     np.testing.assert_allclose(frame.dense @ frame.dense.T, root @ root.T, atol=1e-9)
 

@@ -83,15 +83,15 @@ class Refit:
         data = with_records(model, self.names, pilot.data, series, len(seen.years) - 1 - unborn)
         data = data._replace(centering=pilot.data.centering._replace(f=start.f))
         target = pilot._replace(data=data, center=start.position)
-        level, origin = jnp.asarray(_LEVEL[dtype.name], dtype), jnp.zeros_like(start.position)[None]
+        level, origin = jnp.asarray(_LEVEL[dtype.name], dtype), jnp.zeros_like(start.position)
         log_density = partial(target.log_density, Definition(model))
-        end = ascend(log_density, origin, jnp.int32(_MOST_PASSES), level)
-        position = target.position(end.position[0]) * (1 - target.held)
+        end = ascend(log_density, origin, _MOST_PASSES, level)
+        position = target.position(end.position) * (1 - target.held)
         mode = coordinates.locate(model, data, position)
         advice = by_harvest_rule(
             self._assessed(mode.run.history, seen.last_advice), numbers, self.basis
         )
-        reached = jnp.isfinite(end.log_density[0]) & (jnp.linalg.norm(end.gradient) <= level)
+        reached = jnp.isfinite(end.log_density) & (jnp.linalg.norm(end.gradient) <= level)
         advice = advice._replace(catch=jnp.where(reached, advice.catch, jnp.nan))
         return chosen(reached, self._recentered(data, mode, position), start), advice
 

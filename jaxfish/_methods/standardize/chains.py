@@ -12,7 +12,7 @@ from jaxfish._methods.standardize import posterior as model
 from jaxfish._methods.standardize.dispersion import likelihood_weights
 from jaxfish._methods.standardize.inputs.survey import Design, Effects, Scaling, Survey
 from jaxfish.inference import _hmc as hmc
-from jaxfish.inference import _laplace as laplace
+from jaxfish.inference._metric import Frame, from_hessian
 from jaxfish.observations._delta import Sums
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 10  # of Newton's method
@@ -34,7 +34,9 @@ def fit(
     else:
         survey, frame = _at_mode(survey, design)
     log_density = partial(model.log_posterior, survey, design)
-    run = hmc.sample(key, log_density, frame, effort, chains=chains, draws=draws)
+    keys = jax.random.split(key)
+    first = hmc.scattered(keys[0], frame, chains, effort.acceptance)
+    run = hmc.sample(keys[1], log_density, first, draws, effort.thin)
     unpack = jax.vmap(jax.vmap(lambda position: model.effects_at(survey, design, position)[0]))
     weights = survey.cell_weights
     weights = jnp.ones_like(survey.typical_logit) if weights is None else weights
@@ -75,7 +77,7 @@ def _weighted(survey: Survey, design: Design, cell_sums: Sums) -> Survey:
     return survey._replace(cell_weights=weights, group_weights=by_group)
 
 
-def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
+def _at_mode(survey: Survey, design: Design) -> tuple[Survey, Frame]:
     """With covariates or random effects, only the Hessian shows how they lean on one another.
 
     The dispersion is what they leave unexplained, so it is measured again in each round.
@@ -108,7 +110,7 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
             away = jnp.where(spreads & (number == 0), x - frame.center, 0)
             return model.log_posterior(survey, design, x - away) - 2 * jnp.sum(away**2)
 
-        frame, moved = laplace.improve(log_density, frame)
+        frame, moved = from_hessian(log_density, frame)
         return number + 1, moved, survey, frame
 
     cells, dtype = len(survey.cell_design), survey.cell_design.dtype
@@ -121,8 +123,8 @@ def _at_mode(survey: Survey, design: Design) -> tuple[Survey, hmc.Frame]:
     # of the cells follow the other effects as these move, and so are held there.
     free = len(frame.scale) - model.block_sizes(survey, design)["cells"]
     first = 0, jnp.zeros((), dtype), survey, frame._replace(scale=frame.scale.at[free:].set(0))
-    *_, survey, found = lax.while_loop(unsettled, improve, first)
-    return survey, found._replace(scale=frame.scale)
+    *_, survey, at_mode = lax.while_loop(unsettled, improve, first)
+    return survey, at_mode._replace(scale=frame.scale)
 
 
 def _linearized(survey: Survey, design: Design, effects: Effects) -> Survey:
@@ -142,7 +144,7 @@ def _linearized(survey: Survey, design: Design, effects: Effects) -> Survey:
     return survey._replace(scaling=scaling)
 
 
-def _first_frame(survey: Survey, design: Design) -> hmc.Frame:
+def _first_frame(survey: Survey, design: Design) -> Frame:
     """A normal approximation for the coefficients, and rough scales for the rest."""
     sizes, dtype = model.block_sizes(survey, design), survey.cell_design.dtype
     weights, pulls = model.pseudo_data(survey, design, jnp.asarray(model.TYPICAL_CV, dtype))
@@ -164,4 +166,4 @@ def _first_frame(survey: Survey, design: Design) -> hmc.Frame:
     scales = np.r_[0.05, [0.2] * (len(known) - 1), [0.5] * (others - len(known))]
     rest = np.pad(known, (0, others - len(known) + tail))
     dense = jax.scipy.linalg.block_diag(*roots, np.diag(scales).astype(dtype))
-    return hmc.Frame(jnp.append(center, rest.astype(dtype)), dense, jnp.ones(tail, dtype))
+    return Frame(jnp.append(center, rest.astype(dtype)), dense, jnp.ones(tail, dtype))

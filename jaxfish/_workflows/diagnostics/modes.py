@@ -46,8 +46,7 @@ def climb(
 ) -> Mode:
     def one(variant: Variant, start: Position) -> Mode:
         target = base._replace(**variant._asdict())
-        end = ascend(partial(target.log_density, form), start[None], passes, tolerance)
-        end = jax.tree.map(lambda x: x[0], end)
+        end = ascend(partial(target.log_density, form), start, passes, tolerance)
         draw, sites = target.draw(form, end.position)
         terms = log_terms(sites, constants=False)
         return Mode(end, terms, jax.numpy.asarray(draw.violation), status_of(draw).yearly())

@@ -16,11 +16,11 @@ from jaxfish._workflows.fit import derived, mode_search, outputs, target
 from jaxfish._workflows.fit.mode_search import Peak, Programs
 from jaxfish._workflows.fit.sample import Sample, Status
 from jaxfish._workflows.fit.settings import Sampling
-from jaxfish._workflows.fit.target import Target
-from jaxfish.inference import _dense_hmc as hmc
+from jaxfish.inference import _hmc as hmc
 from jaxfish.inference._ascent import Point
-from jaxfish.inference._dense_hmc import Chains, Window
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
+from jaxfish.inference._hmc import Chains, Window
+from jaxfish.inference._metric import Frame
 
 MOST_R_HAT, MOST_DIVERGENT = 1.01, 0.01
 _GROUPS = 8  # of chains, between which R-hat is taken
@@ -74,17 +74,16 @@ def checks(model: StockModel, sample: Sample, summary: pd.DataFrame, by: Samplin
     return verdicts
 
 
-def first_chains(peak: Peak, count: int) -> tuple[Target, Chains]:
-    """The posterior, and chains at its modes, with their densities yet to be worked out."""
-    at_mode, ends = peak.target, peak.ends
+def first_chains(peak: Peak, count: int) -> Chains:
+    """At the posterior's modes."""
+    target, ends = peak.target, peak.ends
     order = np.argsort(-ends.log_density)
     modes = ends.position[order[ends.log_density[order] > ends.log_density.max() - _RIVAL]]
-    x = np.resize(modes, (count, modes.shape[1]))
-    points = Point._make([x, np.full(count, -np.inf), 0 * x])
     # The data narrow sigma_r, of which the mode's Hessian knows nothing.
-    frame = at_mode.frame * (1 - 0.6 * at_mode.held)[:, None]
-    posterior = at_mode._replace(held=0 * at_mode.held, jacobian=1 + 0 * at_mode.jacobian)
-    return posterior, Chains(frame, points, hmc.first_tuning(float))
+    frame = Frame._make(
+        [target.center, target.frame * (1 - 0.6 * target.held)[:, None], np.zeros(0)]
+    )
+    return Chains._make([frame, np.resize(modes, (count, modes.shape[1])), hmc.first_tuning(float)])
 
 
 def _watched(summary: pd.DataFrame) -> pd.DataFrame:
@@ -94,6 +93,8 @@ def _watched(summary: pd.DataFrame) -> pd.DataFrame:
 
 class _Sampler:
     """The chains, in a batch for each core or device, and the draws that they have given."""
+
+    chains: Chains
 
     def __init__(self, engine: Engine, model: StockModel, count: int) -> None:
         self.engine, self.programs = engine, Programs(engine, model)
@@ -105,16 +106,11 @@ class _Sampler:
         self.divergent: list[float] = []
         first = model.first_target()
         unmoved = Point._make([np.zeros((1, len(first.center))), np.zeros(1), None])
-        blank = first_chains(Peak(first, unmoved, False, np.zeros(1)), self.count)
-        self.target, self.chains = engine.cast(blank)
+        self._start_at(Peak(first, unmoved, False, np.zeros(1)))  # a blank, from which to compile
         engine.prepare(self._call(0, 1), *self.programs.calls(), derived.call_for(engine, model))
 
     def warm_up(self) -> None:
-        self.peak = mode_search.search(self.programs)
-        posterior, chains = first_chains(self.peak, self.count)
-        starts = np.asarray(chains.points.position)
-        points = self.programs.ascend(posterior._replace(frame=chains.frame), starts, 1)
-        self.target, self.chains = self.engine.cast((posterior, chains._replace(points=points)))
+        self._start_at(mode_search.search(self.programs))
         with progress_bar("Warming up", sum(hmc.WARM_UP), self.engine.quiet) as report:
             for number, length in enumerate(hmc.WARM_UP):
                 self._advance(number, length)
@@ -123,10 +119,9 @@ class _Sampler:
     def sample(self, most_draws: int) -> None:
         """One more window."""
         last = self._advance(len(hmc.WARM_UP), hmc.LONGEST)
-        x = last.points.position[:: self.thin]
-        target = self.target._replace(frame=self.chains.frame)
-        positions = np.asarray(target.position(x.reshape(-1, x.shape[2])))
-        draws = self.programs.replay(target.data, positions)[:2]
+        x, frame = last.x[:: self.thin], self.chains.frame
+        positions = np.asarray(frame.center + x.reshape(-1, x.shape[2]) @ frame.dense.T)
+        draws = self.programs.replay(self.data, positions)[:2]
         self.kept.append(
             jax.tree.map(lambda y: y.reshape(*x.shape[:2], *y.shape[1:]).swapaxes(0, 1), draws)
         )
@@ -169,20 +164,19 @@ class _Sampler:
         last = jax.tree.map(lambda *x: np.concatenate(x, 1), *batches)
         counts = np.int32(number), np.int32(length)
         self.chains = self.engine.call(hmc.retune, self.chains, last, *counts)
-        self.windows, self.gradients = self.windows + 1, self.gradients + int(last.gradients.sum())
+        self.windows, self.gradients = self.windows + 1, self.gradients + int(last.steps.sum())
         return last
 
+    def _start_at(self, peak: Peak) -> None:
+        self.peak = peak
+        self.data, self.chains = self.engine.cast(
+            (peak.target.data, first_chains(peak, self.count))
+        )
+
     def _call(self, batch: int, length: int) -> partial[Window]:
-        points = jax.tree.map(lambda x: np.split(x, self.batches)[batch], self.chains.points)
-        arguments: PyTree = (
-            self.target._replace(frame=self.chains.frame),
-            points,
-            self.chains.tuning,
+        some: PyTree = (
+            self.chains._replace(x=np.split(self.chains.x, self.batches)[batch]),
             np.int32(length),
         )
-        return partial(
-            target.window,
-            self.engine.key(batch, 7, self.windows),
-            *arguments,
-            form=self.programs.form,
-        )
+        key = self.engine.key(batch, 7, self.windows)
+        return partial(target.window, key, self.data, *some, form=self.programs.form)

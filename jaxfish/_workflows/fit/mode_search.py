@@ -127,4 +127,4 @@ def _whitened(programs: Programs, target: Target) -> tuple[Target, float]:
     allowed, slopes = np.isfinite(near.log_density[1:]), near.gradient[0] - near.gradient[1:]
     hessian = np.where(np.outer(allowed, allowed), slopes / step, np.eye(size))
     root, least = whitening(hessian.astype(float))
-    return target._replace(frame=target.frame @ root), least
+    return target._replace(frame=target.frame @ root), float(least)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from jaxfish._runtime.engine import compile_quickly
 from jaxfish._workflows.contract import Draw, Form, Position
 from jaxfish._workflows.fit.sample import Status, status_of
 from jaxfish._workflows.sites import Sites, log_joint, traced
-from jaxfish.inference import _ascent, _dense_hmc
+from jaxfish.inference import _ascent, _hmc
 from jaxfish.inference._ascent import Point
 
 _SOFTNESS = 0.01  # of a hard limit, in the unit of its violation
@@ -27,7 +27,7 @@ class Target(NamedTuple):
     center: Position
     frame: Float[Array, "coordinate coordinate"]
     held: Position  # 1 for a coordinate that stays at zero
-    jacobian: Scalar  # 1 for the posterior, and 0 for the mode of the model's own sites
+    jacobian: Scalar  # 1 to count that of the position, and 0 for the mode of the sites' values
 
     def position(self, x: Position) -> Position:
         return self.center + x @ self.frame.T
@@ -36,15 +36,26 @@ class Target(NamedTuple):
         return traced(form.at_position, self.data, self.position(x) * (1 - self.held))
 
     def log_density(self, form: Form, x: Position) -> Scalar:
-        """Beyond a hard limit it falls away smoothly, so that a gradient can lead back."""
         position = self.position(x)
-        draw, sites = traced(form.at_position, self.data, position * (1 - self.held))
-        value = log_joint(sites) + self.jacobian * draw.log_jacobian
-        value -= 0.5 * (draw.violation / _SOFTNESS) ** 2
-        return jnp.where(jnp.isnan(value), -jnp.inf, value) - 0.5 * self.held @ position**2
+        value = log_posterior(form, self.data, position * (1 - self.held), self.jacobian)
+        return value - 0.5 * self.held @ position**2
 
-    def allowed(self, form: Form, x: Position) -> Bool[Array, ""]:
-        return jnp.asarray(not form.has_limits or self.draw(form, x)[0].violation == 0)
+
+def log_posterior(form: Form, data: PyTree, position: Position, jacobian: ArrayLike = 1) -> Scalar:
+    """Beyond a hard limit it falls away smoothly, so that a gradient can lead back."""
+    draw, sites = traced(form.at_position, data, position)
+    value = log_joint(sites) + jacobian * draw.log_jacobian
+    value -= 0.5 * (draw.violation / _SOFTNESS) ** 2
+    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+
+def limits_of(form: Form, data: PyTree) -> _hmc.OfPosition | None:
+    """Whether a position is within the model's hard limits, if a chain needs to ask."""
+
+    def allowed(position: Position) -> Array:
+        return jnp.asarray(traced(form.at_position, data, position)[0].violation == 0)
+
+    return allowed if form.has_limits else None
 
 
 class Replayed(NamedTuple):
@@ -67,16 +78,10 @@ def ascend(
 
 
 def window(
-    key: PRNGKeyArray,
-    target: Target,
-    points: Point,
-    tuning: _dense_hmc.Tuning,
-    length: Int[Array, ""],
-    *,
-    form: Form,
-) -> _dense_hmc.Window:
-    log_density, allowed = partial(target.log_density, form), partial(target.allowed, form)
-    return _dense_hmc.window(key, log_density, allowed, points, tuning, length)
+    key: PRNGKeyArray, data: PyTree, chains: _hmc.Chains, length: Int[Array, ""], *, form: Form
+) -> _hmc.Window:
+    log_density = partial(log_posterior, form, data)
+    return _hmc.window(key, log_density, chains, length, allowed=limits_of(form, data))
 
 
 def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Form) -> Replayed:
@@ -88,4 +93,4 @@ def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Fo
 
 
 compile_quickly(window)
-compile_quickly(ascend, replay, _dense_hmc.retune, seldom_run=True)
+compile_quickly(ascend, replay, _hmc.retune, seldom_run=True)
