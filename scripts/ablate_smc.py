@@ -18,7 +18,7 @@ OFF: dict[str, Any] = {
     "remembered": 1,
     "farthest": 1e3,
     "neighbours": 0,
-    "doubt": 0.0,
+    "shrinkage": 0.0,
     "most_skew": 1e-6,
     "skew_error": 1.0,
     "ridge": 0.0,

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
-from jaxfish._cli.common import count, given
+from jaxfish._cli.common import chosen_flags, count
 from jaxfish._runtime.errors import InputError
 
 
@@ -58,14 +58,14 @@ def add_advice_flags(parser: ArgumentParser) -> None:
 
 
 def advice_settings(options: Namespace) -> dict[str, Any]:
-    settings = given(options, "reset", *_FLAGS)
+    settings = chosen_flags(options, "reset", *_FLAGS)
     for name in (name for name in settings if _FLAGS.get(name, {}).get("type") is _named):
-        found: dict[str, Any] = {}
+        chosen: dict[str, Any] = {}
         for label, number in settings[name]:
             year, _, fleet = label.partition(":") if name == "interim_catch" else ("", "", "")
-            home, key = (found.setdefault(year, {}), fleet) if fleet else (found, label)
+            home, key = (chosen.setdefault(year, {}), fleet) if fleet else (chosen, label)
             if not isinstance(home, dict) or key in home:
                 raise InputError(f"--{name.replace('_', '-')}: {label} is given twice. Keep one.")
             home[key] = number
-        settings[name] = found
+        settings[name] = chosen
     return settings

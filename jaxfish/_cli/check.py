@@ -18,8 +18,8 @@ def configure(parser: ArgumentParser) -> None:
 
 def execute(options: Namespace) -> int:
     settings = survey_settings(options)
-    given = source(options, options.file)
-    warnings = jaxfish.check(given, species=options.species, quiet=False, **settings)
+    checked = source(options, options.file)
+    warnings = jaxfish.check(checked, species=options.species, quiet=False, **settings)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     print(f"{options.file}: no problems found{', but see the warnings' if warnings else ''}.")

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, count, given
+from jaxfish._cli.common import add_run_flags, chosen_flags, compute, count
 from jaxfish._cli.reading import add_reading_flags, names, pair, source
 
 
@@ -40,7 +40,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(
+    settings = chosen_flags(
         options, "model", "trend", "random_walk", "uninformative", "leave_one_out", "draws"
     )
     priors = {"preset": options.priors or "default", **dict(options.prior)}

@@ -47,7 +47,7 @@ def add_run_flags(parser: ArgumentParser, out: str | None = "jaxfish-out") -> No
     group.add_argument("--quiet", action="store_true", help="show no progress or passed checks")
 
 
-def given(options: Namespace, *names: str) -> dict[str, Any]:
+def chosen_flags(options: Namespace, *names: str) -> dict[str, Any]:
     """The flags that the user set. The Python functions hold the defaults."""
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
@@ -71,7 +71,7 @@ def compute(
             command = "ssra" if options.command == "advise" else options.command
             check_kind(Path(options.out), command, tables + named)
         jaxfish.enable_cache()
-    result = function(**given(options, "seed", "precision", "device"), quiet=options.quiet)
+    result = function(**chosen_flags(options, "seed", "precision", "device"), quiet=options.quiet)
     if not saves_itself:
         with activity("writing the results"):
             result.save(options.out, report=not options.no_report, overwrite=options.overwrite)

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 
 import jaxfish
-from jaxfish._cli.common import compute, given, in_words
+from jaxfish._cli.common import chosen_flags, compute, in_words
 from jaxfish._cli.ssra import SAMPLING_FLAGS, add_sampling_flags
 
 
@@ -22,5 +22,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.fit, options.config, **given(options, "parameters", *SAMPLING_FLAGS))
+    run = partial(
+        jaxfish.fit, options.config, **chosen_flags(options, "parameters", *SAMPLING_FLAGS)
+    )
     return compute(options, run, in_words, "likelihood.csv", "parameters.csv")

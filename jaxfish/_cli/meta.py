@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, given
+from jaxfish._cli.common import add_run_flags, chosen_flags, compute
 from jaxfish._cli.reading import add_reading_flags, source
 
 
@@ -30,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, "tau", "rho", "upper", "r_max")
+    settings = chosen_flags(options, "tau", "rho", "upper", "r_max")
     return compute(
         options, partial(jaxfish.meta, source(options, options.rates), **settings), _headline
     )

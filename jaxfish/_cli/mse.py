@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import jaxfish
-from jaxfish._cli.common import compute, given
+from jaxfish._cli.common import chosen_flags, compute
 from jaxfish._cli.study import BATCH_FLAGS, add_batch_flags
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.mse, options.config, **given(options, *BATCH_FLAGS))
+    run = partial(jaxfish.mse, options.config, **chosen_flags(options, *BATCH_FLAGS))
     return compute(options, run, _headline, "performance.csv", "trajectories.csv")
 
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import given
+from jaxfish._cli.common import chosen_flags
 
 _SETTINGS = ("decimal", "delimiter", "encoding", "sheet", "se", "only", "cv")
 _SURVEY_TABLES = {
@@ -72,8 +72,8 @@ def source(options: Namespace, path: str) -> "jaxfish.Source":
 
 def survey_settings(options: Namespace) -> dict[str, Any]:
     """The arguments that ``add_survey_flags`` stands for."""
-    settings: dict[str, Any] = given(options, "tow_key", "split_by")
-    for name in given(options, *_SURVEY_TABLES):
+    settings: dict[str, Any] = chosen_flags(options, "tow_key", "split_by")
+    for name in chosen_flags(options, *_SURVEY_TABLES):
         settings[name] = jaxfish.Source(
             getattr(options, name),
             sheet=getattr(options, f"{name}_sheet"),

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, count, given, in_words
+from jaxfish._cli.common import add_run_flags, chosen_flags, compute, count, in_words
 
 SAMPLING_FLAGS = ("method", "particles", "ess", "max_moves", "resampling", "chains")
 
@@ -37,5 +37,5 @@ def add_sampling_flags(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, *SAMPLING_FLAGS)
+    settings = chosen_flags(options, *SAMPLING_FLAGS)
     return compute(options, partial(jaxfish.ssra, options.config, **settings), in_words)

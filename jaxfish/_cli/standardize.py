@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, count, given
+from jaxfish._cli.common import add_run_flags, chosen_flags, compute, count
 from jaxfish._cli.reading import add_reading_flags, add_survey_flags, names, source, survey_settings
 
 _SWITCHES = {
@@ -56,9 +56,13 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    settings = given(options, "species", "interaction", "priors", "family", "ess", *_SWITCHES)
-    settings |= given(options, "encounter_covariates", "positive_covariates", "factors", "smooth")
-    settings |= given(options, "dispersion") | survey_settings(options)
+    settings = chosen_flags(
+        options, "species", "interaction", "priors", "family", "ess", *_SWITCHES
+    )
+    settings |= chosen_flags(
+        options, "encounter_covariates", "positive_covariates", "factors", "smooth"
+    )
+    settings |= chosen_flags(options, "dispersion") | survey_settings(options)
     run = partial(jaxfish.standardize, source(options, options.tows), **settings)
     return compute(options, run, _headline, "index.csv", "residuals.csv")
 

@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 
 import jaxfish
-from jaxfish._cli.common import add_run_flags, compute, count, given
+from jaxfish._cli.common import add_run_flags, chosen_flags, compute, count
 
 BATCH_FLAGS = ("replicates", "scheduler", "batch_size", "out")
 
@@ -25,7 +25,7 @@ def add_batch_flags(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace) -> int:
-    run = partial(jaxfish.study, options.config, **given(options, "model", *BATCH_FLAGS))
+    run = partial(jaxfish.study, options.config, **chosen_flags(options, "model", *BATCH_FLAGS))
     return compute(
         options, run, lambda result: result.tables["results"], "results.csv", "replicates.csv"
     )

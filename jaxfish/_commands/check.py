@@ -92,13 +92,13 @@ def _check_config(config: ConfigSource, findings: Findings) -> None:
         refuse_hopeless(build_problem(read_inputs(config, findings)))
 
 
-def _data_file(given: object) -> DataFile | None:
-    source, findings = as_source(given), Findings()
-    found = is_path(source.path) and grids(read_bytes(source.path, findings), source, findings)
-    return found if isinstance(found, DataFile) else None
+def _data_file(checked: object) -> DataFile | None:
+    source, findings = as_source(checked), Findings()
+    file = is_path(source.path) and grids(read_bytes(source.path, findings), source, findings)
+    return file if isinstance(file, DataFile) else None
 
 
-def _check_data_file(given: object, file: DataFile, findings: Findings) -> None:
+def _check_data_file(checked: object, file: DataFile, findings: Findings) -> None:
     """A config may take its catches, its indices or both, so both are checked."""
     with findings.carrying_on():
         for about in catch_table(file, findings).about.values():
@@ -109,27 +109,27 @@ def _check_data_file(given: object, file: DataFile, findings: Findings) -> None:
     if not file.yearly:
         findings.warn(short_years(file))
     if file.indices is None or switched_on(file, file.indices, "index values", findings):
-        read_indices(given, findings, need_errors=False)
+        read_indices(checked, findings, need_errors=False)
 
 
-def _peek(given: object) -> Table:
+def _peek(checked: object) -> Table:
     expected = ("year", "date", "index", "value", "stock", "rate", "r_max", *_EFFORTS)
-    return read_table(given, "indices", expected, Findings())
+    return read_table(checked, "indices", expected, Findings())
 
 
 def _are_tows(table: Table) -> bool:
     return any(map(table.has, _EFFORTS)) and not table.has("index", "value")
 
 
-def _check_table(given: object, table: Table, findings: Findings) -> None:
+def _check_table(checked: object, table: Table, findings: Findings) -> None:
     if table.has("rate") or table.has("r_max"):
-        read_rates(given, findings)
+        read_rates(checked, findings)
     elif table.has("catch") or table.has("age") or table.has("lambda") or table.has("z"):
         raise InputError(
             f"{table.name}: this table is checked with the rest of its stock. Check the config "
             "that names it."
         )
     else:
-        indices = read_indices(given, findings, need_errors=False)
+        indices = read_indices(checked, findings, need_errors=False)
         findings.stop_if_any()
         combine_inputs.lay_out(indices, combine_inputs.Settings(), findings)

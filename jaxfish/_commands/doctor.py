@@ -86,5 +86,5 @@ def examine(device: str) -> pd.DataFrame:
             (name, bits, error, bool(error < _TOLERANCE[bits])) for bits, error in errors.items()
         ]
 
-    found = [row for own in reference.map(rows, list(KERNELS)) for row in own]
-    return pd.DataFrame(found, columns=["kernel", "precision", "difference", "agrees"])
+    results = [row for own in reference.map(rows, list(KERNELS)) for row in own]
+    return pd.DataFrame(results, columns=["kernel", "precision", "difference", "agrees"])

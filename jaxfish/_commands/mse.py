@@ -70,10 +70,8 @@ def mse(
     engine = Engine(seed, precision, "cpu" if scheduler else device, quiet)
     deciding = deciders(plan, engine, findings)
     fit = _operating_fit(plan, engine)
-    trials, store = (
-        Trials(plan, fit, deciding, engine),
-        Store(Dispatch(engine, device, scheduler, batch_size), folder, "futures"),
-    )
+    trials = Trials(plan, fit, deciding, engine)
+    store = Store(Dispatch(engine, device, scheduler, batch_size), folder, "futures")
     results, tuned = _run(trials, store, replicates)
     if len(trials.programme.fleets) > 1 and "performance_by_fleet" not in results:
         findings.warn(

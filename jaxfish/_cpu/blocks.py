@@ -36,8 +36,8 @@ def _value_and_gradient(by_row: PyTree, parameters: PyTree, rows: PyTree) -> PyT
         start = jnp.minimum(first, count - BLOCK)  # the last block overlaps the one before
         block = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, BLOCK), rows)
         new = start + jnp.arange(BLOCK) >= first
-        found = jax.value_and_grad(lambda x: jnp.sum(jnp.where(new, by_row(x, block), 0)))
-        return jax.tree.map(jnp.add, totals, found(parameters)), None
+        of_block = jax.value_and_grad(lambda x: jnp.sum(jnp.where(new, by_row(x, block), 0)))
+        return jax.tree.map(jnp.add, totals, of_block(parameters)), None
 
     zeros = jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, parameters)
     return lax.scan(add, zeros, jnp.arange(0, count, BLOCK))[0]

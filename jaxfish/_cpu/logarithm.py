@@ -15,7 +15,7 @@ _FRACTION_BITS = 52
 _Pair = tuple[Array, Array]
 
 
-def rough_log(x: Array) -> Array:
+def log32(x: Array) -> Array:
     """Good to 1e-7."""
     return jnp.log(jnp.clip(x.astype(jnp.float32), 1e-30, 1e30)).astype(x.dtype)
 
@@ -59,9 +59,9 @@ softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
 
 @jax.custom_jvp
 def inverse_root(x: Array) -> _Pair:
-    """One over the root of ``x``, and the ``rough_log`` of that. The derivatives do not divide."""
+    """One over the root of ``x``, and the ``log32`` of that. The derivatives do not divide."""
     root = 1 / jnp.sqrt(x)
-    return root, rough_log(root)
+    return root, log32(root)
 
 
 @inverse_root.defjvp

@@ -64,9 +64,9 @@ def scan_first(
         return lax.scan(step, start, rows)
 
     def one(number: Array, carry: tuple[_T, PyTree]) -> tuple[_T, PyTree]:
-        state, found = traced_once(carry[0], jax.tree.map(lambda x: x[number], rows))
+        state, output = traced_once(carry[0], jax.tree.map(lambda x: x[number], rows))
         put = partial(lax.dynamic_update_index_in_dim, index=number, axis=0)
-        return state, jax.tree.map(put, carry[1], found)
+        return state, jax.tree.map(put, carry[1], output)
 
     traced_once = jax.jit(step)
     shapes = jax.eval_shape(lambda: lax.scan(traced_once, start, rows)[1])

@@ -227,8 +227,8 @@ def _newton(steps: int, repeat: _Repeat, unrolled: bool, problem: _Problem) -> t
     f = repeat(partial(_step, catch, classes, cap, unrolled), start, steps)
 
     def exact(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], Array]:
-        found = _step(*problem, unrolled, carry[0])
-        return found, found[1]
+        stepped = _step(*problem, unrolled, carry[0])
+        return stepped, stepped[1]
 
     last = _cast(f, problem[2].dtype), jnp.ones(f[0].shape, bool)
     f, moving = repeat(exact, last, _POLISH) if steps > _STEPS[3.0] else exact(last)[0]

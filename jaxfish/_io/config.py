@@ -231,10 +231,8 @@ def _keys_at(schema: type[BaseModel], location: tuple[Any, ...]) -> list[str]:
             entry_name_next = False
         elif current is not None and part in current.model_fields:
             annotation = current.model_fields[part].annotation
-            current, entry_name_next = (
-                _section_in(annotation),
-                typing.get_origin(annotation) is dict,
-            )
+            current = _section_in(annotation)
+            entry_name_next = typing.get_origin(annotation) is dict
     return list(current.model_fields) if current else []
 
 

@@ -90,20 +90,20 @@ def _parse(text: str) -> _Date | None:
     match = next(filter(None, (form.fullmatch(text.casefold()) for form in _FORMS)), None)
     if match is None:
         return None
-    found = match.groupdict()
-    year = int(found["year"])
-    if "first" in found:
-        first, second = int(found["first"]), int(found["second"])
+    fields = match.groupdict()
+    year = int(fields["year"])
+    if "first" in fields:
+        first, second = int(fields["first"]), int(fields["second"])
         real = 1 <= min(first, second) <= 12 and max(first, second) <= 31
         return _Date(year, second, first) if real else None
-    if "word" in found:
-        known = found["word"][:3] in _MONTHS
-        if not (known or found["day"]):
+    if "word" in fields:
+        known = fields["word"][:3] in _MONTHS
+        if not (known or fields["day"]):
             return None
-        month = _MONTHS.index(found["word"][:3]) + 1 if known else 0
-    elif not 1 <= (month := int(found["month"])) <= 12:
+        month = _MONTHS.index(fields["word"][:3]) + 1 if known else 0
+    elif not 1 <= (month := int(fields["month"])) <= 12:
         return None
-    return _Date(year, month, month) if 1 <= int(found.get("day") or 1) <= 31 else None
+    return _Date(year, month, month) if 1 <= int(fields.get("day") or 1) <= 31 else None
 
 
 def _months(dates: list[_Date | None]) -> np.ndarray:

@@ -27,41 +27,41 @@ def read_errors(
         raise InputError(f"{errors.name}: no column 'year'. Give its column of years that name.")
     skipped = {"", "year", "date", column_key(indices.header("year"))}
     places = [k for k, key in enumerate(errors.keys) if key not in skipped]
-    found = _by_name(indices, errors, names, places)
+    matched = _by_name(indices, errors, names, places)
     needed = [n for n in names if not source.only or n in source.only]
-    if lacking := [name for name in needed if name not in found]:
+    if lacking := [name for name in needed if name not in matched]:
         in_order = dict(zip(names, places, strict=False))
-        if len(places) != len(names) or any(in_order[name] != k for name, k in found.items()):
+        if len(places) != len(names) or any(in_order[name] != k for name, k in matched.items()):
             raise InputError(
                 f"{errors.name}: no column '{indices.header(lacking[0])}', and its columns do not "
                 f"line up with those of {indices.name}. Give each the name of its index."
             )
-        found = in_order
+        matched = in_order
     keys = list(errors.keys)
-    renamed = [n for n, k in found.items() if keys[k] != column_key(indices.header(n))]
-    if pairs := [f"'{errors.headers[found[n]]}' for {n}" for n in renamed if n in needed]:
+    renamed = [n for n, k in matched.items() if keys[k] != column_key(indices.header(n))]
+    if pairs := [f"'{errors.headers[matched[n]]}' for {n}" for n in renamed if n in needed]:
         errors.findings.warn(
             f"{errors.name}: its columns are not named as the indices are, and are matched by "
             f"{'position, as in JABBA' if lacking else 'likeness'}: {', '.join(pairs)}."
         )
     columns = {
-        n: (f"error_{k}", n in renamed and bool(_CV.search(keys[k]))) for n, k in found.items()
+        n: (f"error_{k}", n in renamed and bool(_CV.search(keys[k]))) for n, k in matched.items()
     }
-    for k in found.values():
+    for k in matched.values():
         keys[k] = f"error_{k}"
     return replace(errors, keys=keys), columns
 
 
 def _by_name(indices: Table, errors: Table, names: list[str], places: list[int]) -> dict[str, int]:
     """The one column with an index's name, or else with that name and a word such as ``se``."""
-    found = {}
+    matched = {}
     for name in names:
         own = {column_key(name), column_key(indices.header(name))}
         same = [k for k in places if errors.keys[k] in own]
         alike = [k for k in places if _without_affix(errors.keys[k]) & own]
         if len(matches := same or alike) == 1:
-            found[name] = matches[0]
-    return found
+            matched[name] = matches[0]
+    return matched
 
 
 def _without_affix(key: str) -> set[str]:

@@ -79,8 +79,8 @@ class _Series:
         rows.refuse(spread <= 0, column, "is not above zero. No index is exact: give its error.")
         remedy = "Divide it by 100: a CV of 20% is written 0.2."
         rows.refuse(spread >= _LARGEST_CV, column, f"looks like a percentage. {remedy}")
-        given = spread[~np.isnan(spread)]
-        if len(given) and 1 < np.median(given) < _LARGEST_CV:
+        stated = spread[~np.isnan(spread)]
+        if len(stated) and 1 < np.median(stated) < _LARGEST_CV:
             rows.findings.warn(
                 f"{rows.where(column, spread > 1)}: most errors of index '{self.name}' are above "
                 "1. If they are percentages, divide by 100."
@@ -221,10 +221,10 @@ def _refuse_other_columns(table: Table, source: Source, names: list[str], texts:
 
 
 def _refuse_unread_errors(table: Table, others: list[str]) -> None:
-    if found := [name for name in others if _ERRORS.search(column_key(name))]:
+    if loose := [name for name in others if _ERRORS.search(column_key(name))]:
         raise InputError(
-            f"{table.name}: no column 'cv' or 'se_log', and '{found[0]}' could be either or "
-            f"neither. Map it with the setting columns (cv={found[0]} or se_log={found[0]}). An SE "
+            f"{table.name}: no column 'cv' or 'se_log', and '{loose[0]}' could be either or "
+            f"neither. Map it with the setting columns (cv={loose[0]} or se_log={loose[0]}). An SE "
             "in the index's own unit must first be divided by the value, to give a CV."
         )
 

@@ -36,8 +36,8 @@ def is_error(cell: object) -> bool:
 
 
 def mostly_numbers(cells: Sequence[object] | np.ndarray) -> bool:
-    given = [cell for cell in cells[:1000] if not (is_missing(cell) or is_error(cell))]
-    read = [any(parse(cell, mark) is not None for mark in ".,") for cell in given]
+    filled = [cell for cell in cells[:1000] if not (is_missing(cell) or is_error(cell))]
+    read = [any(parse(cell, mark) is not None for mark in ".,") for cell in filled]
     return 2 * sum(read) >= len(read)
 
 

@@ -36,10 +36,8 @@ def read_table(table: TableSource, role: str, expected: Sequence[str], findings:
     if isinstance(source.path, pd.DataFrame):
         name, candidates = f"the {role} table", [_frame_grid(source.path, role, findings)]
     elif is_path(source.path):
-        name, candidates = (
-            str(source.path),
-            grids(read_bytes(source.path, findings), source, findings),
-        )
+        name = str(source.path)
+        candidates = grids(read_bytes(source.path, findings), source, findings)
     else:
         raise InputError(
             f"{role}: got a {type(source.path).__name__}. Give a path or pandas table."
@@ -117,9 +115,9 @@ def _account_for_top(above: list[Row], width: int, name: str, findings: Findings
 
 
 def _looks_like_data(cells: list[object], width: int) -> bool:
-    given = [cell for cell in cells if not numerals.is_missing(cell)]
-    numbers = sum(any(numerals.parse(c, mark) is not None for mark in ".,") for c in given)
-    return len(cells) == width and numbers >= max(2, len(given) / 2)
+    filled = [cell for cell in cells if not numerals.is_missing(cell)]
+    numbers = sum(any(numerals.parse(c, mark) is not None for mark in ".,") for c in filled)
+    return len(cells) == width and numbers >= max(2, len(filled) / 2)
 
 
 def _frame_grid(frame: pd.DataFrame, role: str, findings: Findings) -> Grid:
@@ -174,8 +172,8 @@ def _body(
     width = max(k for k, header in enumerate(headers, 1) if header)
 
     def is_data(number: int, cells: list[object]) -> bool:
-        given = (cell for cell in cells if text_only(cell).strip() or _is_value(cell))
-        filled = list(itertools.islice(given, 2))
+        nonblank = (cell for cell in cells if text_only(cell).strip() or _is_value(cell))
+        filled = list(itertools.islice(nonblank, 2))
         if len(filled) == 1 and text_only(filled[0]).startswith("#"):
             comments.append(number)
             return False

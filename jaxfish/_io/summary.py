@@ -52,10 +52,8 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
     flat = np.sort(np.moveaxis(draws.reshape(-1, *draws.shape[2:]), 0, -1).astype(float, order="C"))
     lower, median, upper = np.quantile(flat, [0.025, 0.5, 0.975], axis=-1)
     constant = flat[..., 0] == flat[..., -1]
-    mean, sd = (
-        np.where(constant, median, flat.mean(-1)),
-        np.where(constant, 0, flat.std(-1, ddof=1)),
-    )
+    mean = np.where(constant, median, flat.mean(-1))
+    sd = np.where(constant, 0, flat.std(-1, ddof=1))
     return {"mean": mean, "sd": sd, "median": median, "lower": lower, "upper": upper}
 
 

@@ -143,14 +143,14 @@ class Table:
 
     def warn_of_codes(self, column: str, values: np.ndarray) -> bool:
         """Whether any value looks like a code for a missing one, such as -9 or 9999."""
-        found = suspects.missing_codes(values)
-        for code in found:
+        suspected = suspects.missing_codes(values)
+        for code in suspected:
             self.findings.warn(
                 f"{self.where(column, values == code)}: {code:g} looks like a code for a missing "
                 "value, but is used as a number. If it is a code, put the true value or remove "
                 "those rows."
             )
-        return bool(found)
+        return bool(suspected)
 
     def whole_numbers(self, column: str, low: int, high: int) -> np.ndarray:
         """A column of integers, such as years. Stops if any is unusable."""

@@ -97,8 +97,8 @@ def _xlsx_faults(xml: bytes) -> Iterator[Fault]:
         row, column = int(element.get("r", row + 1)), 0
         for cell in element:
             letters = cell.get("r", "").rstrip("0123456789")
-            given = sum(26**k * (ord(x) - ord("@")) for k, x in enumerate(reversed(letters)))
-            column, value = given or column + 1, cell.findtext("{*}v")
+            stated = sum(26**k * (ord(x) - ord("@")) for k, x in enumerate(reversed(letters)))
+            column, value = stated or column + 1, cell.findtext("{*}v")
             if cell.get("t") == "e":
                 yield row - 1, column - 1, value or "#VALUE!"
             elif not value and cell.get("t", "n") == "n" and cell.find("{*}f") is not None:

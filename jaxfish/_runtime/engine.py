@@ -180,9 +180,9 @@ class Engine:
 
         # The program fetches host arrays itself, several times as fast as ``device_put`` does.
         with self.settings(), jax.transfer_guard_host_to_device("allow"):
-            found = program(*jax.tree.map(moved, args))
+            result = program(*jax.tree.map(moved, args))
         # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
-        return jax.block_until_ready(found) if self.on_cpu else found
+        return jax.block_until_ready(result) if self.on_cpu else result
 
     def call(self, function: Callable[..., _R], *args: Any, **static: object) -> Any:
         """``run``, with the result brought to the host as NumPy arrays."""

@@ -47,22 +47,22 @@ def mix_checks(catch: pd.DataFrame, span: Span) -> list[Check]:
         f"Reference points and projections take their mix of fleets from {listed(chosen.index)}, "
         f"whose catch was {_described(chosen)}."
     )
-    last, doubt = catch.loc[[last_fished_year(catch)[0]]], ""
+    last, warning = catch.loc[[last_fished_year(catch)[0]]], ""
     if total[chosen.index].max() < _REMNANT * total.max() and _differ(chosen, catch):
-        doubt = (
+        warning = (
             f"That catch is under {_REMNANT:.0%} of the peak, and over all years it was "
             f"{_described(catch)}."
         )
     elif _differ(chosen, last):
         year = last.index[0]
-        doubt = f"In {year} the catch of {total[year]:,.6g} was {_described(last)}."
+        warning = f"In {year} the catch of {total[year]:,.6g} was {_described(last)}."
     remedy = (
         "If other years are more like the future, refit with model.reference_years = [FIRST, LAST]."
     )
-    return [warn_if("fleet_mix", doubt, f"{text} {doubt} {remedy}", text)]
+    return [warn_if("fleet_mix", warning, f"{text} {warning} {remedy}", text)]
 
 
-def doubt_of_first_mix(catch: pd.DataFrame) -> str | None:
+def first_mix_warning(catch: pd.DataFrame) -> str | None:
     """For a stock that starts fished, by the fleets of its first catch."""
     fished = catch[catch.sum(axis=1) > 0]
     if fished.empty or not _differ(fished[:1], fished[:_YEARS]):

@@ -34,11 +34,11 @@ def solve_f(
     ``weight`` is by age, or by fleet and age. The Fs add up to at most ``max_f``. Their derivative
     is implicit, and zero where there is no solution.
     """
-    given = [
+    arrays = [
         jnp.asarray(x) for x in (catch, numbers, natural_mortality, selectivity, weight, max_f)
     ]
-    dtype = jnp.result_type(float, *given)
-    c, n, m, s, w, limit = (x.astype(dtype) for x in given)
+    dtype = jnp.result_type(float, *arrays)
+    c, n, m, s, w, limit = (x.astype(dtype) for x in arrays)
     if (
         n.ndim != 1
         or c.ndim != 1

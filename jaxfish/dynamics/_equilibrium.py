@@ -79,8 +79,8 @@ def unfished_stock(
             "by (age, sex), with selectivity by (fleet, age, sex)."
         )
     own = [jnp.broadcast_to(x, selectivity.shape) for x in own]
-    given = *life, selectivity, *own, jnp.asarray(r0), jnp.asarray(steepness)
-    *arrays, r0, steepness = (x.astype(jnp.result_type(float, *given)) for x in given)
+    inputs = *life, selectivity, *own, jnp.asarray(r0), jnp.asarray(steepness)
+    *arrays, r0, steepness = (x.astype(jnp.result_type(float, *inputs)) for x in inputs)
     return with_ssb0(
         Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
     )
@@ -135,7 +135,7 @@ def equilibrium_at_spr(
     If that needs more than ``max_f``, it is the one at that limit, whose ``spr`` is higher.
     """
     shares = _as_shares(stock, shares)
-    return settle(stock, lambda f: f * shares, lambda found: found.spr - spr, max_f)[0]
+    return settle(stock, lambda f: f * shares, lambda settled: settled.spr - spr, max_f)[0]
 
 
 def settle(

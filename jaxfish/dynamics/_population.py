@@ -169,9 +169,9 @@ def project(
     if biology and biology.catch_weight is not None and stock.biology.catch_weight is None:
         raise ValueError("Give the stock's own biology a catch_weight too.")
     changing = {
-        name: jnp.broadcast_to(jnp.asarray(given, usual.dtype), deviations.shape[:1] + usual.shape)
-        for name, given, usual in zip(Biology._fields, biology or (), stock.biology, strict=False)
-        if given is not None and usual is not None
+        name: jnp.broadcast_to(jnp.asarray(own, usual.dtype), deviations.shape[:1] + usual.shape)
+        for name, own, usual in zip(Biology._fields, biology or (), stock.biology, strict=False)
+        if own is not None and usual is not None
     }
     fishing = {name: jnp.asarray(x) for name, x in (("catch", catch), ("f", f)) if x is not None}
     fishing["max_f"] = jnp.broadcast_to(jnp.asarray(max_f), len(deviations))
@@ -217,8 +217,8 @@ def recruitment_lag(stock: Stock) -> int:
 
 def abundance_of_draws(stock: Stock, year: Year, weights: ByClass, time: float) -> Scalar:
     """``abundance`` in one year, for a last axis of particles."""
-    found = _abundance(stock, year.numbers, year.f, weights, time)
-    return by_device(found, cpu=lambda x: computed_once(x, x), default=lambda x: x)
+    summed = _abundance(stock, year.numbers, year.f, weights, time)
+    return by_device(summed, cpu=lambda x: computed_once(x, x), default=lambda x: x)
 
 
 def expected_recruits(stock: Stock, population: Population) -> Scalar:

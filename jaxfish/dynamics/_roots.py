@@ -40,7 +40,7 @@ def highest_peak(curve: Curve, max_f: Scalar) -> Scalar:
     return lax.custom_root(
         lambda f: jnp.where(at_limit, f - max_f, _with_slope(curve, f)[1]),
         jnp.where(at_limit, high, 0.5 * (low + high)),
-        lambda _, found: found,
+        lambda _, peak: peak,
         _divide,
     )
 
@@ -70,8 +70,8 @@ def lowest_root(gap: Curve, max_f: Scalar) -> tuple[Scalar, Scalar]:
 
     f = lax.custom_root(gap, jnp.zeros_like(max_f), solve, _divide)
     left = jnp.abs(gap(f))
-    found = left < 100 * tolerance
-    return jnp.where(found, f, lax.stop_gradient(f)), jnp.where(found, 0, left)
+    is_root = left < 100 * tolerance
+    return jnp.where(is_root, f, lax.stop_gradient(f)), jnp.where(is_root, 0, left)
 
 
 def _with_slope(curve: Curve, f: Scalar) -> tuple[Scalar, Scalar]:

@@ -94,21 +94,28 @@ def bootstrap_filter(
         taken, advance, first, (keys[:, :-1].T, observations)
     )
 
-    def trace_back(lineage: Array, step: Array) -> tuple[Array, Array]:
-        parents = ancestors[step, lineage]
-        return parents if taken is None else jnp.where(step < taken, parents, lineage), noise[
-            step, lineage
-        ]
-
     last_gain = log_mean_weight(last.log_weights)
     chosen = systematic(keys[1, -1], last.log_weights, draws)
-    founders, innovations = lax.scan(trace_back, chosen, jnp.arange(steps), reverse=True)
+    founders, innovations = _traced_back(chosen, ancestors, noise, taken)
     return FilterRun(
         jnp.cumsum(jnp.append(gains, 0).at[steps if taken is None else taken].set(last_gain)),
         parameters[:, founders].astype(dtype),
         innovations[model.lead_in :].astype(dtype),
         founders,
     )
+
+
+def _traced_back(
+    chosen: Array, ancestors: Array, noise: Array, taken: Array | None
+) -> tuple[Array, Array]:
+    """The first ancestor of each of the ``chosen`` particles, and its innovations since."""
+
+    def back(lineage: Array, step: Array) -> tuple[Array, Array]:
+        parents = ancestors[step, lineage]
+        parents = parents if taken is None else jnp.where(step < taken, parents, lineage)
+        return parents, noise[step, lineage]
+
+    return lax.scan(back, chosen, jnp.arange(len(ancestors)), reverse=True)
 
 
 class _Generation(NamedTuple):

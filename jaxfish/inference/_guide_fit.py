@@ -186,7 +186,7 @@ def _denoise(window: np.ndarray, noise: Array, effects: Array) -> Array:
     share = np.sum(window**2, 1, keepdims=True)
     variance = noise * np.stack([share, 1 - share])
     return jnp.sum(
-        parts * jnp.maximum(1 - SETTINGS.doubt * variance / (window @ parts**2 + 1e-30), 0), 0
+        parts * jnp.maximum(1 - SETTINGS.shrinkage * variance / (window @ parts**2 + 1e-30), 0), 0
     )
 
 

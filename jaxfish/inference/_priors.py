@@ -63,10 +63,8 @@ class Prior:
         low, high = self.support
         if not low < value < high:
             return math.nan
-        below, above = (
-            self._tail(value, 1) - self._tail(low, 1),
-            self._tail(value, -1) - self._tail(high, -1),
-        )
+        below = self._tail(value, 1) - self._tail(low, 1)
+        above = self._tail(value, -1) - self._tail(high, -1)
         return float(math.copysign(special.ndtri(min(below, above) / self.mass), below - above))
 
     def table(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfish._cpu.logarithm import rough_log
+from jaxfish._cpu.logarithm import log32
 
 CANDIDATES = 4
 UNIFORMS = CANDIDATES  # that one update consumes
@@ -33,7 +33,7 @@ def candidates(current: Array, proposal: Proposal, uniforms: Array) -> tuple[Arr
     u = uniforms[1:]
     drawn = proposal.center + proposal.spread * (2 * u - 1) / jnp.sqrt(2 * u * (1 - u))
     values = jnp.concatenate([current[None], drawn])
-    return values, 1.5 * rough_log(2 + ((values - proposal.center) / proposal.spread) ** 2)
+    return values, 1.5 * log32(2 + ((values - proposal.center) / proposal.spread) ** 2)
 
 
 def pick(log_weights: Array, uniforms: Array) -> Array:

@@ -29,7 +29,9 @@ class Settings:
     remembered: int = 6  # stages whose particles it is fitted to
     farthest: float = 4.0  # the linear prediction is held within this many SDs
     neighbours: int = 5  # steps on either side, toward whose coefficients a step's are drawn
-    doubt: float = 1.2  # a coefficient is dropped unless its square is this many times its noise
+    shrinkage: float = (
+        1.2  # a coefficient is dropped unless its square is this many times its noise
+    )
     skew_width: float = 2.0  # in SDs
     most_skew: float = 0.8
     skew_error: float = 1.6  # the standard error of a skew, over that of a mean

@@ -185,10 +185,8 @@ def unguided(island: Island) -> Island:
     stock, say, where most are near collapse. Those are typical of the prior, and move freely here.
     """
     path = island.path
-    zero, step_size = (
-        np.zeros(path.log_ratio.shape, np.float32),
-        np.array(SETTINGS.unguided_step, np.float32),
-    )
+    zero = np.zeros(path.log_ratio.shape, np.float32)
+    step_size = np.array(SETTINGS.unguided_step, np.float32)
     changes: dict[str, PyTree] = {"path": path._replace(log_ratio=zero), "step_size": step_size}  # type: ignore[arg-type]
     return island._replace(scores=path.values, guide=guides.identity_like(island.guide), **changes)
 
@@ -238,10 +236,8 @@ def _is_steady(means: Array, refits: Array, watched: Array) -> Array:
     A guide learns a region only as the islands enter it, so they can creep for dozens of stages.
     The longer they have crept, and the worse it fits, the slower the drift that this test sees.
     """
-    window, age = (
-        jnp.maximum(3 * refits // 4, SETTINGS.least_refits[0]),
-        refits - jnp.arange(len(means)),
-    )
+    window = jnp.maximum(3 * refits // 4, SETTINGS.least_refits[0])
+    age = refits - jnp.arange(len(means))
     half = window // 2
     late, early = (age >= 0) & (age < half), (age >= window - half) & (age < window)
     drift = means.mean(0, where=late[:, None]) - means.mean(0, where=early[:, None])

@@ -70,13 +70,14 @@ def log_kernel(
     counts: Sequence[Samples], shares: Sequence[Samples], thetas: Sequence[Array | None]
 ) -> Float[Array, ""]:
     """The log density of some sources, without ``log_coefficient``. No counts add nothing."""
-    given = [theta for theta in thetas if theta is not None]
-    if not given:
+    dirichlet = [theta for theta in thetas if theta is not None]
+    if not dirichlet:
         return total(jnp.sum(n * jnp.log(p)) for n, p in zip(counts, shares, strict=True))
     sizes = [n.sum(-1) for n in counts]
-    cells = list(map(concentrations, shares, sizes, given))
+    cells = list(map(concentrations, shares, sizes, dirichlet))
     wholes = [
-        concentrations(jnp.ones_like(n[..., None]), n, x) for n, x in zip(sizes, given, strict=True)
+        concentrations(jnp.ones_like(n[..., None]), n, x)
+        for n, x in zip(sizes, dirichlet, strict=True)
     ]
     # In one array, the long formula is compiled once.
     alpha, n = (

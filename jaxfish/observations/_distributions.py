@@ -40,7 +40,7 @@ class Index(Distribution):
         self.abundance, self.variance_of_log = jnp.broadcast_arrays(
             jnp.asarray(abundance), variance
         )
-        self._se_log, self._extra_sd = se_log, extra_sd
+        self._se_log = se_log
         self.catchability, self._seen = catchability, jnp.ones(self.abundance.shape, bool)
         super().__init__(self.abundance.shape[:-1], self.abundance.shape[-1:])
 
@@ -173,8 +173,8 @@ class Delta(Distribution):
         extreme: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         choose("family", family, get_args(_delta.Family))
-        given = (jnp.asarray(x, jnp.result_type(float, x)) for x in (logit, log_mean, cv, weight))
-        self.logit, self.log_mean, _, self.weight = jnp.broadcast_arrays(*given)
+        arrays = (jnp.asarray(x, jnp.result_type(float, x)) for x in (logit, log_mean, cv, weight))
+        self.logit, self.log_mean, _, self.weight = jnp.broadcast_arrays(*arrays)
         self.family = family
         self.scalars = {
             k: jnp.asarray(x) * 1.0 for k, x in {"catch_cv": cv, **(extreme or {})}.items()

@@ -110,10 +110,8 @@ def _run_stages(plan: Plan, chain: Chain, findings: Findings) -> Result:
     run: dict[str, Any] = {"settings": plan.labels}
     if chain.results:
         last = list(chain.results.values())[-1]
-        tables, posterior = (
-            tables | {k: last.tables[k] for k in ("summary", "index")},
-            last.posterior,
-        )
+        tables = tables | {k: last.tables[k] for k in ("summary", "index")}
+        posterior = last.posterior
     if plan.stock or plan.own:
         stock = _advised_and_diagnosed(plan, chain, *_run_fit(plan, chain, indices, gradients))
         tables, posterior, checks = tables | stock.tables, stock.posterior, checks + stock.checks
@@ -172,10 +170,8 @@ def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
             indices = flat_index(years, "combined")
             indices[shared_error_names(handover.MOST_SHARED)] = 0.0
             if plan.stages.combine.model == "gradient":
-                indices, gradients = (
-                    None,
-                    pd.DataFrame({"year": [min(years)], "lambda": 1, "se": 1}),
-                )
+                indices = None
+                gradients = pd.DataFrame({"year": [min(years)], "lambda": 1, "se": 1})
         return SSRA(problem_with(stock, indices, gradients))
 
     stages: list[Callable[[Engine], object]] = [

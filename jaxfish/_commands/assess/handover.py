@@ -46,11 +46,11 @@ def index_rows(stage: Result, idle: bool = False) -> pd.DataFrame:
     for name, rows in stage.tables["index"].groupby("index", sort=False):
         own = (draws.sel(species=name) if "species" in draws.dims else draws).sel(year=[*rows.year])
         # In one layout, so that a stage that is read back hands on the very same numbers.
-        found = handed(np.ascontiguousarray(own.to_numpy().reshape(-1, len(rows)), float))
-        frames.append(rows[["year", "index", "value", "se_log"]].assign(value=found.value))
-        if found.shared.any():
-            frames[-1][OWN_SE] = found.se_log
-        columns += [pd.Series(x, rows.index) for x in found.shared.T if idle or x.any()]
+        errors = handed(np.ascontiguousarray(own.to_numpy().reshape(-1, len(rows)), float))
+        frames.append(rows[["year", "index", "value", "se_log"]].assign(value=errors.value))
+        if errors.shared.any():
+            frames[-1][OWN_SE] = errors.se_log
+        columns += [pd.Series(x, rows.index) for x in errors.shared.T if idle or x.any()]
     shared = dict(zip(shared_error_names(len(columns)), columns, strict=True))
     return pd.concat(frames).assign(**shared)
 

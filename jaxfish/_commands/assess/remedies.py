@@ -14,9 +14,9 @@ _FLAG = re.compile(
 
 
 def in_keys(message: str) -> str:
-    def key(found: re.Match[str]) -> str:
-        flag = found["valued"] or found["bare"]
-        value = f' = "{found["value"]}"' if found["value"] else " = true" * (flag == "mixture")
+    def key(match: re.Match[str]) -> str:
+        flag = match["valued"] or match["bare"]
+        value = f' = "{match["value"]}"' if match["value"] else " = true" * (flag == "mixture")
         return f"{_SECTIONS[flag]}.{flag.replace('-', '_')}{value}"
 
     return _FLAG.sub(key, message)

@@ -16,13 +16,13 @@ def _merged(
     base: Mapping[str, Any], changes: Mapping[str, Any], path: tuple[str, ...]
 ) -> dict[str, Any]:
     """``false`` removes a key that is not itself true or false."""
-    found, of_sections = dict(base), path in ((), ("fleets",), ("indices",))
+    merged, of_sections = dict(base), path in ((), ("fleets",), ("indices",))
     for key, value in changes.items():
         old = base.get(key)
         if value is False and not isinstance(old, bool | None) and key != "advice":
-            del found[key]
+            del merged[key]
         elif of_sections and isinstance(old, Mapping) and isinstance(value, Mapping):
-            found[key] = _merged(old, value, (*path, key))
+            merged[key] = _merged(old, value, (*path, key))
         else:
-            found[key] = value
-    return found
+            merged[key] = value
+    return merged

@@ -143,8 +143,8 @@ class Simulation:
             variance = variance.at[rows, column].set(jnp.log(draws).var(0))
         if self.combining and arrays.combining:
             rows, column = np.array(self.combined_rows), 0
-            given = jnp.exp(log_index), jnp.sqrt(variance), years.index_seen
-            value, se_log, seen = (x[rows].T for x in given)
+            series = jnp.exp(log_index), jnp.sqrt(variance), years.index_seen
+            value, se_log, seen = (x[rows].T for x in series)
             signal = fit_arrays(
                 keys[1],
                 value,
@@ -284,12 +284,12 @@ def _check(plan: Plan, truth: Truth, problem: Problem, layout: combine.Layout | 
 
 
 def _scores(name: str, truth: Truth, problem: Problem) -> Float[np.ndarray, " parameter"]:
-    given = truth.model_dump(include={"r0", "steepness", "sigma_r", "index_extra_sd"})
-    scores, unused = np.full(problem.model.parameters, np.nan), {k for k in given if given[k]}
+    stated = truth.model_dump(include={"r0", "steepness", "sigma_r", "index_extra_sd"})
+    scores, unused = np.full(problem.model.parameters, np.nan), {k for k in stated if stated[k]}
     for k, label, prior in estimated(problem):
         key = label.partition("[")[0]
-        if given.get(key) and prior.support[0] < given[key] < prior.support[1]:
-            scores[k], unused = prior.score_of(given[key]), unused - {key}
+        if stated.get(key) and prior.support[0] < stated[key] < prior.support[1]:
+            scores[k], unused = prior.score_of(stated[key]), unused - {key}
     if unused:
         raise InputError(f"truth.{min(unused)} must lie inside a prior that {name} gives it.")
     return scores
@@ -298,8 +298,8 @@ def _scores(name: str, truth: Truth, problem: Problem) -> Float[np.ndarray, " pa
 def _survey(plan: Plan, truth: Truth) -> tuple[standardize.Simulation | None, PyTree]:
     if not (plan.tows and plan.stages.standardize):
         return None, None
-    given = plan.stages.standardize.model_dump(exclude={"tows", "strata", "hauls"})
-    settings = SurveySettings(**given)
+    keys = plan.stages.standardize.model_dump(exclude={"tows", "strata", "hauls"})
+    settings = SurveySettings(**keys)
     layout = lay_out(plan.tows, settings)
     fixed, arrays = standardize.arrays_of(layout)
     numbers = truth.model_dump(include=set(standardize.Truth.model_fields))

@@ -77,29 +77,29 @@ def _unusable(fleet: Fleet) -> str | None:
 
 def _caveats(file: DataFile, fleet: Fleet, records: list[Record]) -> list[str]:
     """Where this fleet's catch column is not all that Stock Synthesis would make of it."""
-    found, seasons = [], len(file.season_months)
+    caveats, seasons = [], len(file.season_months)
     cells: dict[tuple[float, float], list[Record]] = defaultdict(list)
     for record in records:
         cells[record.year, min(record.when, seasons) if record.when > 0 else 1].append(record)
     if repeated := [r for cell in cells.values() if len(cell) > 1 for r in cell]:
         years = sorted({int(r.year) for r in repeated})
         amount = sum(r.value for r in records if r.year == years[0])
-        found.append(
+        caveats.append(
             f"{where(file, repeated)}: fleet '{fleet.name}' has several rows for one season of "
             f"{listed(years)}. They are added up as in Stock Synthesis, which gives {amount:,.6g} "
             f"in {years[0]}. If a row was entered twice, remove it."
         )
     if fleet.multiplied:
-        found.append(
+        caveats.append(
             f"{file.name}: fleet '{fleet.name}' has a catch multiplier, which is in the control "
             "file and is not applied. Unless it is 1, give the true catches as CSV."
         )
     if vague := [r for r in records if r.error > _EXACT and r.year != _EQUILIBRIUM]:
-        found.append(
+        caveats.append(
             f"{where(file, vague)}: the catch of fleet '{fleet.name}' has an SE of up to "
             f"{max(r.error for r in vague):g}, but is taken as exact."
         )
-    return found + _discards(file, fleet)
+    return caveats + _discards(file, fleet)
 
 
 def _discards(file: DataFile, fleet: Fleet) -> list[str]:

@@ -79,10 +79,10 @@ def combine(
     Raises:
         InputError: If the table or a setting is wrong.
     """
-    given: dict[str, Any] = {"model": model, "priors": priors or {}, "uninformative": uninformative}
-    given |= {"trend": trend, "random_walk": random_walk}
-    given |= {"leave_one_out": leave_one_out} | ({} if draws is None else {"draws": draws})
-    settings, findings = read_settings(given), Findings()
+    keys: dict[str, Any] = {"model": model, "priors": priors or {}, "uninformative": uninformative}
+    keys |= {"trend": trend, "random_walk": random_walk}
+    keys |= {"leave_one_out": leave_one_out} | ({} if draws is None else {"draws": draws})
+    settings, findings = read_settings(keys), Findings()
     table = read_indices(indices, findings, need_errors=False)
     findings.stop_if_any()
     warn_of_recruits(table, findings)
@@ -189,8 +189,8 @@ def _sample(engine: Engine, layout: Layout, masks: np.ndarray, draws: int, thin:
     ]
     offsets = np.mean([group.offset for group in groups], 0)
     real = np.s_[..., : offsets.shape[-1] - idle]
-    found = (gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True))
-    return [one._replace(signal=one.signal[real], offset=one.offset[real]) for one in found]
+    by_chain = (gibbs.Draw(*one) for one in zip(*joined, offsets, strict=True))
+    return [one._replace(signal=one.signal[real], offset=one.offset[real]) for one in by_chain]
 
 
 def _named_draws(layout: Layout, draws: Draw, parts: np.ndarray) -> xr.Dataset:
@@ -252,10 +252,8 @@ def _leave_one_out(
         parts = linked_parts(mask, layout.design.gradient)
         if (parts >= 0).any():
             index = combine_series.scaled_index(layout.design, refit.signal, parts)
-            fit, everything = (
-                describe(index),
-                combine_series.scaled_index(layout.design, full.signal, parts).mean((0, 1)),
-            )
+            fit = describe(index)
+            everything = combine_series.scaled_index(layout.design, full.signal, parts).mean((0, 1))
             keys = {
                 "left_out": name,
                 "year": layout.years[parts >= 0],

@@ -34,7 +34,7 @@ def trend_checks(
     layout: Layout, draws: Draw, parts: np.ndarray, log_index: np.ndarray
 ) -> list[Check]:
     """``log_index`` has draws for the years that are in a part."""
-    found, gradient = _at_limits(layout, draws), layout.design.gradient
+    verdicts, gradient = _at_limits(layout, draws), layout.design.gradient
     cause = (
         "but the product of the gradients gives {:.3g}, since their small biases add up. Use the "
         "level model for an index."
@@ -47,8 +47,8 @@ def trend_checks(
         for early, late, data, result in _departures(layout, draws, parts, log_index)
     ]
     if not gradient:
-        found = lost + found
-    checks = [warn_if("priors", found, " ".join(found), "No prior holds the index back.")]
+        verdicts = lost + verdicts
+    checks = [warn_if("priors", verdicts, " ".join(verdicts), "No prior holds the index back.")]
     if gradient and lost:
         checks.append(Check("trend", "warn", " ".join(lost)))
     return checks

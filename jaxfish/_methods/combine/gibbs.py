@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import ndtr, ndtri
 
-from jaxfish._cpu.logarithm import rough_log
+from jaxfish._cpu.logarithm import log32
 from jaxfish._cpu.noise import normal, uniform
 from jaxfish._methods.combine.inputs import Design, Priors
 from jaxfish._methods.combine.series import Series, drift_design, offset_design, since_first
@@ -122,7 +122,7 @@ def _sweep(
         values, log_weights = candidates(state.log_signal_sd, tuning.signal, for_signal[0])
         prior = jnp.exp(2 * values)[:, None]
         inflation = 1 + prior * precision
-        log_weights += 0.5 * jnp.sum(prior * pull**2 / inflation - rough_log(inflation), 1)
+        log_weights += 0.5 * jnp.sum(prior * pull**2 / inflation - log32(inflation), 1)
         log_weights += _uniform_sd(values, jnp.sqrt(priors.nu_variance))
         state = state._replace(log_signal_sd=chosen(pick(log_weights, for_signal[0]), values))
     variance = 1 / (precision + jnp.exp(-2 * state.log_signal_sd))
@@ -184,13 +184,13 @@ def _update_indices(
         own = variance + jnp.exp(2 * values)[:, None]
         total = own + loading[:, None] / precision
         error = value - offset - loading[:, None] * pull / precision
-        log_weights -= 0.5 * (error**2 / total + rough_log(total)) @ seen
+        log_weights -= 0.5 * (error**2 / total + log32(total)) @ seen
         if design.gradient:
             combined = precision + seen / own
             _, low, high = _truncation(
                 priors, (pull + seen * value / own) / combined, combined**-0.5
             )
-            log_weights += rough_log(high - low) @ seen
+            log_weights += log32(high - low) @ seen
             log_weights -= 2 * priors.precision_shape * values + priors.precision_rate * jnp.exp(
                 -2 * values
             )
@@ -200,7 +200,7 @@ def _update_indices(
             # The level chi is the offset's first element, since trends and walks start at zero.
             level_precision = (1 / total) @ seen + 1 / priors.chi_variance
             level_pull = (error / total) @ seen - offset[0] / priors.chi_variance
-            log_weights += 0.5 * (level_pull**2 / level_precision - rough_log(level_precision))
+            log_weights += 0.5 * (level_pull**2 / level_precision - log32(level_precision))
             mask = pick(log_weights + _uniform_sd(values, priors.process_sd_max), u[0])
             offset += chosen(
                 mask, (level_pull + noise * jnp.sqrt(level_precision)) / level_precision
@@ -230,10 +230,8 @@ def _draw_offsets(
     if trends or design.walks:
         x = offset_design(series, design)
         through_signal = jnp.einsum("it,itq->qt", linked, x)
-        direct, right = (
-            jnp.einsum("itq,it,itr->qr", x, weights, x),
-            jnp.einsum("it,itq->q", gradient, x),
-        )
+        direct = jnp.einsum("itq,it,itr->qr", x, weights, x)
+        right = jnp.einsum("it,itq->q", gradient, x)
         steps = jnp.repeat(jnp.exp(-2 * state.log_walk_sd), years - 1)
         prior = jnp.concatenate([prior, jnp.full(trends, priors.trend_sd**-2), steps])
     else:
@@ -281,7 +279,7 @@ def _update_walk_sds(
         (mean, variance), (residual, weight, gap) = carry, year
         variance += gap * step_variance
         inflation, error = 1 + weight * variance, residual - mean
-        term = -0.5 * (weight * error**2 / inflation + rough_log(inflation))
+        term = -0.5 * (weight * error**2 / inflation + log32(inflation))
         return (mean + weight * variance * error / inflation, variance / inflation), term
 
     by_year = series.value[rows] - known, _weights(series, state)[rows], jnp.diff(since, prepend=0)

@@ -70,14 +70,10 @@ def simulate(
     """``shape`` is the most indices and years. Smaller replicates are padded."""
     (indices, years), dtype = shape, truth["years"].dtype
     keys = jax.random.split(key, 5)
-    sizes, u = (
-        jax.random.uniform(keys[0], (2,), dtype),
-        jax.random.uniform(keys[1], (4, indices, 1), dtype),
-    )
-    length, count = (
-        whole_between(sizes[0], truth["years"]),
-        whole_between(sizes[1], truth["indices"]),
-    )
+    sizes = jax.random.uniform(keys[0], (2,), dtype)
+    u = jax.random.uniform(keys[1], (4, indices, 1), dtype)
+    length = whole_between(sizes[0], truth["years"])
+    count = whole_between(sizes[1], truth["indices"])
     shared = jnp.where(truth["errors_by_index"] > 0, u[:2], u[:2, :1])
     errors = jnp.stack(
         [between(shared[0], truth["sampling_error"]), between(shared[1], truth["process_error"])]
@@ -133,8 +129,8 @@ def _shares(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -> Arra
 def _age_structured(
     key: Array, truth: dict[str, Array], shape: tuple[int, int], length: Array
 ) -> tuple[Array, Array, Array]:
-    """Total biomass, the biomass that each gear selects, and which gears take only recruits."""
-    (gears, years), dtype, lead_in = shape, truth["years"].dtype, len(_AGES) + 1
+    """Total biomass, the biomass that each survey selects, and which surveys take only recruits."""
+    (surveys, years), dtype, lead_in = shape, truth["years"].dtype, len(_AGES) + 1
     maturity, flat = 1 / (1 + np.exp(3 - _AGES)), np.ones(len(_AGES))
     life = jnp.array([_M * flat, 5 * maturity, 5 * maturity**2, flat], dtype)
     stock, keys = unfished_stock(Biology(*life), _R0, _STEEPNESS), jax.random.split(key)
@@ -143,7 +139,7 @@ def _age_structured(
     f = _M * (1 + (truth["last_f_over_m"] - 1) * progress[:, None])
     _, run = project(stock, equilibrium(stock, _M).population, deviations, f=f)
     biomass, one = (run.numbers * stock.biology.weight)[..., 0], jnp.ones((), dtype)
-    u, ages = jax.random.uniform(keys[1], (4, gears, 1), dtype), _AGES.astype(dtype)
+    u, ages = jax.random.uniform(keys[1], (4, surveys, 1), dtype), _AGES.astype(dtype)
     form, slope, rises = (4 * u[0]).astype(int), 1 + 2 * u[1], 1 + 3 * u[2]
     logistic = jax.nn.sigmoid(slope * (ages - rises))
     dome = logistic * jax.nn.sigmoid(slope * (rises + 4 + 2 * u[3] - ages))

@@ -63,10 +63,10 @@ class PriorSettings(Growing):
 
     @model_validator(mode="before")
     @classmethod
-    def _from_preset(cls, given: object) -> Any:
-        if not isinstance(given, str | Mapping):
-            return given
-        changes = {"preset": given} if isinstance(given, str) else dict(given)
+    def _from_preset(cls, setting: object) -> Any:
+        if not isinstance(setting, str | Mapping):
+            return setting
+        changes = {"preset": setting} if isinstance(setting, str) else dict(setting)
         if (name := changes.pop("preset", cls.usual_preset)) not in list(_PRESETS):
             raise ValueError(f"{name!r} names no priors. Choose from: {', '.join(_PRESETS)}")
         # Whoever states the variance of nu means a plain normal, unless they state a drift too.
@@ -103,8 +103,8 @@ class Layout:
     priors: Priors
 
 
-def read_settings(given: Mapping[str, Any]) -> Settings:
-    settings = validate(given, Settings, "combine")
+def read_settings(keys: Mapping[str, Any]) -> Settings:
+    settings = validate(keys, Settings, "combine")
     choose("model", settings.model, ("level", "gradient"))
     return settings
 

@@ -42,10 +42,8 @@ def _model(layout: Layout) -> Array:
     series = shapes.observed(layout.design, layout.priors, arrays)
     signal = (_gradient_model if layout.design.gradient else _level_model)(layout, series)
     parts = linked_parts(layout.seen, layout.design.gradient)
-    index, steps = (
-        shapes.scaled_index(layout.design, signal, parts),
-        shapes.yearly_steps(layout.years, parts),
-    )
+    index = shapes.scaled_index(layout.design, signal, parts)
+    steps = shapes.yearly_steps(layout.years, parts)
     record({"index": index, "lambda": index[steps + 1] / index[steps]})
     return index
 
@@ -98,12 +96,12 @@ def _observe(value: Array, seen: np.ndarray, mean: Array, sd: Array) -> None:
 
 
 def _observe_mixture(
-    series: Series, informed: Array, noise: Array, sd: Array, chance: float
+    series: Series, informed: Array, noise: Array, sd: Array, probability: float
 ) -> None:
     """Sum over which indices are noise. At least one must inform."""
     informs, is_noise = (
         jnp.log(prior) + jnp.sum(series.seen * dist.Normal(mean, sd).log_prob(series.value), 1)
-        for prior, mean in ((1 - chance, informed), (chance, noise))
+        for prior, mean in ((1 - probability, informed), (probability, noise))
     )
     either = jnp.logaddexp(informs, is_noise)
     log_noise = -jnp.logaddexp(0, informs - is_noise)

@@ -110,11 +110,9 @@ class SelfTest:
         keys, years = jax.random.split(key, 4), same_part.any(0)
         drawn = jax.random.randint(keys[0], (), 0, len(sample["index"]))
         truth = jax.tree.map(lambda x: x[drawn], sample)
-        noise, index, sd = (
-            jax.random.normal(keys[1], (2, *seen.shape), value.dtype),
-            truth["index"],
-            truth["process_sd"],
-        )
+        noise = jax.random.normal(keys[1], (2, *seen.shape), value.dtype)
+        index = truth["index"]
+        sd = truth["process_sd"]
         if self.design.gradient:
             series = combine_series.gradients(value, se_log, seen, elapsed)
             error = noise[0, :, 1:] * jnp.sqrt(series.variance + sd[:, None] ** 2)

@@ -50,8 +50,8 @@ def meta(
     Raises:
         InputError: If the table or a setting is wrong.
     """
-    given = {"tau": tau, "rho": rho, "upper": upper, "r_max": r_max}
-    settings = validate({k: v for k, v in given.items() if v is not None}, Settings, "meta")
+    keys = {"tau": tau, "rho": rho, "upper": upper, "r_max": r_max}
+    settings = validate({k: v for k, v in keys.items() if v is not None}, Settings, "meta")
     environment, findings = settings.environment(), Findings()
     table = read_rates(rates, findings)
     engine = Engine(seed, precision, device, quiet)

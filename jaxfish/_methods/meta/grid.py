@@ -103,20 +103,20 @@ def fit(stocks: Stocks, upper: Array, most_years: int | None = None) -> Fit:
     count, dtype = len(by_bin), by_bin.dtype
     padded = jnp.pad(by_bin, ((0, -count % _GROUP), (0, 0)), constant_values=1)
 
-    def evaluate(nodes: list[Array], rough: bool = False) -> tuple[Array, Array, Array]:
-        """The search for the box is rough: float32 serves it, at a third of the cost."""
-        kind = jnp.float32 if rough else dtype
+    def evaluate(nodes: list[Array], searching: bool = False) -> tuple[Array, Array, Array]:
+        """Float32 serves while ``searching`` for the box, at a third of the cost."""
+        kind = jnp.float32 if searching else dtype
         alpha, beta = (x.ravel() for x in shapes(*jnp.meshgrid(*nodes, indexing="ij")))
         masses = bin_masses(alpha.astype(kind), beta.astype(kind))
         each = jnp.maximum(padded.astype(kind) @ masses.T, _FLOOR)
         a, b, c, d = jnp.split(each.astype(jnp.float64), _GROUP)
-        logs = jnp.log(each).astype(jnp.float64) if rough else jnp.log(a * b * c * d)
+        logs = jnp.log(each).astype(jnp.float64) if searching else jnp.log(a * b * c * d)
         log_density = jnp.ones(len(logs)) @ logs + jnp.log(alpha * beta / upper**2)
         return log_density.reshape(len(nodes[0]), -1), masses, each
 
     top = jnp.log(upper).astype(float)
     limits = jnp.array([[-12.0, 12.0], [top - 10, top]])
-    box, rested = find_box(lambda nodes: evaluate(nodes, rough=True)[0], limits, _SEARCH_GRID)
+    box, rested = find_box(lambda nodes: evaluate(nodes, searching=True)[0], limits, _SEARCH_GRID)
     rule = gauss_legendre(box, GRID)
     log_density, masses, each = evaluate(rule.nodes)
     log_evidence = logsumexp(log_density + rule.log_weights)

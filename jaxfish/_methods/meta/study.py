@@ -103,10 +103,8 @@ def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTr
 
 
 def self_test(result: Result) -> tuple[Simulation, PyTree]:
-    settings, rates = (
-        validate(result.run["settings"], Settings, "the fit"),
-        result.tables["inputs/rates"],
-    )
+    settings = validate(result.run["settings"], Settings, "the fit")
+    rates = result.tables["inputs/rates"]
     environment, posterior = settings.environment(), posterior_sample(result)
     tables = {
         name: prior.table() for name, prior in environment.items() if isinstance(prior, Prior)

@@ -73,10 +73,8 @@ class OwnModel(StockModel):
 
     def _read_catch(self) -> None:
         stock = self.draws.stock
-        catches, reference = (
-            stock["catch"][self._sound],
-            self.years[stock["reference_years"][0] > 0],
-        )
+        catches = stock["catch"][self._sound]
+        reference = self.years[stock["reference_years"][0] > 0]
         self.catch.iloc[:] = catches[0]
         self.reference_years = int(reference[0]), int(reference[-1])
         known = len(catches) > 1 and np.allclose(catches, catches[0], rtol=1e-6)

@@ -180,10 +180,8 @@ def _arrays(
     engine: Engine, model: "OwnModel", indices: list[Source], values: np.ndarray
 ) -> tuple[dict[str, Shape], dict[str, np.ndarray]]:
     """Each array's whole shape, and its draws, of which there is one if all agree."""
-    program, data = (
-        jax.vmap(partial(_of_draw, model.form, indices), (None, 0)),
-        engine.cast(model.data),
-    )
+    program = jax.vmap(partial(_of_draw, model.form, indices), (None, 0))
+    data = engine.cast(model.data)
 
     def run(first: int) -> tuple[dict[str, Shape], dict[str, np.ndarray]]:
         piece = engine.call(program, data, np.resize(values[first:], (_PIECE, values.shape[1])))

@@ -33,19 +33,23 @@ def abundances_of(inputs: Inputs) -> list[Abundance]:
 def _of_index(inputs: Inputs, name: str) -> Abundance:
     config, life = inputs.config, inputs.tables["life_history"]
     index, age = config.indices.get(name, IndexSettings()), by_age(life, "age")
-    given = index.selectivity
-    found = Abundance("", None, None if index.units == "numbers" else "weight", 0.5)
-    if isinstance(given, Estimated):
-        found = found._replace(selectivity=f"indices.{name}")
-    elif given == "spawners":
-        found = Abundance(given, np.ones_like(age), "spawning_output", config.model.spawning_time)
-    elif given == "recruits":
-        found = Abundance(given, 1.0 * (age == age.min()), index.units and found.weight, 0.0)
-    elif given == "all":
-        found = found._replace(selectivity=given, known=np.ones_like(age))
-    elif given in config.fleets:
-        weight = found.weight and (config.fleets[given].weight or found.weight)
-        found = found._replace(selectivity=f"fleets.{given}", weight=weight)
-    elif given is not None:
-        found = found._replace(selectivity=given, known=by_age(life, given))
-    return found if index.time is None else found._replace(time=index.time)
+    selectivity = index.selectivity
+    abundance = Abundance("", None, None if index.units == "numbers" else "weight", 0.5)
+    if isinstance(selectivity, Estimated):
+        abundance = abundance._replace(selectivity=f"indices.{name}")
+    elif selectivity == "spawners":
+        abundance = Abundance(
+            selectivity, np.ones_like(age), "spawning_output", config.model.spawning_time
+        )
+    elif selectivity == "recruits":
+        abundance = Abundance(
+            selectivity, 1.0 * (age == age.min()), index.units and abundance.weight, 0.0
+        )
+    elif selectivity == "all":
+        abundance = abundance._replace(selectivity=selectivity, known=np.ones_like(age))
+    elif selectivity in config.fleets:
+        weight = abundance.weight and (config.fleets[selectivity].weight or abundance.weight)
+        abundance = abundance._replace(selectivity=f"fleets.{selectivity}", weight=weight)
+    elif selectivity is not None:
+        abundance = abundance._replace(selectivity=selectivity, known=by_age(life, selectivity))
+    return abundance if index.time is None else abundance._replace(time=index.time)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ def with_catch_cv(inputs: Inputs) -> Inputs:
 
 
 def priors_of(inputs: Inputs) -> dict[str, Prior | float]:
-    config, given = inputs.config, inputs.config.priors.composition_theta
+    config, setting = inputs.config, inputs.config.priors.composition_theta
     priors = selectivity.priors_of(config, inputs.name, inputs.tables)
     if config.model.composition_likelihood != "multinomial":
         where = f"{inputs.name}, key 'priors.composition_theta'"
-        theta = given.resolve(where, 0.0, math.inf, "(]") if given else _THETA
+        theta = setting.resolve(where, 0.0, math.inf, "(]") if setting else _THETA
         priors |= {theta_name(k): theta for k in range(len(samples_of(inputs.tables)))}
     return priors
 
@@ -74,12 +75,7 @@ def build(
         sources.append(Source(owner, time, sampled, bool(selected), widths_of(own)))
         samples.append(_samples(inputs, kind, own, lengths if selected else None))
 
-    def yearly(column: str) -> np.ndarray:
-        if (table := inputs.tables.get("life_history_by_year")) is None:
-            return by_age(life, column)[None]
-        values = table[column].to_numpy(float).reshape(-1, *by_age(life, column).shape)
-        return values[np.maximum(years - table["year"].min(), 0)]
-
+    yearly = partial(_yearly, inputs, years)
     changes = np.r_[True, np.diff(curve_of, axis=0).any((1, 2))] | (
         "life_history_by_year" in inputs.tables
     )
@@ -112,6 +108,15 @@ def build(
         fixed_recruits=fixed_recruits,
     )
     return structure, AtAge(**arrays)
+
+
+def _yearly(inputs: Inputs, years: np.ndarray, column: str) -> np.ndarray:
+    """By year, age and sex. The first axis has length 1 if the life history never changes."""
+    life = inputs.tables["life_history"]
+    if (table := inputs.tables.get("life_history_by_year")) is None:
+        return by_age(life, column)[None]
+    values = table[column].to_numpy(float).reshape(-1, *by_age(life, column).shape)
+    return values[np.maximum(years - table["year"].min(), 0)]
 
 
 def _span(flags: np.ndarray) -> tuple[int, int]:

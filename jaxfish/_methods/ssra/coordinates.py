@@ -195,10 +195,8 @@ def _bounded(f: ByCatch, low: ByYear, high: ByYear) -> tuple[ByCatch, ByYear]:
 
 def _determinant(competition: Float[Array, "fleet fleet year"]) -> ByYear:
     """That of d(log catch) / d(log F), an M-matrix, which needs no pivoting."""
-    matrix, product = (
-        jnp.eye(len(competition), dtype=competition.dtype)[..., None] - competition,
-        jnp.ones_like(competition[0, 0]),
-    )
+    matrix = jnp.eye(len(competition), dtype=competition.dtype)[..., None] - competition
+    product = jnp.ones_like(competition[0, 0])
     while len(matrix) > 1:
         product *= matrix[0, 0]
         matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / matrix[0, 0])

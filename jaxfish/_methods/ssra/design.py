@@ -106,10 +106,8 @@ class Design:
     def unfished_stock(self, data: Data, parameters: Parameters) -> Stock:
         """Of one draw."""
         mortality = data.biology.natural_mortality * parameters["m_multiplier"]
-        biology, r0 = (
-            data.biology._replace(natural_mortality=mortality),
-            jnp.asarray(parameters["r0"]),
-        )
+        biology = data.biology._replace(natural_mortality=mortality)
+        r0 = jnp.asarray(parameters["r0"])
         stock = Stock(
             biology,
             r0,
@@ -148,16 +146,16 @@ class Design:
         if self.begins == "unfished":
             return dynamics.equilibrium(stock).population, jnp.zeros_like(data.max_f)
 
-        def gap(found: dynamics.Equilibrium) -> Scalar:
+        def gap(settled: dynamics.Equilibrium) -> Scalar:
             if self.begins == "depletion":
-                return found.ssb / stock.ssb0 - parameters["initial_depletion"]
-            return 1 - found.catch / data.equilibrium_catch
+                return settled.ssb / stock.ssb0 - parameters["initial_depletion"]
+            return 1 - settled.catch / data.equilibrium_catch
 
         by_fleet = partial(jnp.multiply, data.first_shares)
         if self.begins == "catch by fleet":
             by_fleet = partial(divided_by_catch, stock, data.first_shares)
-        found, left = settle(stock, by_fleet, gap, data.max_f)
-        return found.population, left
+        settled, left = settle(stock, by_fleet, gap, data.max_f)
+        return settled.population, left
 
     def variability(self, data: Data, parameters: Parameters) -> Variability:
         rho = parameters["autocorrelation"] if self.autocorrelated else None

@@ -60,11 +60,9 @@ def impossible(problem: Problem, step: int, who: str, extra: str = "") -> InputE
             "at most max_f. Check its value and units, and widen the R0 and steepness priors."
         )
     year, catch = problem.years[step], float(np.sum(data.years.catch[step]))
-    biomass, low, high = (
-        _largest_stock(problem).sum(),
-        data.years.f_low[step],
-        data.years.f_high[step],
-    )
+    biomass = _largest_stock(problem).sum()
+    low = data.years.f_low[step]
+    high = data.years.f_high[step]
     share = _catch_in_biomass(problem).max() / biomass
     causes = []
     if share > 0.3 or (low > 0 and share < 1e-3):

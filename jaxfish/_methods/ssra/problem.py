@@ -45,79 +45,98 @@ class Problem:
 
 
 def build_problem(inputs: Inputs) -> Problem:
-    config, life, fleets = inputs.config, inputs.tables["life_history"], fleets_of(inputs.config)
-    # One that is estimated has a stand-in here.
-    named = (
-        x.selectivity if isinstance(x.selectivity, str) else "maturity" for x in fleets.values()
-    )
-    selectivity = np.array([by_age(life, name) for name in named])
-    columns = (by_age(life, name) for name in ("natural_mortality", "weight", "spawning_output"))
-    biology = Biology._make([*columns, selectivity, None])
-    catch, recorded = inputs.catch[list(fleets)].to_numpy(), inputs.catch.index.to_numpy()
+    config, recorded = inputs.config, inputs.catch.index.to_numpy()
     start = recorded[0] if config.model.ramp_from is None else config.model.ramp_from
-    years = np.arange(start, recorded[-1] + 1)
-    priors = parameter_priors(config, inputs.name, inputs.index_names)
-    shared = filter(is_shared_error, inputs.tables.get("indices", ()))
-    priors |= dict.fromkeys(shared, Prior("normal", 0.0, 1.0))
-    depletions = depletion_priors(config, inputs.name)
-    as_given = inputs.tables["catch"][list(fleets)].to_numpy(float)
-    by_year = _years(inputs, years, as_given, [year for year, _ in depletions])
-    abundances, structure, at_age = abundances_of(inputs), None, None
+    years, priors = np.arange(start, recorded[-1] + 1), _priors(inputs)
+    biology, by_year, abundances = _biology(inputs), _years(inputs, years), abundances_of(inputs)
+    structure, at_age, rates = (
+        None,
+        None,
+        np.array([*biology.selectivity, biology.natural_mortality]),
+    )
     if config.at_age_keys():
-        priors |= at_age_problem.priors_of(inputs)
         structure, at_age = at_age_problem.build(
             inputs, years, np.asarray(by_year.catch), abundances, priors["sigma_r"] == 0
         )
-        times, index_abundances = (
-            tuple(x.time for x in abundances),
-            tuple(range(1, len(abundances))),
-        )
-        weights = np.asarray(at_age.counts_for[0])
+        times, weights = tuple(x.time for x in abundances), np.asarray(at_age.counts_for[0])
+        index_abundances = tuple(range(1, len(abundances)))
     else:
-        times, weights, index_abundances = _known_abundances(inputs, abundances, selectivity)
-    free = {name: prior for name, prior in priors.items() if isinstance(prior, Prior)}
-    by_fleet = np.array([fleet.equilibrium_catch or 0.0 for fleet in fleets.values()])
-    equilibrium_catch = config.model.equilibrium_catch or by_fleet.sum()
-    begins: Literal["unfished", "depletion", "catch", "catch by fleet"] = "unfished"
-    if equilibrium_catch:
-        begins = "catch by fleet" if np.count_nonzero(by_fleet) > 1 else "catch"
+        times, weights, index_abundances = _known_abundances(inputs, abundances, rates[:-1])
     model = Model(
-        first_age=int(life["age"].min()),
+        first_age=int(inputs.tables["life_history"]["age"].min()),
         spawning_time=config.model.spawning_time,
         recruitment=config.model.recruitment,
-        classes=Grouping()
-        if at_age
-        else Grouping.by(np.array([*selectivity, biology.natural_mortality])),
+        classes=Grouping() if at_age else Grouping.by(rates),
         newton_steps=steps_for(max(config.model.max_f, np.max(by_year.f_high))),
-        free=tuple(free),
+        free=tuple(name for name, prior in priors.items() if isinstance(prior, Prior)),
         lead_in=int(recorded[0] - start) + 1,
         abundance_times=times,
         index_abundances=index_abundances,
-        depletion_families=tuple(prior.family for _, prior in depletions),
-        begins="depletion" if config.priors.initial_depletion else begins,
+        depletion_families=tuple(x.family for _, x in depletion_priors(config, inputs.name)),
+        begins=_begins(inputs),
         autocorrelated=priors.get("autocorrelation", 0.0) != 0.0,
         has_gradients="gradients" in inputs.tables,
         has_mortality="mortality" in inputs.tables,
         at_age=structure,
     )
-    (first, last), ages = inputs.reference_years, config.model.mortality_ages
+    data = Data(biology, by_year, **_numbers(inputs, priors, weights), at_age=at_age)
+    return Problem(inputs, model, data, priors, years)
+
+
+def _priors(inputs: Inputs) -> dict[str, Prior | float]:
+    priors = parameter_priors(inputs.config, inputs.name, inputs.index_names)
+    shared = filter(is_shared_error, inputs.tables.get("indices", ()))
+    priors |= dict.fromkeys(shared, Prior("normal", 0.0, 1.0))
+    return priors | (at_age_problem.priors_of(inputs) if inputs.config.at_age_keys() else {})
+
+
+def _biology(inputs: Inputs) -> Biology:
+    """A selectivity that is estimated has a stand-in here."""
+    life, fleets = inputs.tables["life_history"], fleets_of(inputs.config).values()
+    named = (x.selectivity if isinstance(x.selectivity, str) else "maturity" for x in fleets)
+    columns = (by_age(life, name) for name in ("natural_mortality", "weight", "spawning_output"))
+    return Biology._make([*columns, np.array([by_age(life, name) for name in named]), None])
+
+
+def _equilibrium_catches(inputs: Inputs) -> np.ndarray:
+    return np.array([fleet.equilibrium_catch or 0.0 for fleet in fleets_of(inputs.config).values()])
+
+
+def _begins(inputs: Inputs) -> Literal["unfished", "depletion", "catch", "catch by fleet"]:
+    if inputs.config.priors.initial_depletion:
+        return "depletion"
+    if (fished := np.count_nonzero(_equilibrium_catches(inputs))) > 1:
+        return "catch by fleet"
+    return "catch" if fished or inputs.config.model.equilibrium_catch else "unfished"
+
+
+def _numbers(
+    inputs: Inputs, priors: dict[str, Prior | float], weights: np.ndarray
+) -> dict[str, Any]:
+    """The rest of the fields of ``Data``."""
+    settings, life, by_fleet = (
+        inputs.config.model,
+        inputs.tables["life_history"],
+        _equilibrium_catches(inputs),
+    )
+    catch, recorded = inputs.catch[list(fleets_of(inputs.config))].to_numpy(), inputs.catch.index
+    (first, last), ages = inputs.reference_years, settings.mortality_ages
     in_range = ages and (by_age(life, "age") >= ages[0]) & (by_age(life, "age") <= ages[1])
-    arrays: dict[str, Any] = {
+    depletions = depletion_priors(inputs.config, inputs.name)
+    return {
         "abundance_weights": weights,
         "future_weights": _future_weights(by_age(life, "natural_mortality"), weights[0]),
-        "tables": np.array([prior.table() for prior in free.values()]),
+        "tables": np.array([x.table() for x in priors.values() if isinstance(x, Prior)]),
         "fixed": {name: np.float64(v) for name, v in priors.items() if not isinstance(v, Prior)},
         "depletion_priors": np.array([prior.constants() for _, prior in depletions]),
         "first_shares": shares(by_fleet if by_fleet.any() else catch[np.argmax(catch.sum(1) > 0)]),
-        "max_f": np.float64(config.model.max_f),
-        "reference_m": np.float64(config.model.reference_m or 0),
-        "bias_correction": np.float64(config.model.bias_correction),
-        "equilibrium_catch": np.float64(equilibrium_catch),
+        "max_f": np.float64(settings.max_f),
+        "reference_m": np.float64(settings.reference_m or 0),
+        "bias_correction": np.float64(settings.bias_correction),
+        "equilibrium_catch": np.float64(settings.equilibrium_catch or by_fleet.sum()),
         "mortality_ages": None if in_range is None else in_range / np.sum(in_range),
         "reference_years": ((recorded >= first) & (recorded <= last)).astype(float),
-        "at_age": at_age,
     }
-    return Problem(inputs, model, Data(biology, by_year, **arrays), priors, years)
 
 
 def _future_weights(mortality: np.ndarray, vulnerable: np.ndarray) -> np.ndarray:
@@ -125,10 +144,10 @@ def _future_weights(mortality: np.ndarray, vulnerable: np.ndarray) -> np.ndarray
     sexes, same = mortality.shape[1], np.eye(mortality.size)
     older = same[np.r_[sexes : len(same), -sexes:0]]
     transition = np.exp(-mortality).reshape(-1, 1) * older
-    found = [
+    weights = [
         older @ np.linalg.solve(same - x * transition, vulnerable.ravel()) for x in FUTURE_DISCOUNTS
     ]
-    return np.reshape(found, (-1, *mortality.shape))
+    return np.reshape(weights, (-1, *mortality.shape))
 
 
 def _known_abundances(
@@ -148,9 +167,9 @@ def _known_abundances(
     return times, np.array(by_abundance), tuple(chosen[1:])
 
 
-def _years(
-    inputs: Inputs, years: np.ndarray, catch: np.ndarray, depletion_years: list[int]
-) -> Years:
+def _years(inputs: Inputs, years: np.ndarray) -> Years:
+    catch = inputs.tables["catch"][list(fleets_of(inputs.config))].to_numpy(float)
+    depletion_years = [prior.year for prior in inputs.config.priors.depletion]
     settings, ramp = inputs.config.model, len(years) - len(catch)
     f_bounds = np.tile([0.0, settings.max_f], (len(years), 1))
     for period in settings.f_bounds:
@@ -204,8 +223,8 @@ def parameter_labels(problem: Problem) -> dict[str, tuple[str, str]]:
 def estimated(problem: Problem) -> list[tuple[int, str, Prior]]:
     """Each stated prior that is not a fixed value, after its score's row and its name for users."""
     names, priors = parameter_names(problem, problem.model.free), problem.stated_priors
-    found = ((k, label, priors.get(name)) for k, (name, label) in enumerate(names.items()))
-    return [(k, label, prior) for k, label, prior in found if isinstance(prior, Prior)]
+    rows = ((k, label, priors.get(name)) for k, (name, label) in enumerate(names.items()))
+    return [(k, label, prior) for k, label, prior in rows if isinstance(prior, Prior)]
 
 
 def parameter_names(problem: Problem, names: Iterable[str]) -> dict[str, str]:

@@ -97,11 +97,9 @@ class Refit:
 
     def _assessed(self, history: History, last_advice: Array) -> Assessed:
         """Through the years of the lag it takes the last advice, with median recruits."""
-        best, zero, max_f = (
-            yield_at_msy(history),
-            jnp.zeros_like(last_advice),
-            jnp.asarray(history.max_f),
-        )
+        best = yield_at_msy(history)
+        zero = jnp.zeros_like(last_advice)
+        max_f = jnp.asarray(history.max_f)
 
         def a_year_later(_: int, now: State) -> State:
             fished = partial(now.step, now.next_deviation(zero))
@@ -177,10 +175,8 @@ def with_records(
 def so_far(engine: Engine, whole: Problem, monitoring: Monitoring, records: Records) -> Problem:
     """With the real data alone."""
     new = {one.name: np.nan * records.catch for one in monitoring.of("index") if one.new}
-    real, last = (
-        records._replace(indices=records.indices | new),
-        len(monitoring.model.reported_catch) - 1,
-    )
+    real = records._replace(indices=records.indices | new)
+    last = len(monitoring.model.reported_catch) - 1
     static = {"model": whole.model, "names": monitoring.model.programme}
     data = engine.call(_with_records, *engine.cast((whole.data, real, np.int32(last))), **static)
     return replace(whole, data=data)

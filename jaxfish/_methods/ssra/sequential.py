@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfish import dynamics
-from jaxfish._cpu.logarithm import log, rough_log
+from jaxfish._cpu.logarithm import log, log32
 from jaxfish._cpu.rows import total
 from jaxfish._methods.ssra.design import Data, Design, Parameters, Years
 from jaxfish._methods.ssra.inputs.parameters import extra_sd_name
@@ -124,9 +124,9 @@ class Model(Design):
         """The year's log likelihood, and how far it is from what the model allows."""
         year, vulnerable = outcome.year, outcome.abundances[0]
         f = total(year.f)
-        shortfall = rough_log(total(now.catch) / (f * vulnerable))
+        shortfall = log32(total(now.catch) / (f * vulnerable))
         violation = jnp.where(year.solved, 0, 0.01 + jnp.clip(shortfall, 0, 30))
-        violation += jnp.where(f < now.f_low, 0.01 - rough_log(f / now.f_low), 0)
+        violation += jnp.where(f < now.f_low, 0.01 - log32(f / now.f_low), 0)
         terms = [jnp.zeros_like(f)]
         if state.vulnerable is not None:
             ratio = vulnerable / state.vulnerable
@@ -172,7 +172,7 @@ class Model(Design):
         pressure = jnp.minimum(state.usual_catch / future[-1], 1)
         others = [pressure, *(q.log_q for q in state.catchability)]
         others += [] if state.deviation is None else [state.deviation]
-        return tuple(x.astype(jnp.float32) for x in (*map(rough_log, levels), *others))
+        return tuple(x.astype(jnp.float32) for x in (*map(log32, levels), *others))
 
     def _extra_sds(self, data: Data, free: Parameters) -> list[Array]:
         return [(data.fixed | free)[extra_sd_name(i)] for i in range(len(self.index_abundances))]

@@ -35,8 +35,8 @@ def _refuse_unless_it_replays(problem: Problem, result: Result) -> None:
     """For a result without checksums: its first draw must still give the SSB that it gave."""
     if np.array_equal(problem.recorded_years, result.posterior["year"]):
         engine = Engine(device="cpu")
-        given = engine.cast((problem.data, stored_values(result)[:, 0]))
-        ssb = engine.call(_ssb, *given, design=problem.model)[problem.model.lead_in - 1 :]
+        arrays = engine.cast((problem.data, stored_values(result)[:, 0]))
+        ssb = engine.call(_ssb, *arrays, design=problem.model)[problem.model.lead_in - 1 :]
         if np.allclose(ssb, result.posterior["ssb"][0, 0], _REPLAYED, 0):
             return
     raise stored_inputs.edited("catch or life history, in its folder inputs,")

@@ -120,10 +120,8 @@ def predict(
     deviations: ByYear,
 ) -> Trajectory:
     """What these years would show in each kind of data."""
-    history, times = (
-        _history(design, data, parameters, first, years, deviations),
-        design.abundance_times,
-    )
+    history = _history(design, data, parameters, first, years, deviations)
+    times = design.abundance_times
     compositions: tuple[Array, ...] = ()
     if design.at_age and data.at_age and first.conditions:
         abundances = at_age.abundances(design.at_age, first.conditions, years, times)
@@ -135,10 +133,8 @@ def predict(
         indices = list(jnp.stack(indices) * jnp.exp(data.years.shared_errors(parameters).T))
 
     def mortality(f: Array, biology: dynamics.Biology) -> Array:
-        now, m = (
-            replace(first.stock, biology=biology),
-            data.reference_m * parameters["m_multiplier"],
-        )
+        now = replace(first.stock, biology=biology)
+        m = data.reference_m * parameters["m_multiplier"]
         return estimates.predicted_mortality(now, f, data.mortality_ages, m)
 
     fishing = years.f.sum(1)
@@ -201,10 +197,8 @@ def of_values(
     In a catch-at-age model, the initial ages' innovations follow, and then F by year and fleet.
     """
     scores, innovations, initial, f = jnp.split(values, np.cumsum(stored_sizes(design, data)))
-    parameters, padded = (
-        parameters_at(design, data, scores),
-        jnp.pad(innovations, (design.lead_in, 0)),
-    )
+    parameters = parameters_at(design, data, scores)
+    padded = jnp.pad(innovations, (design.lead_in, 0))
     by_year = f.reshape(data.years.catch.shape) if design.at_age else None
     return parameters, run(design, data, parameters, padded, by_year, initial)
 

@@ -86,12 +86,12 @@ def standardize(
     Raises:
         InputError: If a table or setting is wrong, or none of the species was ever caught.
     """
-    given: dict[str, Any] = {"species": species, "encounter_covariates": encounter_covariates}
-    given |= {"positive_covariates": positive_covariates, "factors": factors, "smooth": smooth}
-    given |= {"dispersion": dispersion, "tow_key": tow_key, "split_by": split_by}
-    given |= {"interaction": interaction, "priors": priors, "family": family, "mixture": mixture}
-    given |= {"vessel": vessel, "vessel_year": vessel_year, "compare": compare, "ess": ess}
-    settings, findings = validate(given, Settings, "standardize"), Findings()
+    keys: dict[str, Any] = {"species": species, "encounter_covariates": encounter_covariates}
+    keys |= {"positive_covariates": positive_covariates, "factors": factors, "smooth": smooth}
+    keys |= {"dispersion": dispersion, "tow_key": tow_key, "split_by": split_by}
+    keys |= {"interaction": interaction, "priors": priors, "family": family, "mixture": mixture}
+    keys |= {"vessel": vessel, "vessel_year": vessel_year, "compare": compare, "ess": ess}
+    settings, findings = validate(keys, Settings, "standardize"), Findings()
     inputs = read_inputs(tows, strata, settings, findings, hauls)
     return fit(inputs, settings, Engine(seed, precision, device, quiet), findings)
 

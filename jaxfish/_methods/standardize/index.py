@@ -26,11 +26,11 @@ def covariate_effects(layout: Layout, name: str, effects: Any) -> pd.DataFrame:
     """Each covariate's effect on each part's predictor, about its average over the tows."""
     frames = []
     for p, term, places in terms_by_part(layout):
-        found = describe(effects.slopes[..., p, places] @ term.at_grid.T)
+        described = describe(effects.slopes[..., p, places] @ term.at_grid.T)
         keys = {"species": name, "covariate": term.name, "part": layout.design.parts[p]}
         where = {"level": "", "value": np.nan}
         where["level" if term.kind == "factor" else "value"] = term.grid
-        frames.append(pd.DataFrame(keys | where | found))
+        frames.append(pd.DataFrame(keys | where | described))
     return pd.concat(frames, ignore_index=True)
 
 

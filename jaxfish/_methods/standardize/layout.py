@@ -185,8 +185,8 @@ def _trend_sds(sums: Sums, design: Design) -> Any:
         for x, count in ((positives, tows), (logs, positives))
     )
 
-    def logit(found: Any) -> Any:
-        return xp.log((found + 0.5) / (tows.sum(0) - found + 0.5))
+    def logit(encounters: Any) -> Any:
+        return xp.log((encounters + 0.5) / (tows.sum(0) - encounters + 0.5))
 
     by_year = xp.stack(
         [

@@ -129,10 +129,8 @@ def _interactions(design: Design, cells: int) -> tuple[Float[Array, "part cell"]
         return _sample(
             "interactions", Flat(-_LIMIT, _LIMIT) if design.paper_priors else normal, parts, cells
         ), {}
-    scores, correlated = (
-        _sample("interactions", dist.Normal(), parts, cells),
-        design.interaction == "correlated",
-    )
+    scores = _sample("interactions", dist.Normal(), parts, cells)
+    correlated = design.interaction == "correlated"
     if correlated and design.paper_priors:
         covariance = numpyro.sample("covariance", dist.InverseWishart(2.0, scale_matrix=jnp.eye(2)))
         sd = jnp.sqrt(jnp.diag(covariance))
@@ -151,10 +149,8 @@ def _observe(layout: Layout, species: Species, effects: Effects) -> None:
     *logit, log_density = posterior.predict(
         effects, layout.cell[tows], layout.levels[:, tows], layout.covariates[tows]
     )
-    log_mean, cv = (
-        log_density + np.log(layout.effort(species.unit)[tows]),
-        effects.scalars["catch_cv"],
-    )
+    log_mean = log_density + np.log(layout.effort(species.unit)[tows])
+    cv = effects.scalars["catch_cv"]
     if design.family == "negative_binomial":
         catch = dist.NegativeBinomial2(jnp.exp(log_mean), cv**-2)
     else:

@@ -23,15 +23,15 @@ def by_stratum(layout: Layout, species: Species, effects: Effects) -> Any:
     if not layout.terms:
         density = expected(list(xp.moveaxis(cells, -2, 0)), scalars)
     else:
-        cells, found = cells - effects.slopes @ layout.cell_covariates.T, []
+        cells, means = cells - effects.slopes @ layout.cell_covariates.T, []
         x, years = layout.covariates + layout.cell_covariates[layout.cell], len(layout.years)
         for stratum in range(len(area)):
             reference, weights = _reference(x[layout.cell // years == stratum])
             shifts = effects.slopes @ reference.T
             for cell in range(stratum * years, (stratum + 1) * years):
                 predictors = xp.moveaxis(cells[..., cell, None] + shifts, -2, 0)
-                found.append(expected(list(predictors), scalars) @ weights)
-        density = xp.stack(found, axis=-1)
+                means.append(expected(list(predictors), scalars) @ weights)
+        density = xp.stack(means, axis=-1)
     return density.reshape(*density.shape[:-1], *layout.shape) * species.counts * area
 
 

@@ -109,10 +109,8 @@ def _judge(layout: Layout, species: Species, runs: list[Any], ess: int) -> Fitte
     effects = jax.tree.map(
         lambda *x: np.concatenate(x, 1).swapaxes(0, 1), *(run.effects for run in runs)
     )
-    by_stratum, divergent = (
-        quantities.by_stratum(layout, species, effects),
-        float(np.mean([r.divergent_share for r in runs])),
-    )
+    by_stratum = quantities.by_stratum(layout, species, effects)
+    divergent = float(np.mean([r.divergent_share for r in runs]))
     draws = np.dstack([by_stratum.sum(2), *quantities.parameters(layout, effects).values()])
     failed = (autocorrelation_ess(draws) < ess).any() or (r_hat(draws) > MOST_R_HAT).any()
     converged = not failed and np.isfinite(draws).all() and divergent <= MOST_DIVERGENT

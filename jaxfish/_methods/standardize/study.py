@@ -108,10 +108,10 @@ class Simulation:
             "converged": converged,
         }
         if "correlation" in effects.scalars:
-            found, true = effects.scalars["correlation"], truth.scalars["correlation"]
+            fitted, true = effects.scalars["correlation"], truth.scalars["correlation"]
             scores |= {
-                "correlation_bias": found.mean() - true,
-                "correlation_coverage": covers(found, true),
+                "correlation_bias": fitted.mean() - true,
+                "correlation_coverage": covers(fitted, true),
             }
         return {self.design.interaction: scores}
 
@@ -181,8 +181,8 @@ def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTr
     )
     tows = cells.repeat(truth.tows).to_frame(index=False).assign(area_swept=1.0, row=0)
     strata = pd.DataFrame({"stratum": range(truth.strata), "area": 1.0})
-    given = {"species": "all", "dispersion": "constant"} | estimator.model_dump(exclude={"draws"})
-    settings = validate(given, Settings, "estimator")
+    keys = {"species": "all", "dispersion": "constant"} | estimator.model_dump(exclude={"draws"})
+    settings = validate(keys, Settings, "estimator")
     layout = lay_out(Inputs(tows, strata, []), settings)
     fixed, arrays = arrays_of(layout)
     numbers = {name: float(value) for name, value in truth if name != "family"}
@@ -194,10 +194,8 @@ def build(truth: Truth, estimator: Estimator, _: Path) -> tuple[Simulation, PyTr
 
 def self_tests(result: Result, engine: Engine) -> dict[str, tuple[Simulation, PyTree]]:
     """One for each species. A result keeps no draws by cell, so the fit is repeated to get them."""
-    settings, names = (
-        validate({"dispersion": "constant"} | result.run["settings"], Settings, "the fit"),
-        result.posterior["species"].to_numpy().tolist(),
-    )
+    settings = validate({"dispersion": "constant"} | result.run["settings"], Settings, "the fit")
+    names = result.posterior["species"].to_numpy().tolist()
     layout = lay_out(
         Inputs(result.tables["inputs/tows"], result.tables["inputs/strata"], names), settings
     )
@@ -234,10 +232,8 @@ def arrays_of(layout: Layout) -> tuple[_Fixed, tuple[Tows, np.ndarray]]:
 
 
 def draw_effects(key: Array, truth: dict[str, Array], shape: tuple[int, int]) -> Effects:
-    noise, rho = (
-        jax.random.normal(key, (3, 2, *shape), truth["catch_cv"].dtype),
-        truth["correlation"],
-    )
+    noise = jax.random.normal(key, (3, 2, *shape), truth["catch_cv"].dtype)
+    rho = truth["correlation"]
     both = jnp.stack([noise[2, 0], rho * noise[2, 0] + jnp.sqrt(1 - rho**2) * noise[2, 1]])
     cells = (
         truth["stratum_sd"] * noise[0, :, :, :1]

@@ -64,13 +64,13 @@ def _selectivity(table: pd.DataFrame) -> Plate:
 
 def _panels_of(table: pd.DataFrame, *apart: str) -> list[tuple[tuple[str, str], pd.DataFrame]]:
     """By kind and title. A source is split by the columns ``apart`` that differ within it."""
-    found = []
+    titled = []
     for (kind, source), own in table.groupby(["kind", "source"], sort=False):
         keys = [key for key in apart if key in own and own[key].nunique() > 1]
         for names, rows in own.groupby(["source", *keys], sort=False):
             parts = dict.fromkeys(", ".join(map(str, names[1:])).split(", "))
-            found.append(((str(kind), ", ".join(filter(None, [str(source), *parts]))), rows))
-    return found
+            titled.append(((str(kind), ", ".join(filter(None, [str(source), *parts]))), rows))
+    return titled
 
 
 def _pooled(cells: pd.DataFrame) -> Plate:

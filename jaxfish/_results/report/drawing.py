@@ -23,6 +23,8 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLOURS = (
 )
 GREY = "#666666"
 MARKERS = "osD^vP*X"
+BAND = ["quantity", "label", "year", "mean", "median", "lower", "upper"]  # of a summary
+MOST_ROWS = 60
 MOST_PANELS = 36
 STYLE: Any = {
     "text.parse_math": False,  # a name with dollar signs is still a name

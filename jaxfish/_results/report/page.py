@@ -6,6 +6,7 @@ import json
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,10 @@ from matplotlib.figure import Figure
 from jaxfish._io.csv_files import write_csv
 from jaxfish._io.record import Record
 from jaxfish._results.report import (
-    index_figures,
     review_figures,
     stock_figures,
     strategies,
+    study_figures,
     tables,
     wording,
 )
@@ -41,6 +42,7 @@ _TITLES = {
     "compare": "Assessments compared",
     "mse": "Management strategy evaluation",
 }
+_WITH_FIGURES = ("standardize", "combine", "meta")  # the methods that draw their own
 _DPI = 150
 _MOST_ROWS = 300
 
@@ -109,14 +111,11 @@ def _plates(result: Record) -> Plates:
     if "inputs/catch" in result.tables:
         yield from stock_figures.stock(result)
     yield from review_figures.plates(result)
-    if own := of_stage("standardize"):
-        yield from index_figures.standardized(own, result.run.get("per_effort"))
-    if own := of_stage("combine"):
-        yield from index_figures.combined(own)
-    if command == "meta":
-        yield from index_figures.meta(result)
+    for method in _WITH_FIGURES:
+        if own := of_stage(method):
+            yield from import_module(f"jaxfish._methods.{method}.figures").plates(own, result)
     if command == "study":
-        yield from index_figures.study(result.summary)
+        yield from study_figures.plates(result.summary)
     if command == "mse":
         yield from strategies.plates(result)
 

@@ -39,7 +39,7 @@ def interval(value: float, lower: float, upper: float, error: float) -> str:
     return " to ".join(ends)
 
 
-def chance(probability: float) -> str:
+def percent(probability: float) -> str:
     if probability > 0.99:
         return "over 99%"
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"

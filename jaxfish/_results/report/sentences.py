@@ -8,16 +8,16 @@ import pandas as pd
 
 from jaxfish._io.record import Record
 from jaxfish._io.summary import latest
-from jaxfish._results.report.rounding import MEDIAN_ERROR, chance, interval, to_error
+from jaxfish._results.report.rounding import MEDIAN_ERROR, interval, percent, to_error
 from jaxfish._results.report.vocabulary import basis_in_words, catch_unit
 
 _TREND_YEARS = 5
 _CLEAR = 0.8  # the probability from which a change is called one
-_MOST_DOUBTS = 3
+_MOST_CAUTIONS = 3
 _ADVICE = ["quantity", "basis", "year", "value", "lower", "upper", "mc_error"]
 _MOVES = ("selectivity_years", "biology_years", "recruitment_years", "fleet_shares")
 # The gravest first.
-_DOUBTS = {
+_CAUTIONS = {
     "catch_scale": "the catch may be in the wrong unit",
     "prior_feasibility": "hardly any stock in the priors can supply the catch",
     "prior_sensitivity": "the answer depends on the priors",
@@ -46,18 +46,18 @@ def of_stock(result: Record) -> list[str]:
 def of_comparison(result: Record) -> list[str]:
     rows = result.summary[result.summary["quantity"] == "depletion"]
     low, high = (rows.loc[k] for k in (rows["value"].idxmin(), rows["value"].idxmax()))
-    found = [
+    sentences = [
         f"Over {len(rows)} runs the spawning stock ends between {low['value']:.0%} of its unfished "
         f"level, in '{low['run']}', and {high['value']:.0%}, in '{high['run']}'."
     ]
     if f"{low['value']:.0%}" == f"{high['value']:.0%}":
-        found = [
+        sentences = [
             f"In all {len(rows)} runs the spawning stock ends at {low['value']:.0%} of unfished."
         ]
     if weights := (settings := result.run["settings"]).get("weights"):
         shares = [f"{w:.0%} from '{x}'" for x, w in zip(settings["runs"], weights, strict=True)]
-        found += [f"The pooled draws are {_listed(shares)}.", advised(result), _sure(result)]
-    return [*found, distrust(result)]
+        sentences += [f"The pooled draws are {_listed(shares)}.", advised(result), _sure(result)]
+    return [*sentences, distrust(result)]
 
 
 def advice_rows(result: Record) -> pd.DataFrame:
@@ -114,17 +114,17 @@ def distrust(result: Record) -> str:
     if not raised:
         return "No check raised a doubt, but the intervals take the model and its biology as right."
     tested = {check.name for check in raised if not check.message.startswith("No verdict")}
-    names = [name for name in _DOUBTS if name in tested][:_MOST_DOUBTS]
+    names = [name for name in _CAUTIONS if name in tested][:_MOST_CAUTIONS]
     if not names:
         return f"Before you rely on it, read the checklist, which has {_warnings(len(raised))}."
     rest = sum(check.name not in names for check in raised)
     more = f"; the checklist has {_warnings(rest, 'more ')}" * bool(rest)
-    return f"Take care, because {_listed([_DOUBTS[name] for name in names])}{more}."
+    return f"Take care, because {_listed([_CAUTIONS[name] for name in names])}{more}."
 
 
 def _status(result: Record) -> str:
     last, target, pressure = latest(result.summary), "SSBmsy", "Fmsy"
-    chances = last["mean"]
+    probabilities = last["mean"]
     if "advice" in result.tables:
         settings, basis = result.run["advice"]["settings"], basis_of(result)
         if basis != "msy":
@@ -134,14 +134,14 @@ def _status(result: Record) -> str:
             target = f"{share:.0%} of {target}" if basis == "msy" else f"{share:g} times {target}"
         if moves_targets(settings):
             pressure += ", both on the terms of the advice"
-        chances = advice_rows(result)["value"]
+        probabilities = advice_rows(result)["value"]
     depletion = last.loc["depletion"]
     start = "Approximately, from the posterior's mode: in" if "mode" in last else "In"
     return (
         f"{start} {depletion['year']} the spawning stock was at {depletion['median']:.0%} of its "
         f"unfished level; the chance that it was overfished (below {target}) is "
-        f"{chance(chances['p_overfished'])}, and of overfishing (F above {pressure}) "
-        f"{chance(chances['p_overfishing'])}."
+        f"{percent(probabilities['p_overfished'])}, and of overfishing (F above {pressure}) "
+        f"{percent(probabilities['p_overfishing'])}."
     )
 
 

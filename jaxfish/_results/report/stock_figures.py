@@ -88,28 +88,7 @@ def _kobe(result: Record) -> Plate:
         1.08 * max(rows["median"].max(), rows["upper"].iloc[-1], 1.8) for rows in (ssb, f)
     )
     figure, (axes,) = panels(height=4.4)
-    # The summary rests on every draw, and an assessment stores only some.
-    chances = latest(result.summary)["mean"]
-    is_low, is_over = chances["p_overfished"], chances["p_overfishing"]
-    both = chances.get(
-        "p_overfished_and_overfishing", min(np.mean((x < 1) & (y > 1)), is_low, is_over)
-    )
-    for low, over, colour, share in (
-        (True, True, RED, both),
-        (False, True, ORANGE, is_over - both),
-        (True, False, YELLOW, is_low - both),
-        (False, False, GREEN, max(1 - is_low - is_over + both, 0)),
-    ):
-        label = f"SSB {'<' if low else '>'} SSBmsy, F {'>' if over else '<'} Fmsy: {share:.0%}"
-        axes.fill_between(
-            [0 if low else right, 1],
-            1,
-            top if over else 0,
-            color=colour,
-            alpha=0.25,
-            linewidth=0,
-            label=label,
-        )
+    _quadrants(axes, result, np.mean((x < 1) & (y > 1)), right, top)
     step = max(1, len(x) // 1000)
     axes.plot(x[::step], y[::step], ".", color=BLUE, alpha=0.3, markersize=2.5)
     axes.plot(ssb["median"], f["median"], ".-", color="black", linewidth=0.8, markersize=3)
@@ -142,12 +121,26 @@ def _kobe(result: Record) -> Plate:
     )
 
 
+def _quadrants(axes: Axes, result: Record, drawn_red: float, right: float, top: float) -> None:
+    """Each with its share in the summary, which rests on more draws than are stored."""
+    means = latest(result.summary)["mean"]
+    is_low, is_over = means["p_overfished"], means["p_overfishing"]
+    both = means.get("p_overfished_and_overfishing", min(drawn_red, is_low, is_over))
+    for low, over, colour, share in (
+        (True, True, RED, both),
+        (False, True, ORANGE, is_over - both),
+        (True, False, YELLOW, is_low - both),
+        (False, False, GREEN, max(1 - is_low - is_over + both, 0)),
+    ):
+        label = f"SSB {'<' if low else '>'} SSBmsy, F {'>' if over else '<'} Fmsy: {share:.0%}"
+        sides = [0 if low else right, 1], 1, top if over else 0
+        axes.fill_between(*sides, color=colour, alpha=0.25, linewidth=0, label=label)
+
+
 def _projections(result: Record, unit: str) -> Plate:
     groups = result.tables["projections"].groupby(["scenario", "level"], sort=False)
-    past, (figure, all_axes) = (
-        rows_of(result.summary, "ssb_over_ssb_msy").tail(15),
-        panels(len(groups), 3, 1.8),
-    )
+    past = rows_of(result.summary, "ssb_over_ssb_msy").tail(15)
+    figure, all_axes = panels(len(groups), 3, 1.8)
     top = 1.05 * max(
         result.tables["projections"]["ssb_over_ssb_msy_upper"].max(), past["upper"].max(), 1.1
     )
@@ -254,10 +247,8 @@ def _outline(
 
 
 def _retrospective(result: Record, labels: dict[str, str]) -> Plate:
-    table, rho = (
-        result.tables["retrospective"],
-        result.tables["mohns_rho"].set_index("quantity")["mohns_rho"],
-    )
+    table = result.tables["retrospective"]
+    rho = result.tables["mohns_rho"].set_index("quantity")["mohns_rho"]
     table = table[table["year"] > table["year"].max() - 25]
     figure, all_axes = panels(2, height=3.2)
     for axes, (quantity, label) in zip(all_axes, labels.items(), strict=True):

@@ -25,7 +25,7 @@ from jaxfish._results.report.drawing import (
     rows_of,
     short,
 )
-from jaxfish._results.report.rounding import chance, number
+from jaxfish._results.report.rounding import number, percent
 from jaxfish._results.report.tables import Table
 from jaxfish._results.report.vocabulary import Words, catch_unit
 
@@ -41,7 +41,7 @@ def answer(result: Record) -> str:
         own, catch = base.loc[name], shown(result, "mean_catch")["base", name]
         return (
             f"'{name}' ({catch} {catch_unit(result)} a year, and in "
-            f"{chance(own['p_ever_below_limit'])} of futures the stock falls below "
+            f"{percent(own['p_ever_below_limit'])} of futures the stock falls below "
             f"{_limit(settings)})"
         )
 
@@ -196,10 +196,8 @@ def _trajectories(result: Record, scenario: str, name: str) -> Plate:
     figure, all_axes = panels(3 * len(procedures), 3, 1.7)
     for place, axes in enumerate(all_axes):
         procedure, (quantity, label) = procedures[place // 3], list(quantities.items())[place % 3]
-        past, every = (
-            rows_of(result.tables["history"], quantity).tail(_PAST_YEARS),
-            rows_of(bands, quantity),
-        )
+        past = rows_of(result.tables["history"], quantity).tail(_PAST_YEARS)
+        every = rows_of(bands, quantity)
         band(axes, past, colour=GREY)
         band(axes, pd.concat([past.tail(1), every[every["procedure"] == procedure]]))
         _single_futures(axes, rows_of(singles[singles["procedure"] == procedure], quantity))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxfish._io.record import Record
 from jaxfish._results.report.assumptions import assumptions
-from jaxfish._results.report.rounding import chance, interval, number, to_error
+from jaxfish._results.report.rounding import interval, number, percent, to_error
 from jaxfish._results.report.sentences import advice_rows, basis_of, last_estimates, moves_targets
 from jaxfish._results.report.vocabulary import Words, basis_in_words, catch_unit
 
@@ -147,7 +147,7 @@ def _estimates(rows: pd.DataFrame, words: Words) -> pd.DataFrame:
 def _value(row: NamedTuple) -> str:
     own = row._asdict()
     is_chance = own["quantity"].startswith("p_")
-    return chance(own["value"]) if is_chance else to_error(own["value"], own["mc_error"])
+    return percent(own["value"]) if is_chance else to_error(own["value"], own["mc_error"])
 
 
 def _parameters(result: Record) -> pd.DataFrame:
@@ -194,10 +194,10 @@ def _decisions(result: Record) -> Table:
             {
                 "Option": "The acceptable catch, held" if is_abc else options[scenario],
                 f"Catch in {first} ({unit})": to_error(catch, error),
-                f"Chance of overfishing in {first}": "" if risk is None else chance(risk),
+                f"Chance of overfishing in {first}": "" if risk is None else percent(risk),
                 f"SSB / {target} in {last}": f"{end[status]:.1f}",
-                f"Chance of SSB below {low} in {last}": chance(end[overfished]),
-                f"Chance of SSB above {target} and no overfishing in {last}": chance(end[both]),
+                f"Chance of SSB below {low} in {last}": percent(end[overfished]),
+                f"Chance of SSB above {target} and no overfishing in {last}": percent(end[both]),
             }
         )
     return Table("Decision table", "projections", pd.DataFrame(cells), 1, note)

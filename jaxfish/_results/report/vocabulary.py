@@ -135,8 +135,8 @@ def basis_in_words(basis: str) -> str:
 def in_prose(message: str) -> str:
     """A check's message, with words for the quantities that it names."""
 
-    def words(found: re.Match[str]) -> str:
-        name = found[0]
+    def words(match: re.Match[str]) -> str:
+        name = match[0]
         return _IN_PROSE.get(name) or (name.replace("_", " ") if _KNOWN.fullmatch(name) else name)
 
     return _IDENTIFIER.sub(words, message)

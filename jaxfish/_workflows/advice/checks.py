@@ -87,15 +87,15 @@ def interim_checks(years: Sequence[Future], last_year: int) -> list[Check]:
 def fleet_checks(
     settings: Settings, fleets: Sequence[str], advice: pd.DataFrame, by_fleet: pd.DataFrame
 ) -> list[Check]:
-    found = []
+    verdicts = []
     if discards := settings.discards(fleets):
         text = f"The catch of these fleets is not landed: {', '.join(discards)}."
-        found.append(Check("discards", "pass", text))
+        verdicts.append(Check("discards", "pass", text))
     if settings.fixed_catch and fleets:
         keys = ["quantity", "basis", "year"]
         both = advice.merge(by_fleet.groupby(keys, as_index=False)["weight"].sum(), on=keys)
         over = both[(both["weight"] > 1.001 * both["value"]) & (both["basis"] == settings.basis)]
-        found.append(
+        verdicts.append(
             warn_if(
                 "fixed_catch",
                 len(over),
@@ -104,7 +104,7 @@ def fleet_checks(
                 "The fixed catches fit within the advice.",
             )
         )
-    return found
+    return verdicts
 
 
 def agreement_checks(comparison: pd.DataFrame) -> list[Check]:
@@ -117,12 +117,12 @@ def agreement_checks(comparison: pd.DataFrame) -> list[Check]:
     overfished = (
         sound["p_overfished"] > 0.5 if "p_overfished" in sound else sound["ssb_over_ssb_msy"] < 1
     )
-    doubt = overfished.nunique() > 1
+    disagree = overfished.nunique() > 1
     if "abc" in sound and (abc := sound["abc"].dropna()).size:
         text += f", and the acceptable catch from {rounded(abc.min())} to {rounded(abc.max())}"
-        doubt |= not abc.between(abc.iloc[0] / _MOST_SPREAD, abc.iloc[0] * _MOST_SPREAD).all()
+        disagree |= not abc.between(abc.iloc[0] / _MOST_SPREAD, abc.iloc[0] * _MOST_SPREAD).all()
     problem = f"{text}. They disagree on status or advice, which no one run's intervals show."
-    return [warn_if("agreement", doubt, problem, f"{text}.")]
+    return [warn_if("agreement", disagree, problem, f"{text}.")]
 
 
 def idle_checks(keys: Sequence[str]) -> list[Check]:

@@ -66,14 +66,14 @@ def refit_bias(errors: pd.DataFrame) -> Check:
 
 
 def _decisions(plan: Plan, failures: pd.DataFrame, replicates: int) -> list[Check]:
-    found = []
+    verdicts = []
     for row in failures[failures["value"] > 0].itertuples():
         procedure = plan.procedures[row.procedure]
         cycles = len(plan.decision_years(procedure))
         what = (
             "refits found no mode" if procedure.rule == "refit" else "decisions gave no valid catch"
         )
-        found.append(
+        verdicts.append(
             Check(
                 f"decisions: {row.procedure} ({row.scenario})",
                 "fail" if row.value > cycles / 2 else "warn",
@@ -82,4 +82,4 @@ def _decisions(plan: Plan, failures: pd.DataFrame, replicates: int) -> list[Chec
                 True,
             )
         )
-    return found or [Check("decisions", "pass", "Every decision gave a catch.", True)]
+    return verdicts or [Check("decisions", "pass", "Every decision gave a catch.", True)]

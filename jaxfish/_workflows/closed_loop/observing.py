@@ -148,11 +148,9 @@ class Observer(NamedTuple):
 
     def _index(self, i: int, index_fit: IndexFit, series: Yearly) -> tuple[Yearly, Yearly]:
         """Its ``series`` so far, and in each future year its log if the stock had not changed."""
-        name, se, rho = (
-            self.names.indices[i],
-            self.schedule.index_se[:, i, None],
-            index_fit.autocorrelation,
-        )
+        name = self.names.indices[i]
+        se = self.schedule.index_se[:, i, None]
+        rho = index_fit.autocorrelation
         first = self.streams.normal(f"start {name}", 2)
         log_q, kept = index_fit.log_q + index_fit.log_q_sd * first[0], rho**index_fit.silence
         residual = kept * index_fit.residual + jnp.sqrt(1 - kept**2) * first[1]

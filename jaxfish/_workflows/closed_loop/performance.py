@@ -69,10 +69,8 @@ def outcomes(paths: Paths, stocks: Stocks, criteria: Criteria) -> dict[str, Arra
 
     def of_catch(catch: Yearly) -> dict[str, Array]:
         pairs = judged[1:] * judged[:-1]
-        change, level = (
-            pairs @ jnp.abs(jnp.diff(catch, axis=0)),
-            pairs @ (catch[1:] + catch[:-1]) / 2,
-        )
+        change = pairs @ jnp.abs(jnp.diff(catch, axis=0))
+        level = pairs @ (catch[1:] + catch[:-1]) / 2
         scores = (
             mean(catch),
             mean(catch, criteria.short_term),

@@ -65,10 +65,8 @@ class Trials:
         if isinstance(own, config.IndexTarget) and numbers["catch"] is None:
             numbers["catch"] = self.catch.iloc[-own.window :].mean()
         decider, refits = self.deciding[procedure], own.rule == "refit"
-        samples, lanes = (
-            refits or isinstance(own, config.Own),
-            _CPU_REFITS if refits else _CPU_LANES,
-        )
+        samples = refits or isinstance(own, config.Own)
+        lanes = _CPU_REFITS if refits else _CPU_LANES
         settings = own.model_dump(exclude={"tune", "parameters", *numbers}, exclude_defaults=True)
         if isinstance(own, config.Refit) and self.operating_model.stocks.state.stock.spawning_time:
             settings["compares"] = "like with like"  # earlier releases' batches did not

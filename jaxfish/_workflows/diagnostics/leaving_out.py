@@ -26,14 +26,14 @@ def by_mode(modes: Modes, sources: list[Source]) -> dict[str, Run]:
         modes.unchanged,
         *(Variant(modes.model.without(data, source), held) for source in sources),
     ]
-    found = modes.of(variants)
+    best = modes.of(variants)
     for start in modes.restarts():
-        found = list(map(better, found, modes.of(variants, [start] * len(variants))))
+        best = list(map(better, best, modes.of(variants, [start] * len(variants))))
     # L-BFGS can stall on a ridge, until its memory is cleared.
-    found = list(map(better, found, modes.of(variants, [x.end.position for x in found])))
+    best = list(map(better, best, modes.of(variants, [x.end.position for x in best])))
     return {
         label: ({k: np.asarray(x)[None, None] for k, x in mode.yearly.items()}, modes.reached(mode))
-        for label, mode in zip([NOTHING, *(x.label for x in sources)], found, strict=True)
+        for label, mode in zip([NOTHING, *(x.label for x in sources)], best, strict=True)
     }
 
 
@@ -52,9 +52,9 @@ def table(runs: Mapping[str, Run], years: np.ndarray) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def check(found: pd.DataFrame) -> Check:
-    name, failed = "leave_one_out", found["left_out"][~found["converged"]].unique()
-    last = found[found["year"] == found["year"].max()]
+def check(runs: pd.DataFrame) -> Check:
+    name, failed = "leave_one_out", runs["left_out"][~runs["converged"]].unique()
+    last = runs[runs["year"] == runs["year"].max()]
     status = last[last["quantity"] == "ssb_over_ssb_msy"].set_index("left_out")["value"]
     whole, others = status[NOTHING], status.drop([NOTHING, *failed], errors="ignore")
     lost = f" The fit did not converge without {'; '.join(failed)}." * bool(len(failed))

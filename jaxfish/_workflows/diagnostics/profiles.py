@@ -16,37 +16,37 @@ _LEAST_REACH = 1.3  # of the profile of R0, as a factor either side of its media
 
 
 def profiles(
-    modes: Modes, fit: Result, given: Mapping[str, Sequence[float]]
+    modes: Modes, fit: Result, asked: Mapping[str, Sequence[float]]
 ) -> tuple[dict[str, pd.DataFrame], Check]:
     """All values of all parameters in one batch, and then again from their neighbours' ends."""
-    names = [x for x in modes.model.profiled if x in given or x in _USUAL]
-    grids = {x: given.get(x) or _grid(fit, x, modes.model.ricker) for x in names}
+    names = [x for x in modes.model.profiled if x in asked or x in _USUAL]
+    grids = {x: asked.get(x) or _grid(fit, x, modes.model.ricker) for x in names}
     points = [(name, value) for name, grid in grids.items() for value in sorted(set(grid))]
     if not points:
         reason = f"The model has none of {', '.join(_USUAL)}: give diagnostics.profile_values."
         return {}, untested("profiles", reason)
     variants = [_held(modes, *point) for point in points]
-    found = modes.of(variants)
+    best = modes.of(variants)
     for side in (-1, 1):
         beside = np.clip(np.arange(len(points)) + side, 0, len(points) - 1)
-        starts = [found[j if points[j][0] == points[k][0] else k] for k, j in enumerate(beside)]
-        found = list(map(better, found, modes.of(variants, [x.end.position for x in starts])))
+        starts = [best[j if points[j][0] == points[k][0] else k] for k, j in enumerate(beside)]
+        best = list(map(better, best, modes.of(variants, [x.end.position for x in starts])))
     rows = [
         (*point, source, -float(value), float(mode.yearly["depletion"][-1]), modes.reached(mode))
-        for point, mode in zip(points, found, strict=True)
+        for point, mode in zip(points, best, strict=True)
         for source, value in _by_source(modes, mode).items()
     ]
     columns = ["parameter", "value", "source", "change", "depletion", "converged"]
     table = pd.DataFrame(rows, columns=columns)
     sound = table["change"].where(table["converged"])
     table["change"] -= sound.groupby([table["parameter"], table["source"]]).transform("min")
-    failed = sum(not modes.reached(mode) for mode in found)
+    failed = sum(not modes.reached(mode) for mode in best)
     return {"profiles": table}, warn_if(
         "profiles",
         failed,
-        f"{failed} of {len(found)} points of the profiles found no mode. They are marked in "
+        f"{failed} of {len(best)} points of the profiles found no mode. They are marked in "
         "profiles.csv, and are not drawn.",
-        f"All {len(found)} points of the profiles found their modes.",
+        f"All {len(best)} points of the profiles found their modes.",
     )
 
 

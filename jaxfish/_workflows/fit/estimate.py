@@ -65,11 +65,9 @@ def read_values(engine: Engine, model: StockModel, source: Any, findings: Findin
         source = pd.DataFrame({"parameter": list(source), "value": list(source.values())})
     table = read_table(source, "parameters", ("parameter", "value"), findings)
     table.require("parameter", "value")
-    names, numbers, known = (
-        table.labels("parameter"),
-        table.numbers("value", codes=False),
-        model.value_names,
-    )
+    names = table.labels("parameter")
+    numbers = table.numbers("value", codes=False)
+    known = model.value_names
     table.refuse_repeats("parameter", names)
     table.refuse(
         ~np.isin(names, known),

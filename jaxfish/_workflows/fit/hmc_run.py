@@ -128,10 +128,8 @@ class _Sampler:
         self.divergent.append(float(last.divergent.mean()))
         self.moves += hmc.LONGEST
         if self.thin < 4 and sum(values[..., 0].size for values, _ in self.kept) > most_draws:
-            self.kept, self.thin = (
-                jax.tree.map(lambda y: y[:, ::2].copy(), self.kept),
-                2 * self.thin,
-            )
+            self.kept = jax.tree.map(lambda y: y[:, ::2].copy(), self.kept)
+            self.thin = 2 * self.thin
 
     def start_again(self, acceptance: float) -> None:
         """Drop the draws, and repeat the end of warm-up with shorter steps."""

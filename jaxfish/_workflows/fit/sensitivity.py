@@ -99,15 +99,15 @@ def sensitivity_checks(model: Stock, table: pd.DataFrame) -> list[Check]:
             f"a {row['change']} one moves {what} from {rounded(before)} to {rounded(row[column])}"
         )
 
-    found = []
+    movers = []
     # The priors that move the stock's size and status most come first.
     by_prior = size["value"].map(np.log).groupby(changed["prior"]).mean()
     for prior in by_prior.sort_values(ascending=False).index:
         own = changed["prior"] == prior
         if (central & own).any():
-            found.append(f"{prior} ({effect(changed.index[central & own], ['value'])})")
+            movers.append(f"{prior} ({effect(changed.index[central & own], ['value'])})")
         elif (flagged & own).any():
-            found.append(f"{prior} ({effect(changed.index[flagged & own], ['lower', 'upper'])})")
+            movers.append(f"{prior} ({effect(changed.index[flagged & own], ['lower', 'upper'])})")
     most = size["value"].idxmax()
     largest = f"{changed['prior'][most]} ({effect(changed.index, ['value'])})"
     rest = f" Fixed, and so untested: {', '.join(model.fixed)}." * bool(model.fixed)
@@ -116,8 +116,8 @@ def sensitivity_checks(model: Stock, table: pd.DataFrame) -> list[Check]:
     return [
         warn_if(
             NAME,
-            found or blind,
-            f"{start}The answer hangs on the prior of {'; and of '.join(found or [largest])}. The "
+            movers or blind,
+            f"{start}The answer hangs on the prior of {'; and of '.join(movers or [largest])}. The "
             f"data do not settle it: justify each such prior, and report the range in {NAME}.csv.",
             "Within its bounds, no prior moves the answer far. The one that matters most is that "
             f"of {largest}.{rest}",

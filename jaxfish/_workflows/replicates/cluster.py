@@ -109,10 +109,10 @@ class _Workers:
             )
         if new := sorted(present - self.checked):
             # A worker that dies meanwhile is passed over.
-            found = self.client.run(_version_probe(), workers=new, on_error="ignore")
-            for worker, version in found.items():
+            versions = self.client.run(_version_probe(), workers=new, on_error="ignore")
+            for worker, version in versions.items():
                 _refuse_other_version(worker, version, code_version())
-            self.checked |= set(found)
+            self.checked |= set(versions)
 
 
 def _version_probe() -> Callable[[], str]:

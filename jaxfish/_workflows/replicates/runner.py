@@ -29,8 +29,8 @@ def replicate_batch(
     """The scores of some replicates, ``lanes`` of them at a time."""
     if isinstance(experiment, Batched):
         blocks = replicates.reshape(-1, lanes)
-        found = lax.map(lambda block: experiment.together(key, block, arrays), blocks)
-        return {name: x.reshape(-1, *x.shape[2:]) for name, x in found.items()}
+        by_block = lax.map(lambda block: experiment.together(key, block, arrays), blocks)
+        return {name: x.reshape(-1, *x.shape[2:]) for name, x in by_block.items()}
 
     def one(number: Array) -> dict[str, Array]:
         scores = experiment(jax.random.fold_in(key, number), arrays)

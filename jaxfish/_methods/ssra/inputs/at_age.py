@@ -54,7 +54,7 @@ def read_tables(
     """``tables`` holds those read so far, and ``later`` names the indices that are to come."""
     catch, life = tables["catch"].set_index("year"), tables["life_history"]
     indices = sorted({*later, *(tables["indices"]["index"] if "indices" in tables else ())})
-    found, before, errors = {}, len(findings.problems), None
+    read, before, errors = {}, len(findings.problems), None
     with findings.carrying_on():
         if "ageing_error" in sources and "age_compositions" not in sources:
             findings.warn(
@@ -68,12 +68,12 @@ def read_tables(
         with findings.carrying_on():
             if (role := f"{kind}_compositions") in sources:
                 context = Context(config, catch, indices, life, errors)
-                found[role] = read_compositions(sources[role], kind, context, findings)
+                read[role] = read_compositions(sources[role], kind, context, findings)
     if errors:
-        found["ageing_error"] = errors.table
+        read["ageing_error"] = errors.table
     with findings.carrying_on():
         if (role := "life_history_by_year") in sources:
-            found[role] = read_by_year(
+            read[role] = read_by_year(
                 sources[role], life, weight_columns(config), catch.index, findings
             )
     for column in weight_columns(config):
@@ -88,5 +88,5 @@ def read_tables(
             )
     if len(findings.problems) == before and catch.index.is_unique:
         with findings.carrying_on():
-            selectivity.check(config, name, {**tables, **found}, findings)
-    return found
+            selectivity.check(config, name, {**tables, **read}, findings)
+    return read

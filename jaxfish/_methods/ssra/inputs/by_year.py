@@ -26,7 +26,7 @@ def read_by_year(
     known = ["natural_mortality", "weight", "maturity", "spawning_output", *weights]
     table = read_table(source, "life history by year", ("year", "age", "sex", *known), findings)
     table.require("year", "age")
-    if not (given := [name for name in known if table.has(name)]):
+    if not (yearly := [name for name in known if table.has(name)]):
         raise InputError(f"{table.name}: nothing changes. Add a column of {', '.join(known)}.")
     before, sexes = len(findings.problems), set(life["sex"])
     year, age = table.years(), table.whole_numbers("age", life["age"].min(), life["age"].max())
@@ -40,14 +40,14 @@ def read_by_year(
             lambda i: f"is not in the life history. {suggestion(sex[i], sorted(sexes))}",
         )
     table.refuse_repeats("age", *keys.values())
-    columns = {name: table.numbers(name, None) for name in given}
+    columns = {name: table.numbers(name, None) for name in yearly}
     refuse_out_of_range(table, columns)
     if len(findings.problems) > before:
         raise InputError(*findings.problems[before:])
     usual = pd.DataFrame({"year": years}).merge(life[["age", "sex", *known]], how="cross")
     changes = usual[list(keys)].merge(pd.DataFrame(keys | columns), how="left")
-    whole = usual.assign(**{name: changes[name].fillna(usual[name]) for name in given})
-    for name in given:
+    whole = usual.assign(**{name: changes[name].fillna(usual[name]) for name in yearly})
+    for name in yearly:
         stated = changes[name].notna()
         if not stated.all():
             findings.note(
@@ -60,7 +60,7 @@ def read_by_year(
                 f"{table.where(name)}: on average over {_MOST_CHANGE:g} times larger or smaller "
                 "than in the life history. Give both in one unit."
             )
-    if "spawning_output" not in given and {"weight", "maturity"} & set(given):
+    if "spawning_output" not in yearly and {"weight", "maturity"} & set(yearly):
         if np.allclose(usual["spawning_output"], _biomass(usual), rtol=1e-3, atol=0):
             whole["spawning_output"] = _biomass(whole)
         else:

@@ -100,12 +100,12 @@ def _account_for_other_fleets(table: Table, headers: list[str]) -> None:
 def _without_blank_ends(table: Table, columns: list[str]) -> Table:
     """A table of several series may run on beyond the catches. A gap inside them is an error."""
     year = table.years()
-    given = year[np.any([~np.isnan(table.numbers(column, None)) for column in columns], 0)]
-    inside = (year >= given.min(initial=9999)) & (year <= given.max(initial=0))
+    filled = year[np.any([~np.isnan(table.numbers(column, None)) for column in columns], 0)]
+    inside = (year >= filled.min(initial=9999)) & (year <= filled.max(initial=0))
     if inside.all() or not inside.any():
         return table
     table.findings.warn(
-        f"{table.name}: catches are given from {given.min()} to {given.max()} only, so the other "
+        f"{table.name}: catches are given from {filled.min()} to {filled.max()} only, so the other "
         "years are left out."
     )
     return table.subset(inside)

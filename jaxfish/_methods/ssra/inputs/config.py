@@ -228,7 +228,7 @@ class Config(Section):
         for name, fleet in self.fleets.items():
             own = {"weight": fleet.weight not in (None, "weight"), "catch_cv": fleet.catch_cv}
             own["units"] = fleet.units == "numbers"
-            keys += [f"fleets.{name}.{key}" for key, given in own.items() if given]
+            keys += [f"fleets.{name}.{key}" for key, is_set in own.items() if is_set]
         return keys + [f"{key}.selectivity" for key in self.estimated()]
 
     def estimated(self) -> dict[str, Estimated]:
@@ -244,10 +244,10 @@ class Config(Section):
     def starts(self) -> list[str]:
         """The keys that say how the stock was fished before the first year."""
         by_fleet = [f.equilibrium_catch for f in self.fleets.values()]
-        given = {
+        stated = {
             "priors.initial_depletion": self.priors.initial_depletion,
             "model.equilibrium_catch": self.model.equilibrium_catch,
             "fleets.NAME.equilibrium_catch": next((x for x in by_fleet if x is not None), None),
             "model.ramp_from": self.model.ramp_from,
         }
-        return [key for key, value in given.items() if value is not None]
+        return [key for key, value in stated.items() if value is not None]

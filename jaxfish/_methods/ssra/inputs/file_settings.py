@@ -20,10 +20,10 @@ def with_stock_settings(
     if life is not None:
         _note_other_structure(catches.file, life, findings)
     config = _with_spawning_time(config, catches.file, findings)
-    given = {fleet: float(catch) for fleet, catch in catches.equilibrium.items() if catch}
-    if not given:
+    stated = {fleet: float(catch) for fleet, catch in catches.equilibrium.items() if catch}
+    if not stated:
         return config
-    whose = ", ".join(f"{x:g}" + f" by {k}" * (len(config.fleets) > 1) for k, x in given.items())
+    whose = ", ".join(f"{x:g}" + f" by {k}" * (len(config.fleets) > 1) for k, x in stated.items())
     findings.warn(
         f"The catch file's equilibrium catch of {whose} is "
         f"{'overridden by the config' if config.starts() else 'used'}."
@@ -31,9 +31,9 @@ def with_stock_settings(
     if config.starts():
         return config
     if len(config.fleets) < 2:
-        return _with_model(config, equilibrium_catch=sum(given.values()))
+        return _with_model(config, equilibrium_catch=sum(stated.values()))
     fleets = {
-        name: fleet.model_copy(update={"equilibrium_catch": given.get(name)})
+        name: fleet.model_copy(update={"equilibrium_catch": stated.get(name)})
         for name, fleet in config.fleets.items()
     }
     return config.model_copy(update={"fleets": fleets})

@@ -68,10 +68,10 @@ def priors_of(config: Config, name: str, tables: Tables) -> dict[str, Prior | fl
         medians = {"width": center / 2, "plateau": span / 3, "fall_width": span / 3}
         defaults |= {key: Prior("lognormal", x, _LOG_SD) for key, x in medians.items()}
         for key in PARAMETERS[block.setting.shape]:
-            given, low = getattr(block.setting, key), -math.inf if key == "at_50" else 0.0
+            stated, low = getattr(block.setting, key), -math.inf if key == "at_50" else 0.0
             where = f"{name}, key '{block.section}.selectivity.{key}'"
             priors[parameter_name(k, key)] = (
-                given.resolve(where, low, math.inf, "(]") if given else defaults[key]
+                stated.resolve(where, low, math.inf, "(]") if stated else defaults[key]
             )
     return priors
 

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 from jaxfish._io.config import ConfigSource, read_toml, validate
 from jaxfish._io.indices import read_indices
 from jaxfish._io.series import read_estimates
+from jaxfish._io.source import Source
 from jaxfish._methods.ssra.inputs import at_age, file_settings, life_history
 from jaxfish._methods.ssra.inputs.catch import read_catch
 from jaxfish._methods.ssra.inputs.config import Config, Fleet
@@ -100,31 +101,12 @@ def _read_tables(
             if config.life_history
             else life_history.read_life_history(sources["life_history"], wanted, findings, sizes)
         )
-    readers = {
-        "indices": lambda source: read_indices(source, findings, span),
-        # The gradient of year t needs the biomass of year t + 1.
-        "gradients": lambda source: read_estimates(
-            source, "gradients", "lambda", findings, span and (span[0], span[1] - 1)
-        ),
-        "mortality": lambda source: read_estimates(source, "mortality", "z", findings, span),
-    }
-    for role, read in readers.items():
-        with findings.carrying_on():
-            if role in sources:
-                tables[role] = read(sources[role])
+    tables |= _read_series(sources, span, findings)
     if not later:
         _note_idle_settings(config, name, "indices" in sources, findings)
     life = tables.get("life_history")
-    ages = config.model.mortality_ages
-    if (
-        ages
-        and life is not None
-        and not life["age"].min() <= ages[0] <= ages[1] <= life["age"].max()
-    ):
-        findings.problem(
-            f"{name}, key 'model.mortality_ages': give the first and the last age, from "
-            f"{life['age'].min()} to {life['age'].max()}."
-        )
+    if life is not None:
+        _check_mortality_ages(config, name, life, findings)
     if catches:
         with findings.carrying_on():
             config = file_settings.with_stock_settings(config, catches, life, findings)
@@ -150,6 +132,36 @@ def _read_tables(
         _check_years(inputs, span, findings)
     findings.stop_if_any()
     return inputs
+
+
+def _read_series(
+    sources: Mapping[str, Source], span: tuple[int, int] | None, findings: Findings
+) -> dict[str, pd.DataFrame]:
+    tables = {}
+    readers = {
+        "indices": lambda source: read_indices(source, findings, span),
+        # The gradient of year t needs the biomass of year t + 1.
+        "gradients": lambda source: read_estimates(
+            source, "gradients", "lambda", findings, span and (span[0], span[1] - 1)
+        ),
+        "mortality": lambda source: read_estimates(source, "mortality", "z", findings, span),
+    }
+    for role, read in readers.items():
+        with findings.carrying_on():
+            if role in sources:
+                tables[role] = read(sources[role])
+    return tables
+
+
+def _check_mortality_ages(
+    config: Config, name: str, life: pd.DataFrame, findings: Findings
+) -> None:
+    ages = config.model.mortality_ages
+    if ages and not life["age"].min() <= ages[0] <= ages[1] <= life["age"].max():
+        findings.problem(
+            f"{name}, key 'model.mortality_ages': give the first and the last age, from "
+            f"{life['age'].min()} to {life['age'].max()}."
+        )
 
 
 def _selectivity_columns(config: Config) -> list[str]:
@@ -178,8 +190,8 @@ def _with_reference_years(
     if catch.shape[1] == 1:
         return config
     fished = config.priors.initial_depletion or config.model.equilibrium_catch
-    if fished and (doubt := fleet_mix.doubt_of_first_mix(catch)):
-        findings.warn(doubt)
+    if fished and (warning := fleet_mix.first_mix_warning(catch)):
+        findings.warn(warning)
     model = config.model.model_copy(
         update={"reference_years": span or fleet_mix.recent_years(catch)}
     )

@@ -31,26 +31,26 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
     catches = find_catches(table, settings)
     species = list(catches.places)
     if hauls is not None:
-        tows, found = hauls, identity.match(table, hauls, settings)
+        tows, ids = hauls, identity.match(table, hauls, settings)
     else:
-        found = identity.identify(table, settings)
+        ids = identity.identify(table, settings)
         if not catches.dividing:
-            if found.named:
-                table.use(*found.key)
-                _judge_repeated_names(table, found, catches, settings)
+            if ids.named:
+                table.use(*ids.key)
+                _judge_repeated_names(table, ids, catches, settings)
             else:
-                known = [*found.key, *species, *columns.WEIGHTS, *columns.COUNTS]
-                suspects.warn_of_hidden_divisions(table, found.tow, known)
+                known = [*ids.key, *species, *columns.WEIGHTS, *columns.COUNTS]
+                suspects.warn_of_hidden_divisions(table, ids.tow, known)
             return Records(table, species, False)
-        if not found.named:
-            found = _counted_through(table, found, catches)
-        _refuse_disagreement(table, found, settings)
-        tows = table.subset(np.unique(found.tow, return_index=True)[1])
-    table.use(*found.key, *catches.dividing)
-    tows.use(*found.key)
-    totals = [_add_up(table, found, catches, name, len(tows)) for name in species]
+        if not ids.named:
+            ids = _counted_through(table, ids, catches)
+        _refuse_disagreement(table, ids, settings)
+        tows = table.subset(np.unique(ids.tow, return_index=True)[1])
+    table.use(*ids.key, *catches.dividing)
+    tows.use(*ids.key)
+    totals = [_add_up(table, ids, catches, name, len(tows)) for name in species]
     table.findings.stop_if_any()
-    _say_what_was_done(table, hauls, found, catches, len(tows))
+    _say_what_was_done(table, hauls, ids, catches, len(tows))
     amounts = {column_key(column) for _, column in catches.places.values()}
     keep = [k for k, key in enumerate(tows.keys) if key not in amounts]
     wide = replace(
@@ -62,14 +62,14 @@ def one_row_each(table: Table, hauls: Table | None, settings: Settings) -> Recor
     return Records(wide, species, hauls is not None)
 
 
-def _counted_through(table: Table, found: Identity, catches: Catches) -> Identity:
+def _counted_through(table: Table, ids: Identity, catches: Catches) -> Identity:
     """Tows without names, told apart by their order where every one lists the same rows."""
     part = numbered(*map(table.texts, catches.dividing))
-    both = numbered(found.tow, part)
+    both = numbered(ids.tow, part)
     counts = np.bincount(both)
     if counts.max() == 1:
-        return found
-    whole = counts[both] * (part.max() + 1) == np.bincount(found.tow)[found.tow]
+        return ids
+    whole = counts[both] * (part.max() + 1) == np.bincount(ids.tow)[ids.tow]
     if catches.divisions or not whole.all():
         i = np.argmax(first_rows(both) != np.arange(len(table)))
         raise InputError(
@@ -79,23 +79,21 @@ def _counted_through(table: Table, found: Identity, catches: Catches) -> Identit
             "column 'tow_id', or name what identifies a tow with tow_key."
         )
     turn = pd.Series(both).groupby(both).cumcount().to_numpy()
-    return found._replace(tow=numbered(found.tow, turn))
+    return ids._replace(tow=numbered(ids.tow, turn))
 
 
-def _refuse_disagreement(table: Table, found: Identity, settings: Settings) -> None:
-    first = first_rows(found.tow)
-    table.refuse(
-        table.texts(found.key[0]) == "", found.key[0], "does not say which tow. Fill it in."
-    )
+def _refuse_disagreement(table: Table, ids: Identity, settings: Settings) -> None:
+    first = first_rows(ids.tow)
+    table.refuse(table.texts(ids.key[0]) == "", ids.key[0], "does not say which tow. Fill it in.")
     described = ("stratum", "vessel", *columns.MEASURES, *settings.covariates)
-    for column in present(table, dict.fromkeys(described), found.key):
+    for column in present(table, dict.fromkeys(described), ids.key):
         texts = table.texts(column)
         table.refuse(
             texts != texts[first],
             column,
             lambda i, texts=texts: (  # type: ignore[misc]
                 f"differs from row {table.rows[first[i]]}, which has '{texts[first[i]][:40]}' and "
-                f"the same {_key_text(table, found)}. Correct it, or name what identifies a tow "
+                f"the same {_key_text(table, ids)}. Correct it, or name what identifies a tow "
                 "with tow_key."
             ),
         )
@@ -103,35 +101,35 @@ def _refuse_disagreement(table: Table, found: Identity, settings: Settings) -> N
 
 
 def _judge_repeated_names(
-    table: Table, found: Identity, catches: Catches, settings: Settings
+    table: Table, ids: Identity, catches: Catches, settings: Settings
 ) -> None:
     """Nothing known divides the catches, so rows with one name are two tows, or else a fault."""
-    if found.tow.max() + 1 == len(table):
+    if ids.tow.max() + 1 == len(table):
         return
     measures = [table.texts(column) for column in present(table, columns.MEASURES)]
-    first = first_rows(numbered(found.tow, *measures))
-    whole = first_rows(numbered(found.tow, *(table.texts(c) for c in table.single_columns())))
-    is_name = bool(settings.tow_key) or found.key[0] in columns.IDS
+    first = first_rows(numbered(ids.tow, *measures))
+    whole = first_rows(numbered(ids.tow, *(table.texts(c) for c in table.single_columns())))
+    is_name = bool(settings.tow_key) or ids.key[0] in columns.IDS
     refused = (first if is_name else whole) != np.arange(len(table))
     _refuse_repeats(
-        table, found, catches, refused, np.where(whole != np.arange(len(table)), whole, first)
+        table, ids, catches, refused, np.where(whole != np.arange(len(table)), whole, first)
     )
     if not refused.any():
-        shared = np.bincount(found.tow)[found.tow] > 1
+        shared = np.bincount(ids.tow)[ids.tow] > 1
         table.findings.warn(
-            f"{table.where(found.key[0], shared)}: these share a {_key_text(table, found)} with "
+            f"{table.where(ids.key[0], shared)}: these share a {_key_text(table, ids)} with "
             "another row, and are taken as separate tows. If they are parts of one tow, name the "
             "column that divides it with split_by."
         )
 
 
 def _refuse_repeats(
-    table: Table, found: Identity, catches: Catches, repeated: np.ndarray, first: np.ndarray
+    table: Table, ids: Identity, catches: Catches, repeated: np.ndarray, first: np.ndarray
 ) -> None:
     amounts = [column for _, column in catches.places.values()]
 
     def reason(i: int) -> str:
-        earlier, same = table.rows[first[i]], _key_text(table, found, *catches.dividing)
+        earlier, same = table.rows[first[i]], _key_text(table, ids, *catches.dividing)
         if not identity.differing(table, i, first[i]):
             return f"is a duplicate of row {earlier}. Keep one of them."
         others = identity.differing(
@@ -144,16 +142,16 @@ def _refuse_repeats(
             "columns (species=YOUR_NAME)."
         )
 
-    table.refuse(repeated, found.key[0], reason)
+    table.refuse(repeated, ids.key[0], reason)
 
 
-def _add_up(table: Table, found: Identity, catches: Catches, name: str, tows: int) -> np.ndarray:
+def _add_up(table: Table, ids: Identity, catches: Catches, name: str, tows: int) -> np.ndarray:
     mine, column = catches.places[name]
-    rows, tow = table.subset(mine), found.tow[mine]
+    rows, tow = table.subset(mine), ids.tow[mine]
     catch = rows.numbers(column, "Write 0 if the species was not caught.")
     rows.refuse(catch < 0, column, "is a negative catch. Correct it.")
     first = first_rows(numbered(tow, *map(rows.texts, catches.divisions)))
-    _refuse_repeats(rows, found, catches, first != np.arange(len(rows)), first)
+    _refuse_repeats(rows, ids, catches, first != np.arange(len(rows)), first)
     for division in catches.divisions:
         others = [rows.texts(x) for x in catches.divisions if x != division]
         texts, part = rows.texts(division), numbered(tow, *others)
@@ -184,12 +182,10 @@ def _refuse_copied_totals(rows: Table, column: str, tow: np.ndarray, catch: np.n
 
 
 def _say_what_was_done(
-    table: Table, hauls: Table | None, found: Identity, catches: Catches, tows: int
+    table: Table, hauls: Table | None, ids: Identity, catches: Catches, tows: int
 ) -> None:
-    warn, key = table.findings.warn, _key_text(table, found)
-    counts = {
-        n: np.bincount(found.tow[mine], None, tows) for n, (mine, _) in catches.places.items()
-    }
+    warn, key = table.findings.warn, _key_text(table, ids)
+    counts = {n: np.bincount(ids.tow[mine], None, tows) for n, (mine, _) in catches.places.items()}
     if catches.species_column:
         amount = table.header(next(iter(catches.places.values()))[1])
         warn(
@@ -212,5 +208,5 @@ def _say_what_was_done(
         )
 
 
-def _key_text(table: Table, found: Identity, *more: str) -> str:
-    return ", ".join(dict.fromkeys(map(table.header, (*found.key, *more))))
+def _key_text(table: Table, ids: Identity, *more: str) -> str:
+    return ", ".join(dict.fromkeys(map(table.header, (*ids.key, *more))))

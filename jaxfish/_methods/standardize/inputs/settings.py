@@ -32,12 +32,12 @@ class Settings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _default_dispersion(cls, given: object) -> Any:
-        if not isinstance(given, Mapping) or given.get("dispersion") is not None:
-            return given
-        model = given.get("priors", "default"), given.get("family", "gamma")
-        plain = model == ("default", "gamma") and not given.get("mixture")
-        return {**given, "dispersion": "stratum" if plain else "constant"}
+    def _default_dispersion(cls, keys: object) -> Any:
+        if not isinstance(keys, Mapping) or keys.get("dispersion") is not None:
+            return keys
+        model = keys.get("priors", "default"), keys.get("family", "gamma")
+        plain = model == ("default", "gamma") and not keys.get("mixture")
+        return {**keys, "dispersion": "stratum" if plain else "constant"}
 
     @model_validator(mode="after")
     def _compatible(self) -> "Settings":

@@ -59,16 +59,16 @@ def assign(table: Table, strata: pd.DataFrame) -> np.ndarray:
     """Each tow's stratum, or an empty name if it lies in none."""
     names = strata["stratum"].to_numpy(object)
     if table.has("stratum"):
-        given = table.labels("stratum")
+        stated = table.labels("stratum")
         table.refuse(
-            ~pd.Series(given).isin([*names, ""]).to_numpy(),
+            ~pd.Series(stated).isin([*names, ""]).to_numpy(),
             "stratum",
             lambda i: (
-                f"is an unknown stratum. {suggestion(given[i], names)} Or add it to the strata "
+                f"is an unknown stratum. {suggestion(stated[i], names)} Or add it to the strata "
                 "table."
             ),
         )
-        return given
+        return stated
     axes = [axis for axis in ("latitude", "depth") if f"min_{axis}" in strata]
     if not axes:
         raise InputError(

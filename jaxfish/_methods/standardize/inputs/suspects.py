@@ -46,11 +46,11 @@ def warn_of_lost_zeros(table: Table, tows: pd.DataFrame, name: str) -> None:
 def warn_of_lost_empty_tows(table: Table, tows: pd.DataFrame, species: list[str]) -> None:
     """Each species has zeros, but no tow lacks them all, though chance would give many."""
     zeros = tows[species] == 0
-    chance = zeros.groupby([tows["stratum"], tows["year"]]).transform("mean").prod(axis=1)
-    if not zeros.all(axis=1).any() and chance.sum() > _EXPECTED_EMPTY:
+    expected = zeros.groupby([tows["stratum"], tows["year"]]).transform("mean").prod(axis=1)
+    if not zeros.all(axis=1).any() and expected.sum() > _EXPECTED_EMPTY:
         table.findings.warn(
             f"{table.name}: no tow has a zero catch of all of {listed(species)}, though about "
-            f"{chance.sum():,.0f} would by chance. {_ADD_ZEROS}"
+            f"{expected.sum():,.0f} would by chance. {_ADD_ZEROS}"
         )
 
 
@@ -84,8 +84,8 @@ def warn_of_repeats(table: Table, tows: pd.DataFrame, species: list[str]) -> Non
             for keys in ([stratum], [cell], [stratum, catch], [cell, catch], [description])
         ]
         expected = pairs[4] * (pairs[2] - pairs[3] + 1) / (pairs[0] - pairs[1] + 1)
-        found = np.sum(repeated & caught)
-        if found <= 3 * expected or pdtrc(found - 1, 2 * expected) > _CHANCE:
+        repeats = np.sum(repeated & caught)
+        if repeats <= 3 * expected or pdtrc(repeats - 1, 2 * expected) > _CHANCE:
             return
         repeated &= caught
     if repeated.any():
@@ -106,11 +106,11 @@ def warn_of_hidden_divisions(table: Table, tow: np.ndarray, known: list[str]) ->
     for column in table.single_columns(*known) if alike >= 10 else ():
         level = numbered(table.texts(column))
         by_chance = alike * _pairs(level) / _pairs(np.zeros_like(level))
-        found = _pairs(numbered(tow, level))
+        pairs = _pairs(numbered(tow, level))
         if (
             level.max() < _MOST_DIVISIONS
-            and found < 0.6 * by_chance
-            and pdtr(found, by_chance) < 1e-6
+            and pairs < 0.6 * by_chance
+            and pdtr(pairs, by_chance) < 1e-6
         ):
             shared = np.bincount(tow)[tow] > 1
             table.findings.warn(

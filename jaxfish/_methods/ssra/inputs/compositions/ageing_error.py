@@ -73,11 +73,11 @@ def assigned(table: Table, cells: pd.DataFrame, errors: AgeingErrors) -> pd.Seri
         table.require("ageing_error")
     for source, year, name in cells[keys].drop_duplicates().itertuples(index=False):
         holds = uses["ageing_error"].eq(name) & uses["source"].isin([source, ""])
-        found = uses[holds & (uses["first_year"] <= year) & (year <= uses["last_year"])]
-        found = found[found["source"] == found["source"].max()]
-        labels[source, year, name] = found.index[0] if len(found) else ""
-        if len(found) != 1:
-            lacking.append((source, name, "no error holds" if found.empty else "two hold", year))
+        matching = uses[holds & (uses["first_year"] <= year) & (year <= uses["last_year"])]
+        matching = matching[matching["source"] == matching["source"].max()]
+        labels[source, year, name] = matching.index[0] if len(matching) else ""
+        if len(matching) != 1:
+            lacking.append((source, name, "no error holds" if matching.empty else "two hold", year))
     faults = pd.DataFrame(lacking, columns=["source", "name", "fault", "year"])
     for (source, name, fault), own in faults.groupby(["source", "name", "fault"]):
         which = f", whose ageing_error is '{name}'" * errors.named

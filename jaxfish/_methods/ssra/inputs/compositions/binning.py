@@ -21,8 +21,8 @@ _MOST_FISH = 40  # that a sample counts as, since fish that are caught together 
 
 def binned(table: Table, cells: pd.DataFrame, kind: Kind, absent: Absent) -> pd.DataFrame:
     """A row for each ``sample``, sex and bin of one source. Samples are numbered by year."""
-    name, given = cells["source"].iloc[0], cells.dropna(subset="value")
-    edges = _grid(given, kind)
+    name, filled = cells["source"].iloc[0], cells.dropna(subset="value")
+    edges = _grid(filled, kind)
     if not 2 <= len(edges) <= _MOST_BINS:
         where = table.where(None, cells["row"].to_numpy()[:1])
         raise InputError(f"{where}: {name} has {len(edges)} bins. Give from 2 to {_MOST_BINS}.")
@@ -32,32 +32,32 @@ def binned(table: Table, cells: pd.DataFrame, kind: Kind, absent: Absent) -> pd.
         wide = rows.groupby(["sample", "bin"])["value"].agg(how).unstack()
         return wide.reindex(index=samples.index, columns=edges).fillna(0).to_numpy(float)
 
-    is_listed = by_bin(given, "size") > 0
-    listing = bins.Listing(edges, is_listed, _fish(by_bin(given, "sum")))
-    last = given[given["plus"]].groupby("sample")["bin"].min().reindex(samples.index)
+    is_listed = by_bin(filled, "size") > 0
+    listing = bins.Listing(edges, is_listed, _fish(by_bin(filled, "sum")))
+    last = filled[filled["plus"]].groupby("sample")["bin"].min().reindex(samples.index)
     within = ~(edges > last.to_numpy()[:, None])
     blank = (by_bin(cells, "size") > 0) & ~is_listed
     own, guessed = _own_bins(listing, within, blank, absent)
     _tell(table, kind, name, samples["year"].to_numpy(), edges, own, guessed)
     used = _filled(cells, samples, edges, own)
     gaps = cells[cells["value"].isna()].merge(used[["sample", "sex", "bin"]])
-    gaps = gaps.merge(given[["sample", "sex", "bin"]].drop_duplicates(), "left", indicator=True)
-    _heed_blanks(table, gaps[gaps["_merge"] == "left_only"], given, kind, absent)
+    gaps = gaps.merge(filled[["sample", "sex", "bin"]].drop_duplicates(), "left", indicator=True)
+    _heed_blanks(table, gaps[gaps["_merge"] == "left_only"], filled, kind, absent)
     return used
 
 
-def _grid(given: pd.DataFrame, kind: Kind) -> np.ndarray:
+def _grid(filled: pd.DataFrame, kind: Kind) -> np.ndarray:
     """Those that are listed, and those that a table without its zeros could have skipped."""
-    edges = np.unique(given["bin"])
-    counts = given.groupby("sample")["bin"].nunique()
+    edges = np.unique(filled["bin"])
+    counts = filled.groupby("sample")["bin"].nunique()
     # Cells from the column of ages or lengths itself are single fish, which list no empty bin.
-    if len(edges) < 2 or ((counts == len(edges)).all() and given["column"].ne(kind).all()):
+    if len(edges) < 2 or ((counts == len(edges)).all() and filled["column"].ne(kind).all()):
         return edges
     step = 1.0 if kind == "age" else np.diff(edges).min()
     steps = (edges - edges[0]) / step
     if np.abs(steps - steps.round()).max() > 1e-6 or steps[-1] >= _MOST_BINS:
         return edges
-    if kind == "length" and (given["value"] == 0).any():
+    if kind == "length" and (filled["value"] == 0).any():
         return edges
     every = edges[0] + step * np.arange(round(steps[-1]) + 1)
     every[steps.round().astype(int)] = edges
@@ -105,10 +105,10 @@ def _filled(
     )
     first = placed["sample"].map(kept.groupby("sample")["bin"].min())
     sums = placed.assign(bin=placed["edge"].fillna(first)).groupby(["sample", "sex", "bin"]).sum()
-    found = cells[["sample", "sex"]].drop_duplicates().merge(kept)
-    found = found.join(sums["value"], ["sample", "sex", "bin"]).fillna({"value": 0})
-    found["value"] /= found.groupby("sample")["value"].transform("sum")
-    return found.join(samples[["source", "year", "ageing_error", "size"]], "sample")
+    complete = cells[["sample", "sex"]].drop_duplicates().merge(kept)
+    complete = complete.join(sums["value"], ["sample", "sex", "bin"]).fillna({"value": 0})
+    complete["value"] /= complete.groupby("sample")["value"].transform("sum")
+    return complete.join(samples[["source", "year", "ageing_error", "size"]], "sample")
 
 
 def _tell(
@@ -148,12 +148,12 @@ def _tell(
 
 
 def _heed_blanks(
-    table: Table, gaps: pd.DataFrame, given: pd.DataFrame, kind: Kind, absent: Absent
+    table: Table, gaps: pd.DataFrame, filled: pd.DataFrame, kind: Kind, absent: Absent
 ) -> None:
     """A blank in one of a sample's bins is a zero only where no zero is written out."""
     if gaps.empty or absent:
         return
-    if (given["value"] > 0).all():
+    if (filled["value"] > 0).all():
         where = table.where(None, gaps["row"].to_numpy())
         table.findings.note(f"{where}: blanks are read as no fish, as there is no 0.")
         return

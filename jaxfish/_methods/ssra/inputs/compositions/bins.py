@@ -29,29 +29,29 @@ class Listing(NamedTuple):
 def evident(listing: Listing, blank: Edges) -> Bool[np.ndarray, " sample"]:
     """The samples that list their zeros, and still skip bins in a pattern."""
     zeros = listing.listed & (listing.fish == 0)
-    found = np.zeros(len(zeros), bool)
+    flags = np.zeros(len(zeros), bool)
     for i, own in enumerate(listing.listed):
         steps, places = np.diff(listing.edges[own]), np.flatnonzero(own)
         regular = len(places) >= _LEAST_REGULAR and np.ptp(steps) < 1e-6 * steps[0]
         skips = np.ptp(places) >= len(places)
         alike = (listing.listed == own).all(1)
         same_blanks = blank[i].any() and alike.sum() > 1 and zeros.any()
-        found[i] = (regular and skips and zeros[alike].any()) or same_blanks
-    return found
+        flags[i] = (regular and skips and zeros[alike].any()) or same_blanks
+    return flags
 
 
 def inferred(listing: Listing, grid: Bool[np.ndarray, " bin"]) -> Edges:
     """Each sample's bins: the ``grid``, or those that its run of samples lists."""
-    found = np.tile(grid, (len(listing.listed), 1))
-    left = np.arange(len(found))
+    bins = np.tile(grid, (len(listing.listed), 1))
+    left = np.arange(len(bins))
     while best := _best_run(listing, left, grid):
         span, own = best
         inside = (listing.listed[left] == own).all(1)
         inside[span] = True
         run = left[inside]
-        found[run] = inferred(Listing(listing.edges, listing.listed[run], listing.fish[run]), own)
+        bins[run] = inferred(Listing(listing.edges, listing.listed[run], listing.fish[run]), own)
         left = left[~inside]
-    return found
+    return bins
 
 
 def _best_run(

@@ -41,17 +41,17 @@ class BinColumn(NamedTuple):
 
 def bin_columns(table: Table, *apart_from: str) -> dict[str, BinColumn]:
     """The columns that are named for an age or a length, such as 3, a3, X3, f3 or 12+."""
-    found = {}
+    bins = {}
     for header in table.others(*apart_from):
         if match := _BIN.fullmatch(header.strip()):
             prefix, edge = (match[1] or "").lower(), float(match[2].replace(",", "."))
-            found[header] = BinColumn(edge, bool(match[3]), prefix * (prefix in ("f", "m")))
-    if len(set(found.values())) < len(found):
+            bins[header] = BinColumn(edge, bool(match[3]), prefix * (prefix in ("f", "m")))
+    if len(set(bins.values())) < len(bins):
         raise InputError(
             f"{table.name}: two columns are named for one bin. Add them up, or name them by sex, "
             "as in f3 and m3."
         )
-    return found
+    return bins
 
 
 def with_our_names(table: Table) -> Table:

@@ -46,12 +46,12 @@ def ages_within(
     return cells.assign(bin=age.clip(upper=high))[age >= low]
 
 
-def check_unit(table: Table, found: pd.DataFrame, life: pd.DataFrame, landed: set[str]) -> None:
+def check_unit(table: Table, samples: pd.DataFrame, life: pd.DataFrame, landed: set[str]) -> None:
     """``found`` is the checked table of lengths, and ``landed`` names the fleets that land fish."""
     length, sd = life["length"], life["length_sd"]
     span = f"{length.min():.3g} to {length.max():.3g}"
-    all_small = found["length"][found["value"] > 0].max() < _SMALL * length.max()
-    for name, own in found.groupby("source"):
+    all_small = samples["length"][samples["value"] > 0].max() < _SMALL * length.max()
+    for name, own in samples.groupby("source"):
         weights = own["value"] * own["sample_size"]
         mean = np.average(own["length"], weights=weights)
         middle = mean + np.median(np.diff(np.unique(own["length"]))) / 2

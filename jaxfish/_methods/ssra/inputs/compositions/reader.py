@@ -73,7 +73,7 @@ def read_compositions(
     absent = model.absent_ages if kind == "age" else model.absent_lengths
     sexes = sorted(set(context.life["sex"]))
     with _stage(findings):
-        found = _laid_out(
+        checked = _laid_out(
             pd.concat(
                 binned(table, with_samples(table, own, sexes), kind, absent)
                 for _, own in cells.groupby("source")
@@ -83,8 +83,8 @@ def read_compositions(
         if kind == "length":
             fleets = set(context.catch) - set(discard_fleets(context.catch, None))
             landed = {x for x in fleets if _partition(context.config, x) != "discarded"}
-            ranges.check_unit(table, found, context.life, landed)
-    return found
+            ranges.check_unit(table, checked, context.life, landed)
+    return checked
 
 
 @contextmanager
@@ -205,10 +205,10 @@ def _sample_sizes(table: Table, cells: pd.DataFrame) -> pd.Series:
     if not table.has("sample_size"):
         return cells["size"]
     keys, cells = [*SAMPLE, "sex"], cells.sort_values("row")
-    parts, given = cells.groupby(keys), cells["value"].notna()
+    parts, filled = cells.groupby(keys), cells["value"].notna()
     caught = parts["value"].transform("sum") > 0
     table.refuse(
-        _starts(table, cells[caught & given & ~(cells["size"] > 0)], keys),
+        _starts(table, cells[caught & filled & ~(cells["size"] > 0)], keys),
         "sample_size",
         "is not above zero. Give the number of trips or tows, or remove that sample.",
     )
@@ -225,15 +225,15 @@ def _sample_sizes(table: Table, cells: pd.DataFrame) -> pd.Series:
     return size.where(caught, cells.groupby(SAMPLE)["size"].transform("max"))
 
 
-def _laid_out(found: pd.DataFrame, kind: Kind) -> pd.DataFrame:
+def _laid_out(cells: pd.DataFrame, kind: Kind) -> pd.DataFrame:
     """With each source's layouts numbered, and without the columns that tell nothing."""
-    found = found.sort_values(["source", "sample", "sex", "bin"], ignore_index=True)
-    text = found["sex"] + found["bin"].astype(str) + found["ageing_error"] + "\n"
-    layout = text.groupby([found["source"], found["sample"]]).transform("sum")
-    found["layout"] = layout.groupby(found["source"]).transform(lambda x: x.factorize()[0] + 1)
-    found = found.astype({"layout": int, "bin": int if kind == "age" else float})
-    found = found.sort_values(["source", "layout", "year", "sex", "bin"], ignore_index=True)
+    cells = cells.sort_values(["source", "sample", "sex", "bin"], ignore_index=True)
+    text = cells["sex"] + cells["bin"].astype(str) + cells["ageing_error"] + "\n"
+    layout = text.groupby([cells["source"], cells["sample"]]).transform("sum")
+    cells["layout"] = layout.groupby(cells["source"]).transform(lambda x: x.factorize()[0] + 1)
+    cells = cells.astype({"layout": int, "bin": int if kind == "age" else float})
+    cells = cells.sort_values(["source", "layout", "year", "sex", "bin"], ignore_index=True)
     plain = {"sex": POOLED, "ageing_error": "", "layout": 1}
-    told = [key for key, usual in plain.items() if found[key].ne(usual).any()]
-    found = found.rename(columns={"bin": kind, "size": "sample_size"})
-    return found[["year", "source", kind, "value", "sample_size", *told]]
+    told = [key for key, usual in plain.items() if cells[key].ne(usual).any()]
+    cells = cells.rename(columns={"bin": kind, "size": "sample_size"})
+    return cells[["year", "source", kind, "value", "sample_size", *told]]
