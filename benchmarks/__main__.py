@@ -19,7 +19,7 @@ TIME_ALLOWING = (
     "commands",
     "scaling",
 )  # each takes at most a third as long as all those above
-EVERYTHING = (*ALWAYS, *TIME_ALLOWING, "studies", "at_age", "diagnostics", "mse")
+EVERYTHING = (*ALWAYS, *TIME_ALLOWING, "studies", "at_age", "diagnostics", "mse", "choices")
 LAST_START = 420  # seconds into --quick
 
 

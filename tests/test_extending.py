@@ -13,7 +13,7 @@ from jaxfish._io.examples import copy_example
 from scripts import api_reference
 from tests.helpers import blocks
 
-EXAMPLES = blocks("extending.md", "python")
+EXAMPLES = blocks("extending.md", "python")  # tests/own runs the first
 
 
 @pytest.fixture
@@ -29,15 +29,34 @@ def run(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
+def private_names(code):
+    """A named tuple's ``_replace`` is public."""
+    nodes, fields = ast.walk(ast.parse(code)), ("attr", "module", "name", "arg")
+    names = (getattr(node, field, None) or "" for node in nodes for field in fields)
+    return [name for name in names if re.search(r"(^|\.)_", name) and name != "_replace"]
+
+
 def test_they_are_short_and_use_public_names():
-    assert len(EXAMPLES) == 3 and max(len(code.splitlines()) for code in EXAMPLES) <= 40
-    for node in ast.walk(ast.parse("\n".join(EXAMPLES))):
-        for field in ("attr", "module", "name"):
-            assert not re.search(r"(^|\.)_", getattr(node, field, None) or "")
+    assert len(EXAMPLES) == 4 and max(len(code.splitlines()) for code in EXAMPLES[1:]) <= 40
+    assert not private_names("\n".join(EXAMPLES))
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "from jaxfish import _commands",
+        "import jaxfish._io.table as table",
+        "from jaxfish.dynamics._history import Variability",
+        "jaxfish.dynamics._cohorts",
+        "History(_spin_up=1)",
+    ],
+)
+def test_a_private_name_is_seen(code):
+    assert private_names(code)
 
 
 def test_selectivity_and_m_are_recovered(run):
-    names = run(EXAMPLES[0])
+    names = run(EXAMPLES[2])
     draws = names["mcmc"].get_samples()
     for name, largest_sd in (("m", 0.03), ("at_50", 0.3)):  # far below their priors' 0.11 and 1.4
         assert (
@@ -50,14 +69,14 @@ def test_selectivity_and_m_are_recovered(run):
 @pytest.mark.long
 def test_the_new_data_are_fitted(run):
     names = run(EXAMPLES[1])
-    expected = names["draws"]["expected_age"]
+    expected = names["result"].posterior["expected_age"].to_numpy().reshape(-1, 3)
     assert (
         np.all(np.abs(expected.mean(0) - names["mean_age"]) < 0.2) and expected.std(0).max() < 0.1
     )
 
 
 def test_the_surplus_production_model_matches_importance_sampling(run):
-    names, rng, count = run(EXAMPLES[2]), np.random.default_rng(0), 400_000
+    names, rng, count = run(EXAMPLES[3]), np.random.default_rng(0), 400_000
     k, r = rng.lognormal(np.log([[1000], [0.35]]), [[0.4], [0.3]], (2, count))
     biomass, weights = k, np.ones(count)
     for catch, index in zip(np.asarray(names["catch"]), np.asarray(names["index"]), strict=True):

@@ -93,7 +93,9 @@ def test_an_assessments_config_is_sent_to_assess(enter, refusal):
 
 def test_assess_words_every_flag_as_a_key_that_it_takes():
     package = Path(jaxfish.__file__).parent
-    sources = [p for stage in ("_fits", "_inputs") for p in (package / stage).rglob("*.py")]
+    sources = [
+        p for stage in ("_methods", "_workflows/fit") for p in (package / stage).rglob("*.py")
+    ]
     flags = {flag for path in sources for flag in re.findall(r'[ "](--[a-z-]+)', path.read_text())}
     flags -= {"--upper"}  # of meta, which is no stage
     assert len(flags) >= 9

@@ -127,7 +127,8 @@ def log_density(family: Family, constants: Array | np.ndarray, x: Array) -> tupl
     """The log density at the nearest point of the support, and the distance to that point."""
     a, b, low, high, start, end, log_scale = constants
     outside = jnp.maximum(low - x, 0) + jnp.maximum(x - high, 0)
-    x = jnp.clip(x, low + 1e-6 * jnp.abs(low) + 1e-12, high * (1 - 1e-6))
+    margins = jnp.nan_to_num(1e-6 * jnp.abs(jnp.array([low, high])), posinf=0)
+    x = jnp.clip(x, low + margins[0] + 1e-12, high - margins[1])
     match family:
         case "uniform":
             shape = jnp.zeros_like(x)

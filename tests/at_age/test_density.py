@@ -99,13 +99,15 @@ def test_the_samplers_coordinates_give_the_same_density_and_the_right_jacobian(n
         normals = jax.numpy.concatenate([scores, initial, sites["innovation"], errors])
         ssb = trace["ssb"]["value"] / draw.history.years.ssb[design.lead_in - 1 :]
         stored = traced(Definition(design).at_values, target.data, draw.values)[1]
-        joints = log_joint(own), log_joint(stored)
+        # A year without a catch has an error too, which moves nothing and is not stored.
+        idle = sites["catch_error"] * (problem.data.years.catch == 0)
+        joints = log_joint(own), log_joint(stored) - (idle**2).sum() / 2
         return density - joints[0], ssb, draw.log_jacobian, normals, joints
 
     gaps, size = [], len(target.center)
     for position in 0.4 * np.random.default_rng(0).standard_normal((3, size)):
         gap, ssb, log_jacobian, _, (joint, from_its_values) = both(position)
-        assert joint == pytest.approx(from_its_values, abs=1e-6)
+        assert abs(joint - from_its_values) < 1e-6
         np.testing.assert_allclose(ssb, 1, rtol=1e-8)
         slopes = [
             (both(position + h)[3] - both(position - h)[3]) / 2e-4 for h in 1e-4 * np.eye(size)
