@@ -88,7 +88,7 @@ def _kobe(result: Record) -> Plate:
         1.08 * max(rows["median"].max(), rows["upper"].iloc[-1], 1.8) for rows in (ssb, f)
     )
     figure, (axes,) = panels(height=4.4)
-    _quadrants(axes, result, np.mean((x < 1) & (y > 1)), right, top)
+    _quadrants(axes, result, float(np.mean((x < 1) & (y > 1))), right, top)
     step = max(1, len(x) // 1000)
     axes.plot(x[::step], y[::step], ".", color=BLUE, alpha=0.3, markersize=2.5)
     axes.plot(ssb["median"], f["median"], ".-", color="black", linewidth=0.8, markersize=3)

@@ -67,20 +67,13 @@ def derive(engine: Engine, model: StockModel, values: Values, thin: bool = True)
         whole = np.resize(some, (_PIECE, some.shape[1]))
         piece = engine.call(of_draws, data, whole, form=model.form)
 
-        def kept(tree: PyTree, *which: slice) -> PyTree:
-            return jax.tree.map(lambda x: x[: len(some)][which].copy(), tree)
-
-        return Derived(
-            kept(piece.series, slice(None), slice(years)),
-            kept(piece.at_age, slice(None, None, step), slice(years)),
-            {
-                name: kept(x, slice(None))._replace(mean=kept(x.mean, few))
-                if x.variance is None
-                else kept(x, slice(None))
-                for name, x in piece.predicted.items()
-            },
-            kept(piece.details, few),
-        )
+        series, at_age, predicted, details = jax.tree.map(lambda x: x[: len(some)], piece)
+        series, at_age = jax.tree.map(lambda x: x[:, :years], (series, at_age))
+        if step > 1:  # a copy lets go of the rest
+            at_age = jax.tree.map(lambda x: x[::step].copy(), at_age)
+        for name in (name for name, own in predicted.items() if own.variance is None):
+            predicted[name] = predicted[name]._replace(mean=predicted[name].mean[few].copy())
+        return Derived(series, at_age, predicted, jax.tree.map(lambda x: x[few].copy(), details))
 
     return jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, range(0, count, _PIECE)))
 

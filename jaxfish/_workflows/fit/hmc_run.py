@@ -172,9 +172,7 @@ class _Sampler:
         )
 
     def _call(self, batch: int, length: int) -> partial[Window]:
-        some: PyTree = (
-            self.chains._replace(x=np.split(self.chains.x, self.batches)[batch]),
-            np.int32(length),
-        )
+        x: PyTree = np.split(self.chains.x, self.batches)[batch]
+        some: PyTree = self.chains._replace(x=x), np.int32(length)
         key = self.engine.key(batch, 7, self.windows)
         return partial(target.window, key, self.data, *some, form=self.programs.form)
