@@ -20,7 +20,8 @@ def metrics(result):
 def assert_covers(found, names):
     """Of 95% intervals, within 3.5 binomial errors."""
     for name in names:
-        assert found["value"][name] >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / found["replicates"][name])
+        error = np.sqrt(0.95 * 0.05 / found["replicates"][name])
+        assert abs(found["value"][name] - 0.95) <= 3.5 * error
 
 
 @pytest.mark.long

@@ -15,8 +15,9 @@ from jaxfish._methods.ssra.form import Definition
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem, parameter_names
 from jaxfish._methods.ssra.starts import first_target
+from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.errors import Findings
-from jaxfish._workflows.sites import log_joint, traced
+from jaxfish._workflows.sites import log_joint, log_terms, traced
 from jaxfish._workflows.state import future_stock
 from scripts import at_age_reference as reference
 from tests.models.test_ssra_definition import everything
@@ -115,6 +116,27 @@ def test_the_samplers_coordinates_give_the_same_density_and_the_right_jacobian(n
         assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-5)
         gaps.append(gap)
     assert np.isfinite(gaps).all() and np.ptp(gaps) < 1e-6
+
+
+def test_a_peel_has_the_density_of_the_data_that_it_keeps():
+    config = reference.replicate(0)[2]
+    whole = SSRA(problem_of(config))
+    values = np.random.default_rng(0).uniform(0.02, 0.1, len(whole.value_names))
+    sites = {source.label: source.sites for source in whole.sources}
+    kept = {
+        role: table.query("year <= 2021")
+        for role, table in config["data"].items()
+        if role.endswith(("compositions", "indices"))
+    }
+    short = SSRA(problem_of(config | {"data": config["data"] | kept}))
+
+    def terms(model):
+        return jax.jit(lambda x: log_terms(traced(model.form.at_values, x, values)[1]))(model.data)
+
+    peeled, exact = terms(whole.peeled(2021)), terms(short)
+    assert len(sites) == 5
+    for (site,) in sites.values():
+        assert float(peeled[site]) == pytest.approx(float(exact[site]), abs=1e-8)
 
 
 def run_at_the_median(config):

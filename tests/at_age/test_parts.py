@@ -8,7 +8,7 @@ from scipy import special, stats
 import jaxfish
 from jaxfish._cpu.gamma import log_gamma, log_rising
 from jaxfish.observations import Composition
-from jaxfish.observations._composition import one_step_residuals
+from jaxfish.observations._composition import effective_size, one_step_residuals
 from tests.helpers import assert_same_posterior, check
 from tests.reference import small_config
 
@@ -45,6 +45,8 @@ def test_a_composition_scores_and_simulates_as_scipy_does(theta, x64):
     )
     squares = (draws - law.mean()) ** 2
     assert (np.abs(squares.mean(0) - np.diag(law.cov())) < 4 * stats.sem(squares)).all()
+    binomial = 30**2 * PADDED * (1 - PADDED)
+    np.testing.assert_allclose(effective_size(np.array(30.0), theta), binomial / np.diag(law.cov()))
     # Residuals are standard normal under the right model, and wide if theta is overrated.
     rng, shares = np.random.default_rng(0), np.tile(PADDED, (4000, 1))
     residuals = one_step_residuals(rng, draws, shares, theta)

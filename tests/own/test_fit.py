@@ -4,7 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxfish
 from tests.helpers import check, row
@@ -88,7 +88,7 @@ def independent_mode(count=15, without="", r0=None):
             return np.inf, None, None
         value = sum(terms.values()) - terms.get(without, 0) + np.log(share * (1 - share))
         value += -terms["r0"] - (x[0] - 7) ** 2 if r0 else x[0]
-        return -value, terms, run
+        return -value, terms, run, (own, 0.7 + 0.6 * share)
 
     options = {"xatol": 1e-4, "fatol": 1e-8}
     best = optimize.minimize(
@@ -153,6 +153,25 @@ def test_the_mode_and_each_peel_are_those_of_the_data_that_are_left(by_mode):
     peel = by_mode.tables["retrospective"].query("quantity == 'ssb' and peel == 2")
     np.testing.assert_allclose(peel["median"], independent_mode(13)[2]["ssb"], 2e-3)
     assert abs(peel["median"].iloc[-1] / ssb.iloc[12] - 1) > 0.02
+
+
+def test_the_standard_errors_of_a_mode_are_the_delta_methods(by_mode):
+    (r0, m), step = independent_mode()[3], 1e-3
+
+    def at(move):
+        share = special.expit(special.logit((m - 0.7) / 0.6) + move[1])
+        terms, run = independent(r0 * np.exp(move[0]), 0.7 + 0.6 * share)
+        jacobian = move[0] + np.log(share * (1 - share))
+        return np.array([sum(terms.values()) + jacobian, np.log(run["ssb"][-1])])
+
+    def slopes(move):
+        return np.array([at(move + h) - at(move - h) for h in step * np.eye(2)]) / (2 * step)
+
+    hessian = np.array([slopes(h) - slopes(-h) for h in step * np.eye(2)])[..., 0] / (2 * step)
+    gradient = slopes(np.zeros(2))[:, 1]
+    exact = np.sqrt(gradient @ np.linalg.solve(-hessian, gradient))
+    logs = np.log(by_mode.posterior["ssb"].isel(year=-1))
+    assert float(logs.std()) == pytest.approx(exact, rel=4.5 / np.sqrt(2 * 1023))
 
 
 def test_a_source_left_out_is_a_fit_without_it(by_mode):
