@@ -67,8 +67,11 @@ class OwnModel(StockModel):
         self.classes = pd.DataFrame({"sex": names * ages, "age": by_age})
         self.max_f, self.ricker = float(stock["max_f"][0]), history.stock.recruitment == "ricker"
         self.fixed = [name for name in OF_THE_STOCK if sources.is_constant(stock[name])]
-        timed = ((name, site.time) for name, site in self.draws.sites.items())
-        self.index_times = {name: time for name, time in timed if time is not None}
+        self.index_times = {
+            name: site.time
+            for name, site in self.draws.sites.items()
+            if site.time is not None and np.array_equal(sources.years_of(name, site, years), years)
+        }
         self.spawning_time = float(history.stock.spawning_time)
 
     def _read_catch(self) -> None:

@@ -130,9 +130,7 @@ def _past(model: FittedStock, own: IndexPlan) -> pd.DataFrame:
 
 def _not_simulated(source: Source) -> str:
     text = f"{source.label}: none are simulated, and no procedure is shown the real ones."
-    remedy = (
-        " To carry an index on, make it with observations.Index.of, so that its fish are known."
-    )
+    remedy = " To carry an index on, make it with observations.Index.of, over all of the years."
     return text + remedy * (source.kind == "index")
 
 
