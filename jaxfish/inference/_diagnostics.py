@@ -85,29 +85,31 @@ def r_hat(draws: np.ndarray, groups: int | None = None) -> np.ndarray:
 
     With ``groups``, each run of chains is pooled into one.
     """
-    x: np.ndarray = _split(draws).astype(np.float64)
-    if groups is not None:
-        x = x.reshape(2 * groups, -1, *x.shape[2:])
-    flat = np.ascontiguousarray(x.reshape(x.shape[0] * x.shape[1], -1).T)
-    scores, count = np.empty((2, *flat.shape)), flat.shape[1]
-    table = ndtri((np.arange(2 * count + 1) / 2 + 0.125) / (count + 0.25))
+    halves, length = 2 * (groups or len(draws)), draws.shape[1] // 2
+    flat = np.ascontiguousarray(_split(draws).reshape(2 * len(draws) * length, -1).T, np.float64)
+    count = flat.shape[1]
+    size, table = count // halves, ndtri((np.arange(2 * count + 1) / 2 + 0.125) / (count + 0.25))
+    untied, sums = table[1::2].copy(), np.empty((len(flat), 2, halves + 1))
 
-    def ranked(ascending: np.ndarray) -> np.ndarray:
-        if (distinct := ascending[1:] != ascending[:-1]).all():
-            return table[1::2]
-        edges = np.flatnonzero(np.r_[True, distinct, True])
-        return np.repeat(table[edges[:-1] + edges[1:]], np.diff(edges))  # ties share a rank
+    def summed(ascending: np.ndarray, half: np.ndarray) -> np.ndarray:
+        """The normal scores of the ranks by half, and then the sum of all their squares."""
+        scores = untied
+        if not (distinct := ascending[1:] != ascending[:-1]).all():  # ties share a rank
+            edges = np.flatnonzero(np.r_[True, distinct, True])
+            scores = np.repeat(table[edges[:-1] + edges[1:]], np.diff(edges))
+        return np.append(np.bincount(half, scores, halves), scores @ scores)
 
-    for row, bulk, tail in zip(flat, *scores, strict=True):
+    for row, own in zip(flat, sums, strict=True):
         order = np.argsort(row)
-        ascending = row[order]
+        ascending, half = row[order], order // size
         folded = np.abs(ascending - (ascending[count // 2] + ascending[(count - 1) // 2]) / 2)
         merged = np.argsort(folded, kind="stable")  # which has only two runs to merge
-        bulk[order], tail[order[merged]] = ranked(ascending), ranked(folded[merged])
-    z = scores.reshape(2, -1, *x.shape[:2])
+        own[:] = summed(ascending, half), summed(folded[merged], half[merged])
+    means = sums[..., :-1] / size
+    within = (sums[..., -1] - size * (means**2).sum(-1)) / (count - halves)
     with np.errstate(invalid="ignore", divide="ignore"):
-        ratio = np.fmax(*(z.mean(-1).var(-1, ddof=1) / z.var(-1, ddof=1).mean(-1)))
-    return np.where(varies(draws), np.sqrt(1 - 1 / x.shape[1] + ratio.reshape(x.shape[2:])), np.nan)
+        ratio = np.fmax(*(means.var(-1, ddof=1) / np.maximum(within, 0)).T)
+    return np.where(varies(draws), np.sqrt(1 - 1 / size + ratio.reshape(draws.shape[2:])), np.nan)
 
 
 def _centered(draws: np.ndarray) -> np.ndarray:

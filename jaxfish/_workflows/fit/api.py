@@ -98,7 +98,8 @@ def _judged(
     shown, more = outputs.named_draws(model, sample), derived.of_sample(engine, model, sample)
     series = derived.yearly_draws(model, more, sample.values.shape[:2])
     series[outputs.BOTH] = shown["p_overfished"] * shown["p_overfishing"]
-    parts = [outputs.summary_of(engine, shown, sample), outputs.rows_of(engine, series, sample)]
+    own = outputs.summary_of(engine, shown, sample) if sample.summary is None else sample.summary
+    parts = [own, outputs.rows_of(engine, series, sample)]
     if sampling.method == "mode":
         parts = list(map(mode_run.with_mode, parts, (shown, series)))
     verdicts = _convergence(model, sample, parts[0], sampling)

@@ -22,7 +22,7 @@ from jaxfish._workflows.state import catch_in_weight, weight_by_fleet
 from jaxfish.dynamics._history import biology_by_year
 
 _PIECE = 256
-_FEW_DRAWS = 512  # about so many are kept of the compositions and of a model's own details
+_FEW = 32  # of a piece's draws, whose compositions and details are kept
 _MOST_CELLS = 2**27  # of the draws of numbers at age, beyond which they are thinned
 
 
@@ -42,7 +42,10 @@ def of_draws(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> D
         series, at_age = jax.tree.map(lambda x: x[draw.history._spin_up :], tabulated)
         return Derived(series, at_age, predictions(sites), draw.details)
 
-    return jax.vmap(one)(values)
+    series, at_age, predicted, details = jax.vmap(one)(values)
+    for name in (name for name, own in predicted.items() if own.variance is None):
+        predicted[name] = predicted[name]._replace(mean=predicted[name].mean[:_FEW])
+    return Derived(series, at_age, predicted, jax.tree.map(lambda x: x[:_FEW], details))
 
 
 compile_quickly(of_draws)
@@ -56,11 +59,10 @@ def call_for(engine: Engine, model: StockModel) -> partial[Any]:
 
 
 def derive(engine: Engine, model: StockModel, values: Values, thin: bool = True) -> Derived:
-    """What is large is kept for only some draws: evenly spread, or unless ``thin`` the first."""
+    """Unless it may ``thin`` them, it keeps every draw at age however many there are."""
     count, years = values.shape[1], len(model.years)
     data, padded = engine.cast(model.padded(values))
     step = -(-count * years * len(model.classes) // _MOST_CELLS) if thin else 1
-    few = slice(None, None, -(-count // _FEW_DRAWS)) if thin else slice(_PIECE // 4)
 
     def run(first: int) -> Derived:
         some = padded.T[first : first + _PIECE]
@@ -71,9 +73,7 @@ def derive(engine: Engine, model: StockModel, values: Values, thin: bool = True)
         series, at_age = jax.tree.map(lambda x: x[:, :years], (series, at_age))
         if step > 1:  # a copy lets go of the rest
             at_age = jax.tree.map(lambda x: x[::step].copy(), at_age)
-        for name in (name for name, own in predicted.items() if own.variance is None):
-            predicted[name] = predicted[name]._replace(mean=predicted[name].mean[few].copy())
-        return Derived(series, at_age, predicted, jax.tree.map(lambda x: x[few].copy(), details))
+        return Derived(series, at_age, predicted, details)
 
     return jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, range(0, count, _PIECE)))
 
@@ -116,13 +116,17 @@ def _series(history: dynamics.History) -> dict[str, Array]:
     years, stock, biology = history.years, history.stock, biology_by_year(history, every_year=True)
 
     def spr(biology: dynamics.Biology, f: Array) -> Array:
-        now = replace(stock, biology=biology)
-        return dynamics.equilibrium(now, f).spr / dynamics.equilibrium(now).spr
+        return dynamics.equilibrium(replace(stock, biology=biology), f).spr
+
+    # Without fishing, SPR changes by year only if the life history does.
+    changing = biology_by_year(history)
+    count = max(len(changing.natural_mortality), len(changing.spawning_output))
+    unfished = jax.vmap(spr)(*jax.tree.map(lambda x: x[:count], (biology, 0 * years.f)))
 
     vulnerable = jax.vmap(partial(dynamics.abundance, years), 1, 1)
     return {
         "total_biomass": dynamics.abundance(years, biology.weight, 0.0),
-        "spr": jax.vmap(spr)(biology, years.f),
+        "spr": jax.vmap(spr)(biology, years.f) / unfished,
         "dynamic_ssb0": _never_fished(history).ssb,
         "vulnerable_biomass": vulnerable(biology.selectivity * weight_by_fleet(biology)),
         "fleet_catch": catch_in_weight(history),

@@ -1,6 +1,7 @@
 """``--method hmc``: chains from the mode, in batches, until the target is met."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -52,12 +53,13 @@ def run_hmc(
             sample = sampler.so_far()
             if not sample.status.past.possible.all():
                 raise model.impossible(started=True)
-            rows = _watched(outputs.summary_of(engine, outputs.named_draws(model, sample), sample))
+            summary = outputs.summary_of(engine, outputs.named_draws(model, sample), sample)
+            rows = _watched(summary)
             shares = rows["ess"].min() / ess, (most_r_hat - 1) / max(rows["r_hat"].max() - 1, 1e-9)
             before, done = done, float(np.nan_to_num(np.min(shares)))
             wanted = len(sampler.kept) * hmc.LONGEST * np.clip(1.15 / max(done, 0.1) - 1, 0.2, 1.5)
             report(max(min(done, 0.999) - before, 0))
-    return sample
+    return replace(sample, summary=summary)
 
 
 def checks(model: StockModel, sample: Sample, summary: pd.DataFrame, by: Sampling) -> list[Check]:

@@ -16,7 +16,7 @@ from jaxfish._workflows.fit.target import Replayed, Target
 from jaxfish.inference._ascent import Point, whitening
 
 _CPU_LANES, _GPU_LANES = 4, 64
-_STARTS = 8
+_STARTS = programs.DETAILED
 _PASSES = (150, 80, 80, 120, 200, 300, 300)  # of each round, which ends with a new Hessian
 _CENTERING_ROUNDS = 2
 # By precision: the step of a finite difference, and the longest gradient at a mode, in SDs.
@@ -67,13 +67,7 @@ class Programs:
         return self._in_batches(run, starts, self.lanes)
 
     def replay(self, data: PyTree, positions: Positions) -> Replayed:
-        """With the details of as many first positions as a search has starts."""
-        data = self._placed(data)
-
-        def run(x: np.ndarray) -> Replayed:
-            batch = self.engine.call(programs.replay, data, x, form=self.form)
-            return batch._replace(details=jax.tree.map(lambda x: x[:_STARTS].copy(), batch.details))
-
+        run = partial(self.engine.call, programs.replay, self._placed(data), form=self.form)
         return self._in_batches(run, positions, self.piece)
 
     def _placed(self, tree: PyTree) -> PyTree:

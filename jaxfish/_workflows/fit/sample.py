@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxfish._workflows.contract import Draw
@@ -77,6 +78,7 @@ class Sample:
     log_evidence: float | None = None
     log_evidence_error: float | None = None
     linearized: Linearized | None = None
+    summary: pd.DataFrame | None = None  # if the sampler has had to make it
 
 
 def status_of(draw: Draw) -> Status:

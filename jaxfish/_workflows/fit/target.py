@@ -15,6 +15,7 @@ from jaxfish._workflows.sites import Sites, log_joint, traced
 from jaxfish.inference import _ascent, _hmc
 from jaxfish.inference._ascent import Point
 
+DETAILED = 8  # of the first positions of a batch, whose details a replay keeps
 _SOFTNESS = 0.01  # of a hard limit, in the unit of its violation
 
 Scalar = Float[Array, ""]
@@ -89,7 +90,8 @@ def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Fo
         draw = traced(form.at_position, data, position)[0]
         return Replayed(draw.values, status_of(draw), draw.details)
 
-    return jax.vmap(one)(positions)
+    every = jax.vmap(one)(positions)
+    return every._replace(details=jax.tree.map(lambda x: x[:DETAILED], every.details))
 
 
 compile_quickly(window)
