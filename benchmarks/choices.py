@@ -91,19 +91,22 @@ def mode_finder(model: SSRA) -> dict[str, Any]:
 
 
 def warm_up(model: SSRA) -> dict[str, Any]:
-    """Both start at the mode, in the frame of its Hessian, and warm up for as long."""
+    """Both start at the mode, in the frame of its Hessian, and warm up for as long.
+
+    NUTS adapts a diagonal metric in that frame. A dense one, learned from so few draws, is slower.
+    """
     peak = mode_search.search(mode_search.Programs(Engine(), model))
     data, chains = Engine().cast((peak.target.data, hmc_run.first_chains(peak, CHAINS)))
 
     def own(key: Any, data: Any, chains: Any) -> Any:
         return _hmc.sample(key, partial(log_posterior, model.form, data), chains, DRAWS).positions
 
-    def library(key: Any, data: Any, chains: Any, diagonal: bool) -> Any:
+    def library(key: Any, data: Any, chains: Any) -> Any:
         def density(x: Any) -> Any:
             return log_posterior(model.form, data, chains.frame.outward(x))
 
         def chain(key: Any, x: Any) -> Any:
-            adaptation = blackjax.window_adaptation(blackjax.nuts, density, diagonal)
+            adaptation = blackjax.window_adaptation(blackjax.nuts, density)
             (state, tuned), _ = adaptation.run(key, x, sum(_hmc.WARM_UP))
             step = blackjax.nuts(density, **tuned).step
             keys = jax.random.split(jax.random.fold_in(key, 1), DRAWS)
@@ -116,9 +119,9 @@ def warm_up(model: SSRA) -> dict[str, Any]:
         draws, _, seconds = measured(sampler, Engine().key(), data, chains)
         return float(autocorrelation_ess(draws.swapaxes(0, 1)).min() / seconds)
 
-    rates = rate(own), *(rate(partial(library, diagonal=x)) for x in (True, False))
-    peer = "BlackJAX's NUTS, with the better of its diagonal and dense metrics"
-    return {"case": "HMC", "peer": peer, "speedup": rates[0] / max(rates[1:]), "rates": rates}
+    rates = rate(own), rate(library)
+    peer = "BlackJAX's NUTS with window adaptation"
+    return {"case": "HMC", "peer": peer, "speedup": rates[0] / rates[1], "rates": rates}
 
 
 def run(quick: bool) -> dict[str, Any]:

@@ -70,7 +70,9 @@ class OwnModel(StockModel):
         self.index_times = {
             name: site.time
             for name, site in self.draws.sites.items()
-            if site.time is not None and np.array_equal(sources.years_of(name, site, years), years)
+            if site.time is not None
+            and (surveyed := sources.years_of(name, site, years)) is not None
+            and np.array_equal(surveyed, years)
         }
         self.spawning_time = float(history.stock.spawning_time)
 
