@@ -3,7 +3,7 @@
 import pytest
 
 from jaxfish._results.report.rounding import interval, to_error
-from jaxfish._results.report.vocabulary import in_prose
+from jaxfish._results.report.vocabulary import _QUANTITIES, in_prose
 
 
 @pytest.mark.parametrize(
@@ -29,3 +29,8 @@ def test_a_long_tail_has_fewer_figures_and_a_constant_no_interval():
 def test_keys_files_and_quoted_names_stay_as_they_are():
     kept = "model.max_f, 'f_msy', a/f_msy.csv, max_f = 3 and north_sea"
     assert in_prose(f"f_over_f_msy, r0. {kept}") == f"F/Fmsy, R0. {kept}"
+
+
+def test_any_quantity_that_a_check_may_name_is_put_in_words():
+    assert in_prose("for catch_cv of rockfish") == "for catch CV of rockfish"
+    assert not [name for name in _QUANTITIES if "_" in in_prose(name)]

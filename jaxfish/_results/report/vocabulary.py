@@ -137,6 +137,8 @@ def in_prose(message: str) -> str:
 
     def words(match: re.Match[str]) -> str:
         name = match[0]
-        return _IN_PROSE.get(name) or (name.replace("_", " ") if _KNOWN.fullmatch(name) else name)
+        if name not in _QUANTITIES and not _KNOWN.fullmatch(name):
+            return _IN_PROSE.get(name, name)
+        return _IN_PROSE.get(name) or _CAPITALS.sub(lambda x: x[0].upper(), name.replace("_", " "))
 
     return _IDENTIFIER.sub(words, message)
