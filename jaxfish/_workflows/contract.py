@@ -7,7 +7,7 @@ objects. Its ``Form`` is what compiled programs call, with the data as an argume
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from jaxfish._io.checklist import Check
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
+from jaxfish._workflows.sites import Prediction
 from jaxfish._workflows.state import Recorded
 
 if TYPE_CHECKING:
@@ -43,6 +44,15 @@ _LABELS = {"index": "{} index", "gradient": "gradients", "mortality": "estimates
 _LABELS |= {"age": "{} ages", "length": "{} lengths"}
 
 
+class Reported(NamedTuple):
+    """The reference points of a model that has its own rules for them, and its other outputs."""
+
+    msy: Float[Array, ""]
+    f_msy: Float[Array, ""]
+    ssb_msy: Float[Array, ""]
+    others: dict[str, Array]  # which join its parameters
+
+
 class Draw(NamedTuple):
     """One run of a model."""
 
@@ -52,6 +62,9 @@ class Draw(NamedTuple):
     violation: Float[ArrayLike, ""] = 0.0  # how far it is beyond the model's hard limits
     log_jacobian: Float[ArrayLike, ""] = 0.0  # of the sites' values in the position
     details: Mapping[str, Array] = {}  # for the model's own use, which gets those of a few draws
+    # These are called only by the programs that need them.
+    reported: Callable[[], Reported] | None = None
+    predicted: Callable[[], dict[str, Prediction]] | None = None  # if its sites cannot say
 
 
 class ForecastForm(Hashable, Protocol):
@@ -86,6 +99,7 @@ class Source(NamedTuple):
     name: str
     table: pd.DataFrame
     sites: tuple[str, ...]  # a composition has one for each layout
+    has_scale: bool = False  # whether what is predicted of an index includes its catchability
 
     @property
     def label(self) -> str:

@@ -101,7 +101,7 @@ def last_state(history: dynamics.History) -> State:
 
 def future_stock(history: dynamics.History) -> dynamics.Stock:
     """With the mean biology of the reference years."""
-    biology = mean_biology(biology_by_year(history), reference_shares(history))
+    biology = history._future or mean_biology(biology_by_year(history), reference_shares(history))
     return replace(history.stock, biology=biology)
 
 

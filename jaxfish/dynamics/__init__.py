@@ -12,6 +12,7 @@ from jaxfish.dynamics._equilibrium import (
     maximum_sustainable_yield,
     unfished_stock,
 )
+from jaxfish.dynamics._growth import age_length_key, von_bertalanffy
 from jaxfish.dynamics._history import History
 from jaxfish.dynamics._population import (
     Biology,
@@ -22,7 +23,8 @@ from jaxfish.dynamics._population import (
     project,
     step,
 )
-from jaxfish.dynamics._selectivity import dome, logistic
+from jaxfish.dynamics._selectivity import dome, double_normal, killed, logistic, retention, spline
+from jaxfish.dynamics._variation import in_blocks, random_walk
 
 __all__ = [
     "Biology",
@@ -33,13 +35,21 @@ __all__ = [
     "Stock",
     "Year",
     "abundance",
+    "age_length_key",
     "dome",
+    "double_normal",
     "equilibrium",
     "equilibrium_at_spr",
+    "in_blocks",
+    "killed",
     "logistic",
     "maximum_sustainable_yield",
     "project",
+    "random_walk",
+    "retention",
     "solve_f",
+    "spline",
     "step",
     "unfished_stock",
+    "von_bertalanffy",
 ]

@@ -20,6 +20,7 @@ from jaxfish.dynamics._population import (
     Recruitment,
     Stock,
     recruitment_lag,
+    settled_depletion,
     weight_in_catch,
 )
 from jaxfish.dynamics._roots import highest_peak, lowest_root
@@ -59,11 +60,14 @@ def unfished_stock(
     first_age: int = 1,
     spawning_time: float = 0.0,
     recruitment: Recruitment = "beverton_holt",
+    recruit_shares: Float[ArrayLike, " sex"] | None = None,
+    curvature: ArrayLike | None = None,
 ) -> Stock:
     """A stock with this biology, whose unfished equilibrium has ``r0`` recruits of ``first_age``.
 
     For one sex, the arrays of ``biology`` may be by age alone, and selectivity by fleet and age.
-    ``spawning_time`` is a fraction of the year. ``recruitment`` may also be "ricker".
+    ``spawning_time`` is a fraction of the year. ``recruitment`` may also be "ricker". The last
+    two arguments are described under ``Stock``.
     """
     if recruitment not in get_args(Recruitment):
         raise ValueError(f"recruitment is {recruitment!r}. Choose from {get_args(Recruitment)}.")
@@ -81,9 +85,13 @@ def unfished_stock(
     own = [jnp.broadcast_to(x, selectivity.shape) for x in own]
     inputs = *life, selectivity, *own, jnp.asarray(r0), jnp.asarray(steepness)
     *arrays, r0, steepness = (x.astype(jnp.result_type(float, *inputs)) for x in inputs)
-    return with_ssb0(
-        Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
+    if recruit_shares is not None and np.shape(recruit_shares) != life[0].shape[1:]:
+        raise ValueError(f"Give recruit_shares for each of the {life[0].shape[1]} sexes.")
+    shares, power = (
+        x if x is None else jnp.asarray(x, r0.dtype) for x in (recruit_shares, curvature)
     )
+    stock = Stock(Biology(*arrays), r0, steepness, r0, first_age, spawning_time, recruitment)
+    return with_ssb0(replace(stock, recruit_shares=shares, curvature=power))
 
 
 def with_ssb0(stock: Stock) -> Stock:
@@ -95,12 +103,8 @@ def equilibrium(stock: Stock, f: Float[ArrayLike, "*fleet"] = 0.0) -> Equilibriu
     """Where the stock settles under each fleet's constant ``f``. By default it is unfished."""
     f = jnp.broadcast_to(jnp.asarray(f, stock.r0.dtype), len(stock.biology.selectivity))
     survivors, ssb, catch = _per_recruit(stock, f)
-    spr, h = ssb * stock.r0 / stock.ssb0, stock.steepness
-    if stock.recruitment == "ricker":
-        depletion = 1 + jnp.log(spr) / (1.25 * jnp.log(5 * h))
-    else:
-        depletion = (4 * h * spr - (1 - h)) / (5 * h - 1)
-    recruits = stock.r0 * depletion / spr
+    spr = ssb * stock.r0 / stock.ssb0
+    recruits = stock.r0 * settled_depletion(stock, spr) / spr
     population = Population(recruits * survivors, (recruits * ssb,) * recruitment_lag(stock))
     return Equilibrium(f, spr, recruits, recruits * ssb, recruits * catch, population)
 
@@ -173,16 +177,22 @@ def _as_shares(stock: Stock, shares: ArrayLike | None) -> ByFleet:
     return parts / total(parts)
 
 
+def survivorship(z: Float[Array, "age sex"], dying: Float[Array, "age sex"]) -> Array:
+    """In equilibrium, for each fish of the first age. ``dying`` is ``1 - exp(-z)``."""
+    ages = len(z)
+    arrivals = jnp.exp(-np.tri(ages, k=-1, dtype=z.dtype) @ z)
+    return arrivals / jnp.where(np.arange(ages)[:, None] == ages - 1, dying, 1)
+
+
 def _per_recruit(stock: Stock, f: ByFleet) -> tuple[Float[Array, "age sex"], Scalar, Scalar]:
     """Follow one recruit through its life: its survivors, spawning output and catch."""
     if stock._age_by_age:
         return _per_recruit_of_many(stock, f)
-    biology, (ages, sexes) = stock.biology, stock.biology.weight.shape
+    biology, shares = stock.biology, stock.recruit_shares
     f_at_age = f[:, None, None] * biology.selectivity
     z = biology.natural_mortality + total(f_at_age)
     present, alive = decay(z)
-    arrivals = jnp.exp(-np.tri(ages, k=-1, dtype=z.dtype) @ z) / sexes
-    numbers = arrivals / jnp.where(np.arange(ages)[:, None] == ages - 1, z * present, 1)
+    numbers = survivorship(z, z * present) * (1 / z.shape[1] if shares is None else shares)
     ssb = jnp.sum(numbers * jnp.exp(-stock.spawning_time * z) * biology.spawning_output)
     return numbers * alive, ssb, jnp.sum(f_at_age * weight_in_catch(biology) * numbers * present)
 

@@ -50,6 +50,8 @@ class History:
     _last_row: Int[ArrayLike, ""] | None = None
     # The log of the survivors before the first year over those of an equilibrium, by age.
     _initial_deviations: Float[Array, " age"] | None = None
+    # What holds in a forecast, if that is not the mean of the reference years.
+    _future: Biology | None = None
 
 
 class Variability(NamedTuple):

@@ -4,7 +4,7 @@ The fits call these same functions with a last axis of particles on every array,
 in the shapes.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -51,6 +51,9 @@ class Stock:
         r0: Unfished recruits of both sexes, at the first age.
         steepness: The share of those that a fifth of the unfished spawners produce.
         ssb0: Unfished spawning output.
+        recruit_shares: The fish of each sex at the first age, for each recruit. None is even.
+        curvature: A power of depletion in the curve, which None leaves at 1. It makes Shepherd's
+            curve of Beverton and Holt's, and the survival curve of Taylor et al. of Ricker's.
     """
 
     biology: Biology
@@ -63,6 +66,9 @@ class Stock:
     _classes: Grouping = field(default=Grouping(), metadata={"static": True})
     _newton_steps: int = field(default=MOST_STEPS, metadata={"static": True})
     _age_by_age: bool = field(default=False, metadata={"static": True})
+    _: KW_ONLY
+    recruit_shares: Float[Array, "sex *#draws"] | None = None
+    curvature: Scalar | None = None
 
 
 class Population(NamedTuple):
@@ -119,7 +125,7 @@ def step(
         raise ValueError("Give either catch or f, with a value for each fleet.")
     biology, classes = stock.biology, stock._classes
     recruits = expected_recruits(stock, population) * jnp.exp(deviation)
-    numbers = a_year_older(population.survivors, recruits)
+    numbers = a_year_older(population.survivors, recruits, stock.recruit_shares)
     by_fleet = jnp.asarray(f if catch is None else catch, numbers.dtype)
     if by_fleet.shape[:1] != biology.selectivity.shape[:1]:
         raise ValueError(f"Give catch or f for each of {len(biology.selectivity)} fleets.")
@@ -233,16 +239,32 @@ def expected_recruits(stock: Stock, population: Population) -> Scalar:
 
 def recruits_from(stock: Stock, ssb: Scalar) -> Scalar:
     """The recruitment curve."""
-    h = stock.steepness
+    h, depletion, power = stock.steepness, ssb / stock.ssb0, stock.curvature
+    density, fifth = (depletion, 0.2) if power is None else (depletion**power, 0.2**power)
     if stock.recruitment == "ricker":
-        depletion = ssb / stock.ssb0
-        return stock.r0 * depletion * jnp.exp(1.25 * jnp.log(5 * h) * (1 - depletion))
-    return stock.r0 * (4 * h * ssb / (stock.ssb0 * (1 - h) + (5 * h - 1) * ssb))
+        return stock.r0 * depletion * jnp.exp(jnp.log(5 * h) * (1 - density) / (1 - fifth))
+    if power is None:
+        return stock.r0 * (4 * h * ssb / (stock.ssb0 * (1 - h) + (5 * h - 1) * ssb))
+    return stock.r0 * depletion * 5 * h * (1 - fifth) / (1 - 5 * h * fifth + (5 * h - 1) * density)
 
 
-def a_year_older(survivors: ByClass, recruits: Scalar) -> ByClass:
+def settled_depletion(stock: Stock, spr: Scalar) -> Scalar:
+    """Where the curve just replaces the spawners. It is at most zero if it never does."""
+    h, power = stock.steepness, stock.curvature
+    fifth = 0.2 if power is None else 0.2**power
+    if stock.recruitment == "ricker":
+        density = 1 + jnp.log(spr) * (1 - fifth) / jnp.log(5 * h)
+    else:
+        density = (5 * h * (1 - fifth) * spr - (1 - 5 * h * fifth)) / (5 * h - 1)
+    if power is None:
+        return density
+    return jnp.where(density > 0, jnp.where(density > 0, density, 1) ** (1 / power), density)
+
+
+def a_year_older(survivors: ByClass, recruits: Scalar, shares: Array | None = None) -> ByClass:
     """The sexes share the recruits, and the plus group accumulates."""
-    youngest = jnp.broadcast_to(recruits / survivors.shape[1], survivors[:1].shape)
+    each = recruits / survivors.shape[1] if shares is None else recruits * shares
+    youngest = jnp.broadcast_to(each, survivors[:1].shape)
     return jnp.concatenate([youngest, survivors[:-2], survivors[-2:-1] + survivors[-1:]])
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from jaxfish._cpu.gamma import log_rising
 from jaxfish._cpu.rows import total
@@ -20,14 +20,6 @@ from jaxfish._cpu.rows import total
 SMALL = 1e-4  # added to each expected share, so that a stray fish is never impossible
 
 Samples = Float[Array, "*sample bin"]
-
-
-def normal_bins(
-    edges: np.ndarray, mean: np.ndarray, sd: np.ndarray
-) -> Float[np.ndarray, "*mean bin"]:
-    """The share of a normal variable in each bin, by lower edge. The first and last are open."""
-    limits = np.r_[-np.inf, edges[1:], np.inf]
-    return np.diff(ndtr((limits - mean[..., None]) / sd[..., None]))
 
 
 def shares_of(numbers: Samples) -> Samples:

@@ -2,17 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
+from jaxfish._io.stock_synthesis.sections import Sections
+from jaxfish._io.stock_synthesis.words import END, Rows, Words, words_of
 from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.errors import InputError
 
 FISHERY, BYCATCH, SURVEY, PREDATOR = 1, 2, 3, 4
-_END = -9999
 _LEAST_YEAR = 11.9  # months. Seasons that add up to less make each "year" a shorter time step
+_FIVE_FIELDS = "five fields in each row, with a whole year and fleet"
 _TOP = 50_000  # characters in which a file shows what it is
 
 
@@ -48,7 +47,7 @@ def open_data_file(text: str, name: str) -> "DataFile | None":
     """None for any other text. Its structure marks a data file: a title or an extension cannot."""
     version = re.search(r"(?im)^\s*#\s*V(3\.\d\d)", text[:_TOP])
     marked = version or re.search(r"(?i)#_?\s*(styr|startyr)\b|\n\s*-9999(\s+\S+){4}", text)
-    top = [words for line in text[:_TOP].split("\n")[:-1] if (words := _words_of(line))]
+    top = [words for line in text[:_TOP].split("\n")[:-1] if (words := words_of(line))]
     first = list(itertools.islice(itertools.chain(*top), 2))
     if len(first) < 2 or not all(re.fullmatch(r"\d+(\.0*)?", word) for word in first):
         return None
@@ -60,7 +59,7 @@ def open_data_file(text: str, name: str) -> "DataFile | None":
             "with Stock Synthesis, or save its catches and indices as CSV."
         )
     try:
-        return DataFile(text, name)
+        return DataFile(Words(text, name, model=False))
     except InputError:
         if marked:
             raise
@@ -68,38 +67,41 @@ def open_data_file(text: str, name: str) -> "DataFile | None":
 
 
 class DataFile:
-    """The catches must be whole. A fault further on is kept in ``fault``, and ends the reading.
+    """For the sake of its tables, the catches must be whole, and a later fault is kept in ``fault``.
+
+    In the file of a whole model every fault is raised.
 
     Attributes:
-        others: For each section that jaxfish has no use for, how much it holds.
+        sections: Those that follow the discards.
+        lines: Where some of its settings are.
     """
 
-    def __init__(self, text: str, name: str) -> None:
-        self.name, self.line = name, 1
-        numbered = enumerate(map(_words_of, text.split("\n")), 1)
-        self._words = [(number, word) for number, words in numbered for word in words][::-1]
-        self.first, self.last = self._whole(0, 9999), self._whole(0, 9999)
-        self.season_months = np.array(self._numbers(self._whole(1, 366)))
-        if not 0 <= self.last - self.first < _limits.YEARS or self.season_months.min() <= 0:
-            raise self._lost("years in order, and seasons of some length")
-        _, self.spawning_month, sexes = self._numbers(3)
-        self.sexes, self.oldest_age = int(abs(sexes)), self._whole(0, 9999)
-        self.areas = self._whole(1, 1000)
-        self.fleets = [self._fleet() for _ in range(self._whole(1, 1000))]
+    def __init__(self, words: Words) -> None:
+        self.name, self.words = words.name, words
+        self.lines: dict[str, int] = {}
+        self._read_dimensions()
+        self.fleets = [self._fleet() for _ in range(self._whole(1, 1000, "the number of fleets"))]
         if len({fleet.name for fleet in self.fleets}) < len(self.fleets):
-            raise self._lost("fleets with distinct names")
-        self._numbers(6 * sum(fleet.kind == BYCATCH for fleet in self.fleets))
-        self.catches = self._records()
+            raise words.lost("fleets with distinct names")
+        count = sum(fleet.kind == BYCATCH for fleet in self.fleets)
+        self.bycatch: Rows = words.table(count, 6, "the settings of a bycatch fleet" * words.model)
+        self.catches = self._records("catches")
         self.index_scales: list[Scale] = []
         self.indices: list[Record] | None = None
         self.discard_scales: list[Scale] = []
         self.discards: list[Record] | None = None
-        self.others: list[str] = []
+        self.sections = Sections(words, len(self.fleets), self.sexes, self.oldest_age + 1)
         self.fault: InputError | None = None
         try:
             self._read_observations()
         except InputError as error:
+            if words.model:
+                raise
             self.fault = error
+
+    @property
+    def line(self) -> int:
+        return self.words.line
 
     @property
     def yearly(self) -> bool:
@@ -108,110 +110,59 @@ class DataFile:
     def covers(self, record: Record) -> bool:
         return self.first <= record.year <= self.last
 
+    def _read_dimensions(self) -> None:
+        words = self.words
+        self.first, self.last = (self._whole(0, 9999, f"the {x} year") for x in ("first", "last"))
+        seasons, self.lines["seasons"] = self._whole(1, 366, "the number of seasons"), words.line
+        self.season_months = words.numbers(seasons)
+        if not 0 <= self.last - self.first < _limits.YEARS or self.season_months.min() <= 0:
+            raise words.lost("years in order, and seasons of some length")
+        self.subseasons, self.spawning_month, sexes = words.numbers(3)
+        self.lines["sexes"], self.sexes = words.line, int(abs(sexes))
+        self.counts_females = bool(sexes < 0)  # whether one sex's SSB is only the females' share
+        self.oldest_age = self._whole(0, 9999, "the oldest age")
+        self.areas, self.lines["areas"] = self._whole(1, 1000, "the number of areas"), words.line
+
     def _read_observations(self) -> None:
+        words = self.words
         for _ in self.fleets:
-            self.index_scales.append(self._scale())
-            while self._words and self._words[-1][0] == self.line:  # later versions add a column
-                self._words.pop()
-        self.indices = self._records()
-        if not self._words:
+            self.index_scales.append(self._scale("an index"))
+            while words.in_mid_line:  # later versions add a column
+                words.word()
+        self.indices = self._records("indices")
+        if not words and not words.model:
             self.discards = []
             return
-        self.discard_scales = [self._scale() for _ in range(self._whole(0, len(self.fleets)))]
-        self.discards = self._records() if self.discard_scales else []
-        if self._words:
-            self._count_the_rest()
+        count = self._whole(0, len(self.fleets), "the number of fleets with discards")
+        self.discard_scales = [self._scale("discards") for _ in range(count)]
+        self.discards = self._records("discards") if self.discard_scales else []
+        if words or words.model:
+            self.sections.read()
 
-    def _count_the_rest(self) -> None:
-        if self._whole(0, 1):
-            self._numbers(1)  # degrees of freedom
-            # A column was added in version 3.30.12.
-            self._count("mean body sizes", 6 if self._next_line_holds(6) else 7)
-        method = self._whole(1, 3)  # of making the population's length bins
-        self._numbers(self._whole(1, 9999) if method == 3 else 3 * (method == 2))
-        if layout := self._whole(0, 2):
-            self._composition_controls(listed=layout == 2)
-            bins = len(self._numbers(self._whole(1, 9999)))
-            self._count("length compositions", 6 + self.sexes * bins)
-        if bins := len(self._numbers(self._whole(0, 9999))):
-            self._numbers(2 * (self.oldest_age + 1) * self._whole(0, 9999))  # ageing errors
-            self._composition_controls(listed=False)
-            self._numbers(1)  # how lengths are named
-            self._count("age compositions", 9 + self.sexes * bins)
-        if self._whole(0, 1):
-            self._count("mean sizes at age", 7 + 2 * self.sexes * bins)
-        if self._whole(0, 9999):
-            self._count("environmental data", 3)
-        for section in ("size frequencies", "tags", "morph compositions", "selectivity priors"):
-            if self._numbers(1)[0]:
-                self.others.append(f"{section} and all that follows row {self.line}")
-                return
-
-    def _composition_controls(self, listed: bool) -> None:
-        if listed:
-            list(self._rows(9))
-        else:
-            self._numbers(7 * len(self.fleets))
-
-    def _count(self, section: str, width: int) -> None:
-        if rows := len(list(self._rows(width))):
-            self.others.append(f"{section} ({rows:,} row{'s' * (rows > 1)})")
-
-    def _next_line_holds(self, count: int) -> bool:
-        ahead = [line for line, _ in self._words[-count - 1 :]]
-        return bool(ahead) and ahead.count(ahead[-1]) == count
-
-    def _lost(self, wanted: str) -> InputError:
-        return InputError(
-            f"{self.name}, row {self.line}: expected {wanted}. Only Stock Synthesis 3.30 data "
-            "files are read: check the version, and that the file is whole."
-        )
-
-    def _word(self) -> str:
-        if not self._words:
-            raise self._lost("more lines")
-        self.line, word = self._words.pop()
-        return word
-
-    def _numbers(self, count: int) -> list[float]:
-        numbers = []
-        for _ in range(count):
-            word = self._word()
-            try:
-                numbers.append(float(word))
-            except ValueError:
-                raise self._lost("a number") from None
-        if not np.isfinite(numbers).all():
-            raise self._lost("a number")
-        return numbers
-
-    def _whole(self, low: int, high: int) -> int:
-        (value,) = self._numbers(1)
-        if value % 1 or not low <= value <= high:
-            raise self._lost(f"a whole number from {low} to {high}")
-        return int(value)
+    def _whole(self, low: int, high: int, what: str) -> int:
+        return self.words.whole(low, high, what * self.words.model)
 
     def _fleet(self) -> Fleet:
-        kind, (timing, _, units, multiplier) = self._whole(1, 4), self._numbers(4)
+        kind = self._whole(1, 4, "a fleet's type")
+        timing, _, units, multiplier = self.words.numbers(
+            4, "a fleet's settings" * self.words.model
+        )
         whole_season = kind == PREDATOR or (timing < 0 and kind != SURVEY)
-        return Fleet(kind, whole_season, units == 2, multiplier > 0, self._word())
+        fleet = Fleet(kind, whole_season, units == 2, multiplier > 0, self.words.word())
+        self.lines[f"fleet {fleet.name}"] = self.line
+        return fleet
 
-    def _scale(self) -> Scale:
-        fleet = self._whole(1, 1000)
-        return Scale(self.line, fleet, *self._numbers(2))
+    def _scale(self, what: str) -> Scale:
+        fleet = self._whole(1, 1000, f"a fleet's number, for the units of {what}")
+        return Scale(self.line, fleet, *self.words.numbers(2).tolist())
 
-    def _rows(self, width: int) -> Iterator[list[float]]:
-        while (row := self._numbers(width))[0] != _END:
-            yield row
+    def _records(self, what: str) -> list[Record]:
+        def ends(year: float) -> bool:
+            if year % 1:  # a missing field puts every later one out of step
+                raise self.words.lost(_FIVE_FIELDS)
+            return year == END
 
-    def _records(self) -> list[Record]:
-        records = []
-        for row in self._rows(5):
-            if row[0] % 1 or row[2] % 1:  # a missing field puts every later one out of step
-                raise self._lost("five fields in each row, with a whole year and fleet")
-            records.append(Record(self.line, *row))
-        return records
-
-
-def _words_of(line: str) -> list[str]:
-    return line.partition("#")[0].split()
+        rows = self.words.rows(5, f"a row of {what}" * self.words.model, ends)
+        if len(broken := rows.lines[rows.values[:, 2] % 1 != 0]):
+            raise self.words.lost(_FIVE_FIELDS, broken[0])
+        return [Record(line, *row) for line, row in zip(*(x.tolist() for x in rows), strict=True)]

@@ -64,8 +64,10 @@ def short_years(file: DataFile) -> str:
 
 
 def note_other_sections(file: DataFile, findings: Findings) -> None:
-    if file.others:
-        findings.note(f"{file.name}: these sections are not used: {', '.join(file.others)}.")
+    if file.sections.present:
+        findings.note(
+            f"{file.name}: these sections are not used: {', '.join(file.sections.present)}."
+        )
     if file.fault and file.discards is not None:
         findings.note(
             f"{file.name}: the sections after the discards are not used, and from row {file.line} "

@@ -13,8 +13,8 @@ from jaxfish._methods.ssra.abundances import Abundance, by_age, shares
 from jaxfish._methods.ssra.at_age import AtAge, Curve, Samples, Source, Structure, theta_name
 from jaxfish._methods.ssra.inputs import selectivity
 from jaxfish._methods.ssra.inputs.stock import Inputs, fleets_of
+from jaxfish.dynamics import age_length_key
 from jaxfish.inference._priors import Prior
-from jaxfish.observations._composition import normal_bins
 
 CATCH_CV = 0.05
 _THETA = Prior("lognormal", 1.0, 1.813)  # so that theta / (1 + theta) is nearly uniform
@@ -161,7 +161,7 @@ def _cells(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _at_length(life: pd.DataFrame, edges: np.ndarray) -> np.ndarray:
-    return normal_bins(edges, by_age(life, "length"), by_age(life, "length_sd"))
+    return np.asarray(age_length_key(edges, by_age(life, "length"), by_age(life, "length_sd")))
 
 
 def _samples(inputs: Inputs, kind: str, own: pd.DataFrame, lengths: np.ndarray | None) -> Samples:

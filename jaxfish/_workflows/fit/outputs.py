@@ -82,7 +82,7 @@ def fitted_values(
     """Each draw's prediction of a source. An index's catchability is fitted where ``known``."""
     rows = source.table["row"].to_numpy()
     expected = np.asarray(predicted.mean)[:, rows]
-    if source.kind != "index":
+    if source.kind != "index" or source.has_scale:
         return expected
     residuals = np.log(source.table["value"].to_numpy() / expected)
     precision = 1 / np.asarray(predicted.variance)[:, rows]

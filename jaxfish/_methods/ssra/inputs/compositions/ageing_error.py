@@ -12,7 +12,7 @@ from jaxfish._io.suspects import listed
 from jaxfish._io.table import Table
 from jaxfish._methods.ssra.inputs.compositions.cells import bin_columns, refuse_strangers
 from jaxfish._runtime.errors import Findings, InputError
-from jaxfish.observations._composition import normal_bins
+from jaxfish.dynamics import age_length_key
 
 Means = Literal["whole_years", "half_years"] | None
 
@@ -127,7 +127,7 @@ def _normal(table: Table, age: np.ndarray, ages: np.ndarray, means: Means) -> np
                 'too old, set model.ageing_means = "whole_years".'
             )
         mean = np.where(stated, given - 0.5 * (means == "half_years"), age)
-    return normal_bins(ages - 0.5, mean, np.maximum(sd, 1e-9))
+    return np.asarray(age_length_key(ages - 0.5, mean, np.maximum(sd, 1e-9)))
 
 
 def _given(table: Table, ages: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""A Stock Synthesis model, as its own files define it. Start with ``model.py``."""

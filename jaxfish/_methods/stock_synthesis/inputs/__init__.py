@@ -1,0 +1,1 @@
+"""From a folder of Stock Synthesis files to a design and its arrays."""

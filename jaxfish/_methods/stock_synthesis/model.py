@@ -1,0 +1,69 @@
+"""A Stock Synthesis model as a NumPyro function, which is a ``contract.Form``.
+
+``population`` runs the stock, ``likelihood`` scores it, and ``derived`` gives what is reported. A
+site is one component of the objective, or one fleet's part of it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxfish._methods.stock_synthesis import derived
+from jaxfish._methods.stock_synthesis.design import Coordinates, Data, Design
+from jaxfish._methods.stock_synthesis.likelihood import Likelihood
+from jaxfish._methods.stock_synthesis.population import Population
+from jaxfish._workflows.contract import Draw, Position
+
+_CENTERING = 1e4  # the weight that holds the mean of centered deviations, which nothing else sees
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    design: Design
+
+    has_limits = False
+
+    def at_values(self, data: Data, values: Float[Array, " row"]) -> Draw:
+        import numpyro
+
+        population = Population(self.design, data, values)
+        likelihood = Likelihood(population)
+        for name, misfit in likelihood.misfits.items():
+            numpyro.factor(name, -misfit)
+        history = derived.history(population)
+        parameters = {
+            "r0": history.stock.r0,
+            "steepness": history.stock.steepness,
+            "sigma_r": jnp.asarray(history.sigma_r),
+            "Sum_recdevs": likelihood.deviation_sum,
+        }
+        reported = partial(derived.reported, population)
+        offers = {"reported": reported, "predicted": likelihood.predictions}
+        return Draw(history, likelihood.values, parameters, **offers)  # type: ignore[arg-type]
+
+    def at_position(self, data: Data, position: Position) -> Draw:
+        import numpyro
+
+        values, mean, log_jacobian = values_at(data.coordinates, position)
+        idle = jnp.where(data.coordinates.moves, 0, position)
+        numpyro.factor("centering", -_CENTERING * mean**2 - 0.5 * idle @ idle)
+        return self.at_values(data, values)._replace(log_jacobian=log_jacobian)
+
+    def simulated(self, key: PRNGKeyArray, data: Data, values: Float[Array, " row"]) -> Data:
+        raise NotImplementedError("Nothing asks for this: a self-test refuses such a fit.")
+
+
+def values_at(own: Coordinates, position: Position) -> tuple[Array, Array, Array]:
+    """The values, the mean that was taken off those that sum to zero, and the log Jacobian.
+
+    A sine reaches a bound, on which a mode may lie. A sampler has the logistic, and its Jacobian.
+    """
+    x = own.location + position
+    share = jnp.where(own.by_sine, (1 + jnp.sin(x)) / 2, jax.nn.sigmoid(x))
+    free = jnp.where(own.moves, own.low + (own.high - own.low) * share, own.start[own.indices])
+    mean = own.centered @ free / jnp.maximum(own.centered.sum(), 1)
+    log_jacobian = -jnp.sum(own.moves * (jax.nn.softplus(x) + jax.nn.softplus(-x)))
+    return own.start.at[own.indices].set(free - own.centered * mean), mean, log_jacobian
