@@ -17,6 +17,7 @@ from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows.fit import hmc_run, mode_search
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish._workflows.fit.target import log_posterior
 from jaxfish._workflows.sites import log_joint, traced
@@ -95,7 +96,7 @@ def warm_up(model: SSRA) -> dict[str, Any]:
 
     NUTS adapts a diagonal metric in that frame. A dense one, learned from so few draws, is slower.
     """
-    peak = mode_search.search(mode_search.Programs(Engine(), model))
+    peak = mode_search.search(Programs(Engine(), model))
     data, chains = Engine().cast((peak.target.data, hmc_run.first_chains(peak, CHAINS)))
 
     def own(key: Any, data: Any, chains: Any) -> Any:

@@ -9,11 +9,11 @@ from jaxfish._cli.common import add_run_flags, compute, in_words
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, or FILE.py:NAME")
+    parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, FOLDER or FILE.py:NAME")
     parser.add_argument(
         "--settings",
         metavar="FILE.toml",
-        help="for FILE.py:NAME: [advice], [diagnostics] and so on",
+        help="for FOLDER or FILE.py:NAME: [advice], [diagnostics] and so on",
     )
     add_run_flags(parser)
 

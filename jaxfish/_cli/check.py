@@ -9,7 +9,7 @@ from jaxfish._cli.reading import add_reading_flags, add_survey_flags, names, sou
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="any config, FILE.py:NAME, or indices, rates or tows"
+        "file", metavar="FILE", help="any config, a FOLDER, FILE.py:NAME, or indices, rates or tows"
     )
     add_survey_flags(parser)
     parser.add_argument("--species", type=names, default=["all"], metavar="NAME[,NAME...]")

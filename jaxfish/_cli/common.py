@@ -1,5 +1,6 @@
 """The flags and the steps that every computing command shares."""
 
+import os
 import sys
 import tomllib
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
@@ -61,11 +62,13 @@ def compute(
 ) -> int:
     """Run, save, print the checklist and a short table, and return the exit code."""
     with activity("starting"):
-        from jaxfish._io.folder import MANIFEST, check_kind, check_writable
+        from jaxfish._io.folder import MANIFEST, STARTER, check_kind, check_writable
 
         tables = list(filter(None, (getattr(options, name, None) for name in _TABLE_ARGUMENTS)))
         named = list(_named_in_config(options))
         fits = [str(path / MANIFEST) for path in named if path.is_dir()]
+        if (starter := Path(getattr(options, "config", None) or os.devnull, STARTER)).is_file():
+            tables, files = [*tables, str(starter)], (*files, "ss3.par", "ss_summary.sso")
         check_writable(Path(options.out), (*_USUAL_FILES, *files), dict.fromkeys(tables + fits))
         if not options.overwrite:
             command = "ssra" if options.command == "advise" else options.command

@@ -1,4 +1,4 @@
-"""Fit any stock model: a config, or a model of your own."""
+"""Fit any stock model: a config, a Stock Synthesis folder, or a model of your own."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -9,14 +9,16 @@ from jaxfish._cli.ssra import SAMPLING_FLAGS, add_sampling_flags
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, or FILE.py:NAME")
+    parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, FOLDER or FILE.py:NAME")
     parser.add_argument(
         "--method",
         choices=("smc", "bootstrap", "hmc", "mode", "evaluate"),
         help="default: smc for a config that it can fit, and else hmc",
     )
     parser.add_argument(
-        "--parameters", metavar="FILE", help="evaluate: a table of parameter and value"
+        "--parameters",
+        metavar="FILE",
+        help="evaluate: a table of parameter and value, or a .par file",
     )
     add_sampling_flags(parser)
 

@@ -1,6 +1,7 @@
 """``jaxfish.check``: validate inputs without fitting."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from jaxfish._commands.assess.config import is_assessment, read_plan
 from jaxfish._commands.mse_plan import is_evaluation
@@ -43,7 +44,7 @@ def check(
     split_by: Sequence[str] = (),
     quiet: bool = True,
 ) -> list[str]:
-    """Validate a config, your own model, or a table of indices, rates or tows, without fitting.
+    """Validate a config, a model, or a table of indices, rates or tows, without fitting.
 
     The other arguments are those of ``standardize``. Returns the warnings that a fit would give
     about the input. Unless ``quiet``, it prints what else a fit would not use.
@@ -54,7 +55,7 @@ def check(
     findings = Findings()
     path = as_source(given).path
     with findings.carrying_on():
-        if names_a_model(path):
+        if names_a_model(path) or (is_path(path) and Path(path).is_dir()):
             stock_model(path, Sampling(), 64, findings)
         elif isinstance(path, Mapping) or (is_path(path) and str(path).lower().endswith(".toml")):
             _check_config(path, findings)

@@ -16,6 +16,7 @@ from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import say
 
 MANIFEST = "run.json"
+STARTER = "starter.ss"  # which marks the folder of a Stock Synthesis model
 _STAGES = ("standardize", "combine", "ssra", "fit", "diagnostics", "sensitivities")
 _FITS = {"ssra", "fit", "assess"}  # one kind of result, in that any may replace another
 
@@ -44,6 +45,12 @@ def check_writable(
     existing = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing}: not a folder that can be written to. Choose another --out.")
+    for model in (Path(x).parent for x in inputs or () if Path(x).name == STARTER):
+        if (model / STARTER).is_file() and folder.resolve().is_relative_to(model.resolve()):
+            raise InputError(
+                f"{folder}: this is in the folder of the model, to which jaxfish never writes. "
+                "Choose another --out."
+            )
     manifest = read_manifest(folder)
     ours = {MANIFEST, *_files(manifest)} if manifest else ()
     for name in (MANIFEST, *names):

@@ -36,7 +36,8 @@ def layouts_of(own: pd.DataFrame) -> dict[str, pd.DataFrame]:
     for _, rows in own.groupby("layout"):
         years = "-".join(map(str, dict.fromkeys((rows["year"].min(), rows["year"].max()))))
         sexes_and_error = (" and ".join(map(str, rows[key].unique())) for key in told)
-        layouts[", ".join([years, *sexes_and_error])] = rows
+        label = ", ".join([years, *sexes_and_error])
+        layouts[label + f" ({len(layouts) + 1})" * (label in layouts)] = rows
     return layouts
 
 

@@ -19,6 +19,7 @@ from jaxfish._io import csv_files
 from jaxfish._io.checklist import Check
 from jaxfish._io.folder import MANIFEST, Contents, check_kind, read_manifest, write_folder
 from jaxfish._io.record import Record
+from jaxfish._io.stock_synthesis.writing import synthesis_files
 from jaxfish._io.swap import Writer
 from jaxfish._results import stored_inputs
 from jaxfish._runtime.errors import Findings, InputError
@@ -78,6 +79,8 @@ def contents_of(
     }
     if result.posterior:
         writers[_POSTERIOR] = partial(_write_draws, partial(pack, result.posterior))
+    for name, text in synthesis_files(result).items():
+        writers[name] = partial(Path.write_bytes, data=text.encode())
     if report:
         from jaxfish._results.report.page import report_files
 

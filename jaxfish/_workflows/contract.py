@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxfish._workflows.closed_loop.monitoring import Monitoring
     from jaxfish._workflows.closed_loop.records import Records
     from jaxfish._workflows.diagnostics.refits import Refits
-    from jaxfish._workflows.fit.mode_search import Programs
+    from jaxfish._workflows.fit.programs import Programs
     from jaxfish._workflows.fit.sample import Sample
     from jaxfish._workflows.fit.settings import Sampling
     from jaxfish._workflows.fit.target import Target
@@ -53,6 +53,14 @@ class Reported(NamedTuple):
     others: dict[str, Array]  # which join its parameters
 
 
+class Surveyed(NamedTuple):
+    """How an index follows the stock."""
+
+    counted: Float[Array, "age sex"]  # what a fish adds to it in the last year
+    abundance: Float[Array, " year"]
+    extra_sd: Float[Array, ""]
+
+
 class Draw(NamedTuple):
     """One run of a model."""
 
@@ -65,6 +73,7 @@ class Draw(NamedTuple):
     # These are called only by the programs that need them.
     reported: Callable[[], Reported] | None = None
     predicted: Callable[[], dict[str, Prediction]] | None = None  # if its sites cannot say
+    surveyed: Callable[[], dict[str, Surveyed]] | None = None  # likewise, by index
 
 
 class ForecastForm(Hashable, Protocol):
@@ -86,6 +95,10 @@ class Form(Hashable, Protocol):
     @property
     def has_limits(self) -> bool:
         """Whether a small ``violation`` is possible, so that a chain has to be kept from one."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether one draw's arrays fill a CPU's vectors, so that a batch only spills its cache."""
 
 
 class Source(NamedTuple):
@@ -238,6 +251,11 @@ class StockModel(Stock, ABC):
     shows: frozenset[str] = frozenset()  # which of catch and apical_f are worth reporting
     prior_years: Sequence[int] = ()  # those with a prior on the stock, which a peel removes
     divergence_remedy: str
+    # If it is climbed in phases: the one in which each coordinate starts to move, or -1 for none.
+    phases: np.ndarray | None = None
+    coordinate_names: Sequence[str] = ()  # if each coordinate is one parameter
+    index_times: Mapping[str, float] = {}  # of the indices that a stored record can carry on
+    advice_defaults: Mapping[str, Any] = {}  # settings of the advice that its own files imply
 
     @abstractmethod
     def first_target(self) -> "Target":
@@ -291,6 +309,11 @@ class StockModel(Stock, ABC):
     def draw_values(self, result: Result) -> Values:
         """Those of a fit of this model, as ``form`` takes them."""
 
+    @property
+    def digest(self) -> str:
+        """What changes if the model or its data do, for a model without a config."""
+        raise NotImplementedError
+
     def logged_rows(self) -> np.ndarray:
         """Which of its values are nearer to normal as logarithms."""
         return np.zeros(len(self.value_names), bool)
@@ -305,6 +328,10 @@ class StockModel(Stock, ABC):
         """The model as ``hmc`` and ``mode`` fit it."""
         return self
 
+    def for_sampling(self) -> "StockModel":
+        """The model as ``hmc`` fits it, if that is not as ``mode`` does."""
+        return self
+
     def own_sample(self, engine: Engine, sampling: "Sampling") -> "Sample":
         """By a method that only this model has."""
         raise NotImplementedError
@@ -317,6 +344,14 @@ class StockModel(Stock, ABC):
         self, engine: Engine, ends: list[int], left_out: list[Source], stages: int
     ) -> "Refits | None":
         """By its own method, if it was fitted by one."""
+        return None
+
+    def jittered(self, target: "Target", count: int, seed: int) -> Positions:
+        """Starts about its own, for a model with ``phases``."""
+        raise NotImplementedError
+
+    def component_of(self, site: str) -> str | None:
+        """The row of ``likelihood.csv`` that a site adds to, if that is not its source or itself."""
         return None
 
     def own_tables(self, details: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:

@@ -12,6 +12,7 @@ from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Draw, Form, StockModel, Values
 from jaxfish._workflows.fit import hmc_run, mode_search
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import limits_of, log_posterior
 from jaxfish._workflows.replicates.experiment import SELF_TEST_DRAWS, Scores, mixed, recovery
 from jaxfish._workflows.sites import traced
@@ -63,7 +64,7 @@ class SelfTest:
 
 
 def self_test(model: StockModel, result: Result) -> tuple[SelfTest, PyTree]:
-    peak = mode_search.search(mode_search.Programs(Engine(), model))
+    peak = mode_search.search(Programs(Engine(), model))
     chains = hmc_run.first_chains(peak, _CHAINS)
     tuning = chains.tuning._replace(log_step=0 * chains.tuning.log_step + _FIRST_LOG_STEP)
     scored = tuple((name.replace("/", " "), key) for name, key in model.parameter_keys.items())

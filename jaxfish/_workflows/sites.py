@@ -5,12 +5,16 @@ NumPyro is imported only here and when a model is traced, so a stored program ne
 
 import threading
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfish._cpu.rows import total
+from jaxfish._runtime.forms import by_device
 from jaxfish.observations._composition import log_kernel
 
 _T = TypeVar("_T")
@@ -36,6 +40,13 @@ def traced(model: Callable[..., _T], *arguments: Any) -> tuple[_T, Sites]:
         with handlers.block(), handlers.trace() as sites:
             returned = model(*arguments)
     return returned, {name: site for name, site in sites.items() if site["type"] == "sample"}
+
+
+def over_draws(function: Callable[[Array], _T], draws: Array, one_by_one: bool) -> _T:
+    """``vmap``. A CPU may take them ``one_by_one`` instead."""
+    if not one_by_one:
+        return jax.vmap(function)(draws)
+    return by_device(draws, cpu=partial(lax.map, function), default=jax.vmap(function))
 
 
 def log_terms(sites: Sites, constants: bool = True) -> dict[str, Float[Array, ""]]:

@@ -75,6 +75,9 @@ class Recorded(NamedTuple):
     catch: Float[Array, "year fleet #draw"]  # in weight
     deviations: Float[Array, "year draw"]
     surveys: Surveys | None = None
+    shares: Float[Array, "2 fleet draw"] | None = (
+        None  # of the future's F and catch, if it has its own
+    )
 
 
 def recorded(history: dynamics.History) -> Recorded:
@@ -82,7 +85,13 @@ def recorded(history: dynamics.History) -> Recorded:
     years, first = history.years, history._spin_up
     biology = jax.tree.map(lambda x: x[first:] if len(x) > 1 else x, biology_by_year(history))
     by_year = years.ssb, years.f, catch_in_weight(history), history.deviations
-    return Recorded._make([last_state(history), biology, *(x[first:] for x in by_year), None])
+    state, shares = last_state(history), history._future_shares
+    if shares is not None:
+        future = state.stock.biology
+        each = future.selectivity * weight_in_catch(future) * years.numbers[-1]
+        caught = shares * each.sum((1, 2)) + 1e-30
+        shares = jnp.stack([shares, caught / caught.sum()])
+    return Recorded._make([state, biology, *(x[first:] for x in by_year), None, shares])
 
 
 def last_state(history: dynamics.History) -> State:

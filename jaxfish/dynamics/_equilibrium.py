@@ -186,7 +186,7 @@ def survivorship(z: Float[Array, "age sex"], dying: Float[Array, "age sex"]) -> 
 
 def _per_recruit(stock: Stock, f: ByFleet) -> tuple[Float[Array, "age sex"], Scalar, Scalar]:
     """Follow one recruit through its life: its survivors, spawning output and catch."""
-    if stock._age_by_age:
+    if stock._age_by_age and stock.recruit_shares is None:
         return _per_recruit_of_many(stock, f)
     biology, shares = stock.biology, stock.recruit_shares
     f_at_age = f[:, None, None] * biology.selectivity

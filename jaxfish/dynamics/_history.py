@@ -52,6 +52,7 @@ class History:
     _initial_deviations: Float[Array, " age"] | None = None
     # What holds in a forecast, if that is not the mean of the reference years.
     _future: Biology | None = None
+    _future_shares: Float[Array, " fleet"] | None = None  # of F
 
 
 class Variability(NamedTuple):

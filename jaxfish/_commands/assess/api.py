@@ -17,6 +17,7 @@ from jaxfish._commands.assess.config import Plan, flat_index, read_own_plan, rea
 from jaxfish._commands.assess.remedies import in_keys
 from jaxfish._commands.sources import fitted_stock
 from jaxfish._io.folder import check_kind, check_writable
+from jaxfish._io.source import is_path
 from jaxfish._methods.combine import api as combine
 from jaxfish._methods.own.loading import names_a_model
 from jaxfish._methods.ssra.inputs.parameters import shared_error_names
@@ -45,6 +46,8 @@ _FROM_THE_FIT = (
     "log_evidence_error",
     "advice",
     "record",
+    "advice_defaults",
+    "stock_synthesis",
 )
 
 
@@ -64,8 +67,8 @@ def assess(
 
     Args:
         config: A TOML file or a dict: an SSRA config with sections for the other stages. Or a
-            model of your own, as ``fit`` takes it.
-        settings: For a model of your own, a TOML file or a dict with any of ``title``,
+            Stock Synthesis folder or a model of your own, as ``fit`` takes them.
+        settings: For a folder or your own model, a TOML file or a dict with any of ``title``,
             ``catch_unit``, ``[sampling]``, ``[advice]`` and ``[diagnostics]``.
         out: Where to write the result and each stage's, all together at the end. A stage whose
             inputs are unchanged is reused, also from a run that was interrupted.
@@ -76,10 +79,12 @@ def assess(
         InputError: If any stage's input is wrong. All are checked before the first one runs.
     """
     findings = Findings()
-    if names_a_model(config):
+    if names_a_model(config) or (is_path(config) and Path(config).is_dir()):  # type: ignore[arg-type]
         plan = read_own_plan(config, settings or {}, precision, findings)
     elif settings is not None:
-        raise InputError("settings are for a model of your own. A config holds its own: move them.")
+        raise InputError(
+            "settings are for a folder or a model of your own. A config holds its own: move them."
+        )
     else:
         plan = read_plan(config, findings)  # type: ignore[arg-type]
     if out is not None:

@@ -3,32 +3,30 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from jaxfish._commands.assess import sensitivities
 from jaxfish._commands.assess.remedies import in_keys
+from jaxfish._commands.sources import stock_model
 from jaxfish._io.config import ConfigSource, Section, SourceSetting, read_toml, validate
 from jaxfish._io.indices import read_indices
 from jaxfish._io.samples import samples_of
 from jaxfish._methods.combine import inputs as combine
 from jaxfish._methods.combine.inputs import Settings as CombineSettings
-from jaxfish._methods.own import api as own_models
 from jaxfish._methods.ssra.api import METHODS, model_of
 from jaxfish._methods.ssra.inputs import stock as ssra
 from jaxfish._methods.ssra.inputs.config import Config as SSRAConfig
 from jaxfish._methods.standardize.inputs import tows as standardize
 from jaxfish._methods.standardize.inputs.settings import Settings as StandardizeSettings
 from jaxfish._runtime.errors import Findings, InputError, choose
+from jaxfish._workflows.advice.api import with_defaults
 from jaxfish._workflows.advice.settings import Settings as AdviceSettings
 from jaxfish._workflows.advice.settings import check as check_advice
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.diagnostics.api import Settings as DiagnosticsSettings
 from jaxfish._workflows.fit.settings import Sampling
-
-if TYPE_CHECKING:
-    from jaxfish._methods.own.stock_model import OwnModel
 
 
 class Standardize(StandardizeSettings):
@@ -87,7 +85,7 @@ class Plan:
     indices: pd.DataFrame | None
     stock: ssra.Inputs | None
     sensitivities: dict[str, "Plan"] = field(default_factory=dict)
-    own: "OwnModel | None" = None  # a user's model, in the place of the ``stock``
+    own: StockModel | None = None  # a user's model or a folder's, in the place of the ``stock``
 
 
 def is_assessment(content: Mapping[str, Any]) -> bool:
@@ -111,12 +109,16 @@ def read_plan(config: ConfigSource, findings: Findings) -> Plan:
 
 
 def read_own_plan(source: Any, settings: ConfigSource, precision: int, findings: Findings) -> Plan:
-    """Of a user's model, whose ``settings`` hold the sections that follow the model."""
+    """Of a user's model or a folder's, whose ``settings`` hold the sections that follow the model."""
     content, name, _ = read_toml(settings, findings)
     name = "settings" if isinstance(settings, Mapping) else name
-    own = validate({k: None if x is False else x for k, x in content.items()}, _OfOwnModel, name)
+    content = {key: None if x is False else x for key, x in content.items()}
+    own = validate(content | {"advice": None}, _OfOwnModel, name)
+    model, sampling = stock_model(source, own.sampling.chosen(), precision, findings)
+    if isinstance(advice := content.get("advice", {}), Mapping):
+        content["advice"] = with_defaults(model.advice_defaults, advice)
+    own = validate(content, _OfOwnModel, name)
     stages = Stages(sampling=own.sampling, advice=own.advice, diagnostics=own.diagnostics)
-    model, sampling = own_models.model_of(source, own.sampling.chosen(), precision, findings)
     _check_stages(model, stages, name, findings)
     findings.stop_if_any()
     labels = own.model_dump(include={"title", "catch_unit"}, exclude_none=True)

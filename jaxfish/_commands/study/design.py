@@ -134,6 +134,11 @@ def _scenario(
 
 def _self_tests(folder: Path, engine: Engine, model: Any) -> list[Scenario]:
     refuse_edited(result := load(folder))
+    if "stock_synthesis" in result.run:
+        raise InputError(
+            f"{folder}: a self-test cannot simulate the data of a Stock Synthesis model. Its "
+            "retrospectives, profiles and jitters come from assess."
+        )
     if own.is_own(result):
         refitted = own.passed_again(result, model, engine)
         identity = result.run["settings"], refitted.digest

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfish._methods.own import stored
 from jaxfish._methods.own.loading import load_function
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._runtime.progress import activity
+from jaxfish._workflows import record
 from jaxfish._workflows.fit import estimate
 from jaxfish._workflows.fit.settings import Sampling
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def is_own(result: Result) -> bool:
-    return stored.KEY in result.run
+    return record.KEY in result.run and record.UNCONSTRAINED in result.posterior
 
 
 def model_of(

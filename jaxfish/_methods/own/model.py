@@ -40,7 +40,7 @@ class Own:
     function: Callable[[], Any]
     shapes: Mapping[str, tuple[int, ...]]  # of each latent site, unconstrained
 
-    has_limits = False
+    has_limits = is_large = False
 
     def at_position(self, data: Data, position: Position) -> Draw:
         return self.at_values(data, data.location + data.scale * position)

@@ -14,12 +14,13 @@ from jaxtyping import Array, PyTree
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from jaxfish._methods.own import consistency, prior_draws, sources, stored
+from jaxfish._methods.own import consistency, prior_draws, sources
 from jaxfish._methods.own.loading import blaming
 from jaxfish._methods.own.model import OF_THE_STOCK, Data, Own, split
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
+from jaxfish._workflows import record
 from jaxfish._workflows.contract import Positions, Source, StockModel, Values, Variables
 from jaxfish._workflows.fit.outputs import STANDARD_NAMES
 from jaxfish._workflows.fit.sample import Sample
@@ -91,7 +92,7 @@ class OwnModel(StockModel):
         if not self._latent:
             raise InputError("it samples no parameter. Give at least one a prior.")
         for name, site in draws.sites.items():
-            if "/" in name or name.startswith(stored.PREFIX):
+            if "/" in name or name.startswith(record.PREFIX):
                 raise InputError(f"a result cannot store a site named '{name}'. Rename it.")
             if name in OF_THE_STOCK and site.role == "latent":
                 if not np.allclose(
@@ -228,7 +229,7 @@ class OwnModel(StockModel):
             draws = np.asarray(sample.status.parameters[name])
             shown[label], axes = sources.labelled(draws, self._years.get(name), number)
             labels |= axes
-        kept: Variables = {stored.UNCONSTRAINED: (sample.values, "coordinate")}
+        kept: Variables = {record.UNCONSTRAINED: (sample.values, "coordinate")}
         if scores := self.scores(sample):
             kept["score"] = np.stack(list(scores.values()), -1), "parameter"
         return shown, kept, labels
@@ -267,10 +268,12 @@ class OwnModel(StockModel):
         return np.array(engine.call(convert, values))
 
     def finished(self, engine: Engine, sample: Sample, result: Result) -> Result:
-        return stored.with_record(engine, self, sample, result)
+        stock = self.draws.history.stock
+        curve = int(stock.first_age), self.spawning_time, stock.recruitment
+        return record.with_record(engine, self, sample, result, curve)
 
     def draw_values(self, result: Result) -> Values:
-        values = result.posterior[stored.UNCONSTRAINED].to_numpy()
+        values = result.posterior[record.UNCONSTRAINED].to_numpy()
         return values.reshape(-1, values.shape[2]).T
 
     # Refits

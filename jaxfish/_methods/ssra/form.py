@@ -24,6 +24,8 @@ class Definition:
 
     design: Model
 
+    is_large = False
+
     @property
     def has_limits(self) -> bool:
         return self.design.begins != "unfished" or bool(self.design.depletion_families)

@@ -29,6 +29,7 @@ from jaxfish._workflows.closed_loop.monitoring import Monitoring, active_fleets
 from jaxfish._workflows.closed_loop.records import BY_FUTURE, Records
 from jaxfish._workflows.contract import Programme, StockModel
 from jaxfish._workflows.fit import mode_search
+from jaxfish._workflows.fit.programs import LEVEL, Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.state import State, last_state, yield_at_msy
 from jaxfish.dynamics import History
@@ -37,7 +38,7 @@ from jaxfish.management import Seen
 
 _TRACE = 1e-12  # of a catch, which marks a fleet as active and changes no mix of fleets
 _MOST_PASSES = 400
-_LEVEL = {f"float{bits}": level for bits, level in mode_search.LEVEL.items()}
+_LEVEL = {f"float{bits}": level for bits, level in LEVEL.items()}
 
 
 class Start(NamedTuple):
@@ -184,7 +185,7 @@ def so_far(engine: Engine, whole: Problem, monitoring: Monitoring, records: Reco
 
 def pilot(engine: Engine, real: StockModel, whole: Problem) -> Target:
     """The mode of the ``real`` data, with the standard errors of the data to come."""
-    programs, last = mode_search.Programs(engine, real), real.data.last_year
+    programs, last = Programs(engine, real), real.data.last_year
     engine.prepare(*programs.calls())
     target = mode_search.search(programs).target
     centering, rows = target.data.centering, np.minimum(np.arange(len(whole.years)), last)

@@ -6,7 +6,7 @@ from jaxfish._methods.ssra import coordinates
 from jaxfish._methods.ssra.design import Centering
 from jaxfish._methods.ssra.problem import Problem
 from jaxfish._workflows.contract import Positions
-from jaxfish._workflows.fit.mode_search import Programs
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._priors import Prior
 

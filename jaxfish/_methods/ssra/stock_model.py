@@ -47,7 +47,7 @@ from jaxfish._workflows.contract import (
 )
 from jaxfish._workflows.diagnostics.refits import Refits
 from jaxfish._workflows.fit import derived
-from jaxfish._workflows.fit.mode_search import Programs
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish._workflows.fit.target import Target

@@ -1,20 +1,14 @@
-"""The quantities that Stock Synthesis reports, and the record that the workflows read."""
+"""The quantities that Stock Synthesis reports, under its own names."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxfish import dynamics
-from jaxfish._methods.stock_synthesis import benchmarks, fishing, forecast, recruitment
+from jaxfish._methods.stock_synthesis import benchmarks, fishing, forecast
 from jaxfish._methods.stock_synthesis.benchmarks import Benchmarks
 from jaxfish._methods.stock_synthesis.fishing import Fishing
 from jaxfish._methods.stock_synthesis.population import Population, Years, one, over_rows
 from jaxfish._methods.stock_synthesis.schedule import ByClass, Schedule
 from jaxfish._workflows.contract import Reported
-from jaxfish.dynamics._population import recruits_from
 
 Quantities = dict[str, Array]
 
@@ -36,6 +30,7 @@ def reported(population: Population) -> Reported:
             for x in (last.schedule.dead, last.schedule.retained)
         )
         named |= {"ForeCatch_": dead, "OFLCatch_": ahead.ofl, "ForeCatchret_": retained}
+        named["TotCatch_"] = named["TotCatch_"].at[population.design.years :].set(dead)
         named["HCR_inflect"] = terms.rule[0] * ahead.anchor
     best = points.msy
     f_msy = best.f + benchmarks.set_f(population).sum()
@@ -128,79 +123,3 @@ def _ratios(population: Population, points: Benchmarks, yearly: Quantities) -> Q
         "SPRratio_": spr,
         "F_": yearly["F_"] / (against[options.f_basis].reported_f if options.f_basis else 1),
     }
-
-
-def history(population: Population) -> dynamics.History:
-    """In the terms of ``dynamics``: a fleet's selectivity and catch are of the fish that it kills."""
-    design, life, (_, years) = population.design, population.life, population.recorded
-    own, parameters, start = design.recruiting, population.parameters, population.start
-    first, year = one(0, years.schedule), years.fishing
-    by_age, dead = life.settlement_age, years.schedule.dead.numbers
-    caught = year.f[..., None, None] * dead * (years.numbers * year.present)[:, None]
-    biology = _biology(population, years.schedule)
-    if design.fishery.pope:  # the selectivity with which Baranov's equation kills as many
-        rate = jnp.sum(year.f[..., None, None] * dead, 1)
-        factor = jnp.where(rate > 1e-9, (year.z - years.schedule.mortality) / (rate + 1e-300), 1)
-        biology = biology._replace(selectivity=_by_age(dead * factor[:, None], by_age))
-    curve = recruitment.stock_of(own, parameters[own.curve_indices], start.ssb_per_recruit)
-    stock = replace(
-        curve,
-        biology=_biology(population, first),
-        first_age=by_age,
-        spawning_time=life.spawning_time * life.spawns_late,
-        recruit_shares=fishing.settlers(life, population.shares, first.mortality),
-    )
-    initial = fishing.spawners(life, first, start.numbers, start.fishing.z)
-    parents = jnp.append(initial, years.ssb[:-1]) if life.lag else years.ssb
-    settled = years.numbers[:, 0, by_age] / stock.recruit_shares[0]  # type: ignore[index]
-    landed = year.of(years.numbers, years.schedule.dead.biomass)
-    arrays = (_by_age(x, by_age) for x in (years.numbers, year.z, caught))
-    numbers, z, caught = arrays
-    ahead = recruitment.initial_deviations(own, population.data.deviations, parameters, life.ages)
-    sd, rho = parameters[own.sd_index, own.autocorrelation_index]
-    return dynamics.History(
-        design.first_year,
-        stock,
-        dynamics.Year(
-            numbers,
-            year.f,
-            z,
-            caught,
-            landed,
-            years.recruits.number,
-            years.ssb,
-            jnp.ones(design.years, bool),
-        ),
-        jnp.log(settled / recruits_from(stock, parents)),
-        sigma_r=sd * (own.deviations > 0),
-        bias_correction=own.curve != recruitment.CONSTANT,
-        autocorrelation=rho if own.autocorrelated else None,
-        biology=biology,
-        reference_years=population.data.terms.forecast_share_years > 0,
-        max_f=design.fishery.max_f if not design.fishery.pope else 3.0,
-        _initial_deviations=jnp.append(ahead[by_age + 1 :], ahead[-1]),
-        _future=_biology(population, forecast.first_schedule(population)),
-    )
-
-
-def _by_age(
-    x: Float[Array, "*batch morph age"], first_age: int
-) -> Float[Array, "*batch age morph"]:
-    return jnp.swapaxes(x[..., first_age:], -1, -2)
-
-
-def _biology(population: Population, own: Schedule) -> dynamics.Biology:
-    numbers, biomass = own.dead
-    weight = jnp.where(
-        numbers > 0, biomass / jnp.where(numbers > 0, numbers, 1), own.weight[..., None, :, :]
-    )
-    arrays = (
-        own.mortality,
-        own.weight,
-        own.fecundity * (np.arange(population.life.ages) > 0),
-        numbers,
-        weight,
-    )
-    return dynamics.Biology._make(
-        jax.tree.map(lambda x: _by_age(x, population.life.settlement_age), arrays)
-    )

@@ -37,6 +37,17 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Survey:
+    """An index of numbers or of biomass, as a closed loop carries it on."""
+
+    name: str
+    fleet: int
+    in_numbers: bool
+    time: float
+    extra_sd_index: int
+
+
+@dataclass(frozen=True)
 class Management:
     """Options are numbered as in the starter and forecast files."""
 
@@ -70,6 +81,7 @@ class Design:
     recruiting: Recruiting
     varying: Varying
     blocks: tuple[Block, ...]
+    surveys: tuple[Survey, ...]
     management: Management
     age_bins: tuple[float, ...]
     counts_log_sd: bool  # whether densities include the logs of their SDs

@@ -17,7 +17,6 @@ from jaxfish._methods.stock_synthesis.benchmarks import Benchmarks
 from jaxfish._methods.stock_synthesis.fishing import ByFleet, Fishing, Scalar
 from jaxfish._methods.stock_synthesis.population import (
     Population,
-    State,
     Years,
     at,
     mean,

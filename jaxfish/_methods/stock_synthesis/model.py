@@ -9,10 +9,11 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxfish._methods.stock_synthesis import derived
 from jaxfish._methods.stock_synthesis.design import Coordinates, Data, Design
+from jaxfish._methods.stock_synthesis.history import history_of, surveyed
 from jaxfish._methods.stock_synthesis.likelihood import Likelihood
 from jaxfish._methods.stock_synthesis.population import Population
 from jaxfish._workflows.contract import Draw, Position
@@ -26,6 +27,10 @@ class Synthesis:
 
     has_limits = False
 
+    @property
+    def is_large(self) -> bool:
+        return self.design.life.with_lengths
+
     def at_values(self, data: Data, values: Float[Array, " row"]) -> Draw:
         import numpyro
 
@@ -33,23 +38,24 @@ class Synthesis:
         likelihood = Likelihood(population)
         for name, misfit in likelihood.misfits.items():
             numpyro.factor(name, -misfit)
-        history = derived.history(population)
+        history = history_of(population)
         parameters = {
             "r0": history.stock.r0,
             "steepness": history.stock.steepness,
             "sigma_r": jnp.asarray(history.sigma_r),
             "Sum_recdevs": likelihood.deviation_sum,
+            "objective": sum(likelihood.misfits.values()),
         }
         reported = partial(derived.reported, population)
-        offers = {"reported": reported, "predicted": likelihood.predictions}
-        return Draw(history, likelihood.values, parameters, **offers)  # type: ignore[arg-type]
+        offers: PyTree = {"reported": reported, "predicted": likelihood.predictions}
+        offers["surveyed"] = partial(surveyed, population)
+        return Draw(history, likelihood.values, parameters, **offers)
 
     def at_position(self, data: Data, position: Position) -> Draw:
         import numpyro
 
         values, mean, log_jacobian = values_at(data.coordinates, position)
-        idle = jnp.where(data.coordinates.moves, 0, position)
-        numpyro.factor("centering", -_CENTERING * mean**2 - 0.5 * idle @ idle)
+        numpyro.factor("centering", -_CENTERING * mean**2)
         return self.at_values(data, values)._replace(log_jacobian=log_jacobian)
 
     def simulated(self, key: PRNGKeyArray, data: Data, values: Float[Array, " row"]) -> Data:
@@ -65,5 +71,5 @@ def values_at(own: Coordinates, position: Position) -> tuple[Array, Array, Array
     share = jnp.where(own.by_sine, (1 + jnp.sin(x)) / 2, jax.nn.sigmoid(x))
     free = jnp.where(own.moves, own.low + (own.high - own.low) * share, own.start[own.indices])
     mean = own.centered @ free / jnp.maximum(own.centered.sum(), 1)
-    log_jacobian = -jnp.sum(own.moves * (jax.nn.softplus(x) + jax.nn.softplus(-x)))
+    log_jacobian = -jnp.sum(jax.nn.softplus(x) + jax.nn.softplus(-x))
     return own.start.at[own.indices].set(free - own.centered * mean), mean, log_jacobian

@@ -7,8 +7,10 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.special import ndtr, ndtri
 
 FAMILIES = ("uniform", "symmetric beta", "beta", "lognormal", "lognormal", "gamma", "normal")
+_GRID = 2001
 _MARGIN = 1e-4  # by which a beta prior reaches beyond its bounds
 
 
@@ -73,3 +75,24 @@ def _terms(line: Stated) -> dict[str, float]:
         return {}
     mean -= 0.5 * sd**2 * (line.family == 4)
     return {"logged": line.family != 6, "mean": mean, "precision": sd**-2}
+
+
+class Bounded:
+    """One parameter's prior between its bounds, as a ``contract.Quantiles``."""
+
+    def __init__(self, line: Stated) -> None:
+        self.family, self.support = FAMILIES[line.family], (line.low, line.high)
+        near = line.prior + line.prior_sd * np.linspace(-7, 7, _GRID)
+        near = np.exp(near.clip(max=700)) if line.family in (3, 4) else near
+        self._points = np.unique(np.r_[np.linspace(*self.support, _GRID), near].clip(*self.support))
+        middles = (self._points[1:] + self._points[:-1]) / 2
+        with np.errstate(all="ignore"):
+            misfit = np.nan_to_num(priors_of([(0, line)]).each(middles[:, None])[:, 0], nan=np.inf)
+        mass = np.append(0, np.cumsum(np.exp(misfit.min() - misfit) * np.diff(self._points)))
+        self._levels = mass / mass[-1]
+
+    def at_score(self, scores: ArrayLike) -> np.ndarray:
+        return np.interp(ndtr(scores), self._levels, self._points)
+
+    def score_of(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(ndtri(np.interp(values, self._points, self._levels).clip(1e-9, 1 - 1e-9)))

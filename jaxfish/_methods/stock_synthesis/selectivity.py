@@ -117,7 +117,9 @@ def parts_of(
             kept, dead = shared or _discarding(life.sexes, own, bins, parameters, rows)
             retained.append(kept)
             dying.append(dead)
-        tables.append([jnp.stack(jnp.broadcast_arrays(*x), 1) for x in (selected.values(), retained, dying)])
+        tables.append(
+            [jnp.stack(jnp.broadcast_arrays(*x), 1) for x in (selected.values(), retained, dying)]
+        )
     (length, length_kept, length_dying), (age, age_kept, age_dying) = tables
     return Parts(
         Fates(length, length * length_kept, length * length_dying),

@@ -184,7 +184,7 @@ def discards(block: Block, own: Discards, sampled: Sampled) -> Scored:
     if "truncated" in block.features:
         inside = normal_cdf((1 - expected) / own.sd) - normal_cdf(-expected / own.sd)
         misfit -= jnp.log(jnp.where(cut, inside, 1))
-    return Scored(misfit, expected, own.sd**2)
+    return Scored(misfit, expected, (own.sd * jnp.where(logged, own.observed, 1)) ** 2)
 
 
 def mean_sizes(_: Block, own: MeanSizes, sampled: Sampled) -> Scored:

@@ -70,7 +70,7 @@ def advice_rows(result: Record) -> pd.DataFrame:
 
 def last_estimates(result: Record) -> pd.DataFrame:
     """The summary's rows without a year or of the last, with a ``value`` and its ``mc_error``."""
-    rows = result.summary
+    rows = result.summary[~result.summary["quantity"].str.startswith("forecast_")]
     rows = rows[rows["year"].isna() | (rows["year"] == rows["year"].max())]
     draws = result.posterior.sizes.get("draw", np.nan)  # a mode's are independent
     error = MEDIAN_ERROR * rows["sd"] / rows["ess"].fillna(draws) ** 0.5

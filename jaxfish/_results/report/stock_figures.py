@@ -28,6 +28,7 @@ from jaxfish._results.report.rounding import number
 from jaxfish._results.report.vocabulary import Words, catch_unit, ssb_unit
 
 _BAND = ["quantity", "year", "median", "lower", "upper"]
+_MOST_PRIORS = 30
 _OBSERVATIONS = {
     "index": "Index (its own unit)",
     "gradient": "Next year / this year",
@@ -55,7 +56,7 @@ def stock(result: Record) -> Plates:
 
 def _status(result: Record, labels: dict[str, str], unit: str) -> Plate:
     quantities = {"ssb_over_ssb_msy": "SSB / SSBmsy", "f_over_f_msy": "F / Fmsy", **labels}
-    quantities |= {"depletion": "SSB / unfished SSB", "recruits": "Recruits (fish)"}
+    quantities |= {"depletion": "SSB / unfished SSB", "recruits": Words(result)("recruits")}
     figure, all_axes = panels(7, height=2.1)
     for axes, (quantity, label) in zip(all_axes, quantities.items(), strict=False):
         band(axes, rows_of(result.summary, quantity))
@@ -195,14 +196,17 @@ def _fits(fitted: pd.DataFrame) -> Plate:
 def _priors(result: Record) -> Plates:
     priors = {name: p for name, p in result.run["priors"].items() if isinstance(p, dict)}
     priors = {k: p for k, p in priors.items() if not k.startswith(("selectivity_", "composition_"))}
-    filtered = result.tables.get("prior_posterior")
+    priors, filtered = (
+        dict(list(priors.items())[:_MOST_PRIORS]),
+        result.tables.get("prior_posterior"),
+    )
     if not priors:
         return
     (figure, all_axes), bins = panels(len(priors), 3, 2.2), []
     for axes, (name, prior) in zip(all_axes, priors.items(), strict=False):
         variable, _, index = name.partition("[")
-        own = result.posterior.get(name)
-        own = result.posterior[variable].sel(index=index[:-1]) if own is None else own
+        if (own := result.posterior.get(name)) is None:
+            own = result.posterior[variable if index else "estimate"].loc[:, :, index[:-1] or name]
         draws = own.to_numpy().ravel()
         ends = min(prior["percentiles"][0], draws.min()), max(prior["percentiles"][-1], draws.max())
         logged = prior["family"].startswith("log")

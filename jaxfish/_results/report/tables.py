@@ -16,6 +16,7 @@ _AS_STORED = {
     "likelihood": "Negative log likelihoods, at the estimate",
     "mohns_rho": "Retrospective bias",
     "mase": "Hindcast skill",
+    "jitters": "Fits from jittered starts, after that from the model's own",
     "composition_weights": "The weight and the fit of each source of compositions",
     "runs_test": "Runs test of the residuals",
     "index": "Index",
@@ -218,7 +219,8 @@ def _by_fleet(result: Record) -> pd.DataFrame:
     abc = advice_rows(result).loc["abc"]
     share = abc["mc_error"] / (abc["value"] or 1)
     cells = rows[["fleet", "kind", "year"]].rename(columns=str.capitalize)
-    for column, title in (("weight", f"Weight ({catch_unit(result)})"), ("numbers", "Fish")):
+    fish = Words(result).units["fish"].capitalize()
+    for column, title in (("weight", f"Weight ({catch_unit(result)})"), ("numbers", fish)):
         cells[title] = [
             to_error(x, share * x) if x > 1e-9 * abc["value"] else "0" for x in rows[column]
         ]

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxfish._io.record import Record
 
-# {catch} and {ssb} stand for units.
+# {catch}, {ssb} and {fish} stand for units.
 _QUANTITIES = {
-    "r0": "Unfished recruits, R0 (fish)",
+    "r0": "Unfished recruits, R0 ({fish})",
     "steepness": "Steepness",
     "sigma_r": "Recruitment SD (log scale)",
     "m_multiplier": "Multiplier of natural mortality",
@@ -28,7 +28,7 @@ _QUANTITIES = {
     "f": "Fishing mortality, F (per year)",
     "fleet_f": "F of the fleet (per year)",
     "apical_f": "F of the most fished age (per year)",
-    "recruits": "Recruits (fish)",
+    "recruits": "Recruits ({fish})",
     "recruitment_deviation": "Recruitment deviation (log scale)",
     "total_biomass": "Total biomass ({catch})",
     "vulnerable_biomass": "Vulnerable biomass ({catch})",
@@ -42,6 +42,10 @@ _QUANTITIES = {
     "p_overfished": "Chance that it is overfished",
     "p_overfishing": "Chance of overfishing",
     "log_evidence": "Log evidence",
+    "forecast_ssb": "SSB by forecast.ss ({ssb})",
+    "forecast_recruits": "Recruits by forecast.ss ({fish})",
+    "forecast_ofl": "Overfishing limit by forecast.ss ({catch})",
+    "forecast_catch": "Catch by forecast.ss ({catch})",
     "ofl": "Overfishing limit ({catch})",
     "abc": "Acceptable catch ({catch})",
     "control_rule_catch": "Catch by the control rule ({catch})",
@@ -117,6 +121,7 @@ def ssb_unit(result: Record) -> str:
 class Words:
     def __init__(self, result: Record) -> None:
         self.units = {"catch": catch_unit(result), "ssb": ssb_unit(result)}
+        self.units["fish"] = "thousands" if "stock_synthesis" in result.run else "fish"
 
     def __call__(self, name: str) -> str:
         """Of a quantity, a column or a check. A part in square brackets is the user's own."""

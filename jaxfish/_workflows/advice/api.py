@@ -27,9 +27,16 @@ def settings_for(
 ) -> tuple[Settings, dict[str, Any]]:
     """Also returns those that are carried over from the result's earlier advice."""
     earlier = {} if reset else result.run.get("advice", {}).get("settings", {})
-    defaults = Settings().model_dump(mode="json")
+    own = result.run.get("advice_defaults", {})
+    defaults = Settings().model_dump(mode="json") | own
     carried = {k: v for k, v in earlier.items() if k not in changes and v != defaults.get(k)}
-    return validate(carried | dict(changes), Settings, "advice"), carried
+    return validate(with_defaults(own, carried | dict(changes)), Settings, "advice"), carried
+
+
+def with_defaults(defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's own basis is a default only beside its own proxies."""
+    usual = {k: x for k, x in defaults.items() if k != "basis" or "spr" not in chosen}
+    return usual | dict(chosen)
 
 
 def calls_for(
@@ -51,6 +58,7 @@ def with_advice(model: FittedStock, result: Result, settings: Settings, engine: 
         *sensitivity.sensitivity_checks(model, moved) * (result.converged and not evaluated),
         *fleet_mix.mix_checks(model.catch, span),
         *advice.checks,
+        *checks.forecast_checks(result.summary, advice.tables["advice"], settings),
         *checks.idle_checks(idle_keys(model, settings)),
     ]
     tables, entry = dict(result.tables), record(advice, settings, engine)
@@ -89,7 +97,8 @@ def _as_summarized(advice: pd.DataFrame, fit: Result, settings: dict[str, Any]) 
         abs(float(fit.posterior[name].median()) - own["value"][name]) - 5 * own["mc_error"][name]
         for name in ("f_msy", "ssb_msy")
     )
-    if moves_targets(settings) or max(gaps) > 0:  # as when a user has picked some of the draws
+    apart = moves_targets(settings) or "advice_defaults" in fit.run
+    if apart or max(gaps) > 0:  # as when a user has picked some of the draws
         return advice
     same = {"f_target": "f_msy", "ssb_target": "ssb_msy", "p_overfishing": "p_overfishing"}
     same |= {"p_overfished": "p_overfished"} if settings["overfished_threshold"] == 1 else {}

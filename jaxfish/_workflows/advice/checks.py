@@ -20,10 +20,12 @@ NAMES = (
     "discards",
     "rebuilding",
     "idle_advice",
+    "forecast_file",
 )
 _RARE = 0.05  # of the draws
 _COMMON_COLLAPSE = 0.1
 _MOST_SPREAD = 1.5  # the factor by which an acceptable catch may differ from the first run's
+_MOST_GAP = 0.05  # between the overfishing limit and that of a model's own forecast
 
 
 def catch_check(projections: pd.DataFrame) -> Check:
@@ -147,3 +149,22 @@ def carried_over_checks(carried: Mapping[str, Any]) -> list[Check]:
         "use --reset for the defaults."
     )
     return [Check("carried_over", "warn", message)] if carried else []
+
+
+def forecast_checks(summary: pd.DataFrame, advice: pd.DataFrame, settings: Settings) -> list[Check]:
+    """For a model that has a forecast of its own, in the first year of the advice."""
+    limit = advice[(advice["quantity"] == "ofl") & (advice["basis"] == settings.basis)].iloc[0]
+    own = summary[(summary["quantity"] == "forecast_ofl") & (summary["year"] == limit["year"])]
+    if own.empty:
+        return []
+    stated = own["median"].iloc[0]
+    text = (
+        f"The overfishing limit of {limit['year']} is {rounded(limit['value'], 4)} here, and "
+        f"{rounded(stated, 4)} by the rules of forecast.ss."
+    )
+    cause = (
+        "The advice has its own basis and interim catches, takes its reference points from the "
+        "forecast's biology, and moves bycatch with the other fleets. Check which you need."
+    )
+    apart = abs(limit["value"] - stated) > _MOST_GAP * stated
+    return [warn_if("forecast_file", apart, f"{text} {cause}", text)]

@@ -68,16 +68,18 @@ def start(
 
 
 def fishery_after(past: Recorded, terms: Terms) -> Fishery:
-    def shares(years: Averaged, by_fleet: Array) -> Array:
+    def shares(years: Averaged) -> PyTree:
+        """Of F, and of the catch."""
+        if years.selectivity is None and past.shares is not None:
+            return tuple(past.shares)
         chosen = terms.reference_years if years.selectivity is None else years.selectivity
-        return fleet_shares(chosen, by_fleet)
+        return fleet_shares(chosen, past.f), fleet_shares(chosen, past.catch)
 
     points = partial(_targets, terms)
-    targets = each_draw(points, _averaged(past, terms.reference), shares(terms.reference, past.f))
+    targets = each_draw(points, _averaged(past, terms.reference), shares(terms.reference)[0])
     state = past.state._replace(stock=_averaged(past, terms.forecast))
-    by_fleet: PyTree = shares(terms.forecast, past.f), shares(terms.forecast, past.catch)
-    by_fleet = by_fleet if terms.allocation is None else (None, terms.allocation[:, None])
-    f_shares, catch_shares = by_fleet
+    stated = terms.allocation
+    f_shares, catch_shares = shares(terms.forecast) if stated is None else (None, stated[:, None])
     limits = terms.max_f, terms.fixed, terms.in_numbers
     return Fishery(state, jnp.int32(0), f_shares, catch_shares, targets, *limits)
 

@@ -16,11 +16,13 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 from jaxfish._workflows.contract import Source, StockModel
 from jaxfish._workflows.diagnostics import leaving_out, retrospective, verdicts
+from jaxfish._workflows.diagnostics.jitters import jitters
 from jaxfish._workflows.diagnostics.modes import Modes
 from jaxfish._workflows.diagnostics.profiles import profiles
 from jaxfish._workflows.diagnostics.refits import Refit, Refits, peel
 
 _LEAST_YEARS = 3
+_JITTERS = 10
 
 _Values = Annotated[list[Number], Field(min_length=2, max_length=100)]
 Outcome = tuple[dict[str, pd.DataFrame], list[Check]]
@@ -30,10 +32,16 @@ class Settings(Section):
     peels: Annotated[Whole, Field(ge=0, le=20)] = 5
     stages: Annotated[Whole, Field(ge=4, le=500)] = 10
     leave_one_out: bool = True
+    jitters: Annotated[Whole, Field(ge=0, le=1000)] | None = None
     profiles: bool | None = None  # by default, of a fit by hmc or mode, or if values are given
     profile_values: dict[str, _Values] = {}
 
     def check(self, model: StockModel, name: str, findings: Findings) -> None:
+        if self.jitters and model.phases is None:
+            findings.problem(
+                f"{name}, key 'diagnostics.jitters': this model's mode is always sought from many "
+                "starts. Remove the key."
+            )
         for parameter, values in self.profile_values.items():
             where = f"{name}, key 'diagnostics.profile_values.{parameter}'"
             if parameter not in model.profiled:
@@ -64,6 +72,8 @@ def diagnose(model: StockModel, fit: Result, settings: Settings, engine: Engine)
     if usual if settings.profiles is None else settings.profiles:
         profiled, verdict = profiles(modes(), fit, settings.profile_values)
         outcomes.append((profiled, [verdict]))
+    if model.phases is not None and settings.jitters != 0:
+        outcomes.append(jitters(modes(), settings.jitters or _JITTERS))
     if sources:
         table = _left_out(fit, sources, own, model.years) if own else _by_mode(modes(), sources)
         outcomes.append(({"leave_one_out": table}, [leaving_out.check(table)]))

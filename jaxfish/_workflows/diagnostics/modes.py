@@ -12,6 +12,7 @@ from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._runtime.progress import activity
 from jaxfish._workflows.contract import Form, Position, StockModel
 from jaxfish._workflows.fit import mode_search
+from jaxfish._workflows.fit.programs import LEVEL, Programs
 from jaxfish._workflows.fit.sample import status_of
 from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.sites import log_terms
@@ -62,11 +63,12 @@ class Modes:
 
     def __init__(self, engine: Engine, model: StockModel) -> None:
         self.engine, self.model = engine, model.for_gradients()
-        self.lanes = _CPU_LANES if engine.on_cpu else _GPU_LANES
-        programs, self.base = mode_search.Programs(engine, self.model), self.model.first_target()
+        self.lanes = (1 if model.form.is_large else _CPU_LANES) if engine.on_cpu else _GPU_LANES
+        programs, self.base = Programs(engine, self.model), self.model.first_target()
         blank = self._arguments([(self.unchanged, 0 * self.base.center)])
         engine.prepare(partial(climb, *blank, form=self.model.form), *programs.calls())
-        self.base = mode_search.search(programs).target
+        self.peak = mode_search.search(programs)
+        self.base = self.peak.target
 
     @property
     def unchanged(self) -> Variant:
@@ -91,7 +93,7 @@ class Modes:
         return np.linalg.solve(self.base.frame, moves.T).T
 
     def reached(self, mode: Mode) -> bool:
-        level = np.linalg.norm(mode.end.gradient) < mode_search.LEVEL[self.engine.precision]
+        level = np.linalg.norm(mode.end.gradient) < LEVEL[self.engine.precision]
         return bool(
             level and np.isfinite(mode.end.log_density) and mode.violation < _MOST_VIOLATION
         )

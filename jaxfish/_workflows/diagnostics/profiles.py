@@ -10,7 +10,7 @@ from jaxfish._results.result import Result
 from jaxfish._workflows.diagnostics.modes import Mode, Modes, Variant, better
 from jaxfish._workflows.fit.estimate import components
 
-_USUAL = ("r0", "m_multiplier", "steepness")
+_USUAL = ("r0", "m_multiplier", "natural_mortality", "steepness")
 _POINTS = 11
 _LEAST_REACH = 1.3  # of the profile of R0, as a factor either side of its median
 
@@ -56,6 +56,8 @@ def _grid(fit: Result, name: str, ricker: bool) -> Sequence[float]:
         ends = min(low, middle / _LEAST_REACH), max(high, middle * _LEAST_REACH)
         return [float(f"{x:.3g}") for x in np.geomspace(*ends, _POINTS)]
     middle = float(fit.posterior[name].median()) if name in fit.posterior else 1.0
+    if name == "natural_mortality":
+        return [float(f"{x:.3g}") for x in middle * np.linspace(0.7, 1.3, _POINTS)]
     if name == "m_multiplier":
         return (round(middle, 2) * np.linspace(0.5, 1.5, _POINTS)).round(3).tolist()
     return np.linspace(0.3, max(1.0, 2 * middle * ricker), _POINTS).round(3).tolist()

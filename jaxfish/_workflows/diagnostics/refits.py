@@ -36,7 +36,7 @@ def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) 
         ess = np.nan if sample.details["mode_converged"] else 0.0
     else:
         sampling = Sampling("hmc", ess=LEAST_ESS, max_moves=_MOST_MOVES * stages)
-        sample = hmc_run.run_hmc(engine, model.peeled(end), sampling, _MOST_R_HAT)
+        sample = hmc_run.run_hmc(engine, model.for_sampling().peeled(end), sampling, _MOST_R_HAT)
         ssb = np.asarray(sample.status.past.ssb)[..., model.years <= end]
         diverged = sample.details["divergent_share"] >= hmc_run.MOST_DIVERGENT
         sound = not (diverged or sample.r_hat(ssb).max() > _MOST_R_HAT)

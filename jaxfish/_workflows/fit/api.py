@@ -44,6 +44,7 @@ def fit(
     """The method "evaluate" takes the ``values`` of one draw."""
     if ignored := sampling.ignored():
         findings.warn(f"The method {sampling.method} ignores {' and '.join(ignored)}.")
+    model = model.for_sampling() if sampling.method == "hmc" else model
     sample = _sample(engine, model, sampling, values)
     posterior = outputs.named_draws(model, sample, stored=True)
     tables, verdicts = _judged(engine, model, sample, sampling, posterior)
@@ -64,6 +65,8 @@ def fit(
     )
     result = model.finished(engine, sample, result)
     run = result.run | engine.record()
+    if model.advice_defaults:
+        run["advice_defaults"] = model.advice_defaults
     return make_result(command, result.tables, result.posterior, result.checks, findings, **run)
 
 

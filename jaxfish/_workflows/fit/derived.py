@@ -17,7 +17,7 @@ from jaxfish._io.summary import BANDS, posterior_of, sorted_bands
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._workflows.contract import Form, StockModel, Values
 from jaxfish._workflows.fit.sample import Sample
-from jaxfish._workflows.sites import Prediction, predictions, traced
+from jaxfish._workflows.sites import Prediction, over_draws, predictions, traced
 from jaxfish._workflows.state import catch_in_weight, weight_by_fleet
 from jaxfish.dynamics._history import biology_by_year
 
@@ -40,9 +40,10 @@ def of_draws(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> D
         draw, sites = traced(form.at_values, data, values)
         tabulated = _series(draw.history), _at_age(draw.history)
         series, at_age = jax.tree.map(lambda x: x[draw.history._spin_up :], tabulated)
-        return Derived(series, at_age, predictions(sites), draw.details)
+        predicted = draw.predicted() if draw.predicted else predictions(sites)
+        return Derived(series, at_age, predicted, draw.details)
 
-    series, at_age, predicted, details = jax.vmap(one)(values)
+    series, at_age, predicted, details = over_draws(one, values, form.is_large)
     for name in (name for name, own in predicted.items() if own.variance is None):
         predicted[name] = predicted[name]._replace(mean=predicted[name].mean[:_FEW])
     return Derived(series, at_age, predicted, jax.tree.map(lambda x: x[:_FEW], details))

@@ -1,5 +1,6 @@
 """A model at one set of values: the tables ``parameters`` and ``likelihood``."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,14 +14,16 @@ from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 from jaxfish._workflows.contract import Form, StockModel
 from jaxfish._workflows.fit.sample import Sample, Status, status_of
-from jaxfish._workflows.sites import log_terms, traced
+from jaxfish._workflows.sites import log_terms, over_draws, traced
 
 _CANDIDATES = 256  # of a sampler's draws, of which the most probable is the estimate
 _NAMED = 5
 
 
 def terms_at(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> dict[str, Array]:
-    return jax.vmap(lambda x: log_terms(traced(form.at_values, data, x)[1]))(values)
+    return over_draws(
+        lambda x: log_terms(traced(form.at_values, data, x)[1]), values, form.is_large
+    )
 
 
 def status_at(data: PyTree, values: Float[Array, " row"], *, form: Form) -> Status:
@@ -40,9 +43,8 @@ def components(model: StockModel, terms: Mapping[str, Any]) -> dict[str, Any]:
 def tables(engine: Engine, model: StockModel, sample: Sample) -> dict[str, pd.DataFrame]:
     """At the mode, or else at the most probable of some draws."""
     values = sample.values.reshape(-1, sample.values.shape[2])
-    last = 0 if sample.linearized else len(values) - 1
-    some = values[np.linspace(0, last, _CANDIDATES).astype(int)]
-    table, best = likelihood(engine, model, some)
+    some = values[np.linspace(0, len(values) - 1, _CANDIDATES).astype(int)]
+    table, best = likelihood(engine, model, values[:1] if sample.is_one_point else some)
     natural = model.natural(engine, best.astype(float))
     parameters = pd.DataFrame({"parameter": model.value_names, "value": natural})
     return {"likelihood": table, "parameters": parameters}
@@ -54,8 +56,11 @@ def likelihood(
     """The negative log densities of the most probable of some draws, and that draw."""
     terms = engine.call(terms_at, *engine.cast((model.data, values)), form=model.form)
     best = int(np.argmax(np.nan_to_num(sum(terms.values()), nan=-np.inf)))
-    parts = [(name, -float(x[best])) for name, x in components(model, terms).items()]
-    rows = [*parts, ("total", sum(value for _, value in parts))]
+    named = {site: name for site in terms if (name := model.component_of(site))}
+    parts: dict[str, float] = defaultdict(float)
+    for name, x in (terms if named else components(model, terms)).items():
+        parts[named.get(name, name)] -= float(x[best])
+    rows = [*parts.items(), ("total", sum(parts.values()))]
     return pd.DataFrame(rows, columns=["component", "value"]), values[best]
 
 

@@ -14,7 +14,8 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.progress import progress_bar
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search, outputs, target
-from jaxfish._workflows.fit.mode_search import Peak, Programs
+from jaxfish._workflows.fit.mode_search import Peak
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample, Status
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish.inference import _hmc as hmc

@@ -1,19 +1,22 @@
 """``--method mode``: the posterior's mode, with intervals from the Laplace approximation."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxfish._io.checklist import Check, rounded, warn_if
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Linearized, Sample
 
 _PAIRS = 1023
-_STEP = 0.05  # in SDs, of the differences that stand for derivatives
+_STEP = {64: 1e-5, 32: 0.05}  # by precision, in SDs: of the differences that stand for derivatives
 _SAME, _RIVAL = 0.1, 3.0  # gaps in log density from the best start
 
 
@@ -23,45 +26,65 @@ def run_mode(engine: Engine, model: StockModel) -> Sample:
     Normal draws put through the model itself would leave the curved ridge on which the catches are
     taken, so that even their median would be off.
     """
-    programs = mode_search.Programs(engine, model)
+    programs = Programs(engine, model)
     engine.prepare(*programs.calls(), derived.call_for(engine, model))
     peak = mode_search.search(programs)
     target = peak.target
-    noise = _STEP * np.random.default_rng(engine.seed).normal(size=(_PAIRS, len(target.center)))
+    step = _STEP[engine.precision]
+    noise = step * _standard_noise(engine.seed, len(target.center))
+    draws = partial(_by_delta_method, step)
     pairs = np.stack([noise, -noise], 1).reshape(-1, noise.shape[1])
     positions = target.position(np.r_[0 * pairs[:2], pairs]) * (1 - target.held)
     near = programs.replay(target.data, np.asarray(positions))
-    values = _by_delta_method(near.values, model.logged_rows())
-    status = jax.tree.map(_by_delta_method, near.status)
+    values, status = draws(near.values, model.logged_rows()), jax.tree.map(draws, near.status)
     status = status._replace(
         parameters=status.parameters | model.parameters_at(engine, values.T),
-        past=status.past._replace(deviations=_by_delta_method(near.status.past.deviations, False)),
+        past=status.past._replace(deviations=draws(near.status.past.deviations, False)),
     )
     return Sample(
         values[None],
         jax.tree.map(lambda x: x[None], status),
         details=peak.record(),
-        linearized=Linearized(np.asarray(near.values), _by_delta_method),
+        linearized=Linearized(np.asarray(near.values), draws),
     )
 
 
-def _by_delta_method(x: PyTree, logged: bool | np.ndarray = True) -> np.ndarray:
+def _standard_noise(seed: int, size: int) -> np.ndarray:
+    """With exactly unit covariance, so that a standard error has no Monte Carlo error."""
+    noise = np.random.default_rng(seed).normal(size=(max(_PAIRS, size + size // 4), size))
+    left, _, right = np.linalg.svd(noise, full_matrices=False)
+    return np.sqrt(len(noise)) * left @ right
+
+
+def _by_delta_method(step: float, x: PyTree, logged: bool | np.ndarray = True) -> np.ndarray:
     """Draws of an output, from its values at pairs of points either side of the mode."""
     if x.dtype.kind != "f":
         return x
     positive = logged & (x > 0).all(0)
     scaled = np.where(positive, np.log(np.where(positive, x, 1)), x).astype(float)
-    slope = (scaled[::2] - scaled[1::2]) / (2 * _STEP)
+    slope = (scaled[::2] - scaled[1::2]) / (2 * step)
     draws = scaled[0] + np.stack([slope, -slope], 1).reshape(x.shape)
     draws = np.where(positive, np.exp(draws.clip(max=80)), draws).astype(x.dtype)
     return np.where((x == x[0]).all(0), x, draws)
 
 
 def with_mode(summary: pd.DataFrame, posterior: xr.Dataset) -> pd.DataFrame:
-    modes = [posterior[name].to_numpy()[0, 0].ravel() for name in summary["quantity"].unique()]
-    return summary.assign(mode=np.concatenate(modes)).assign(
-        mode=lambda x: x["mode"].where(x["median"].notna())
-    )
+    """And with the delta method's standard error as the ``sd``."""
+    each = (posterior[name].to_numpy()[0] for name in summary["quantity"].unique())
+    draws = np.hstack([x.reshape(len(x), -1) for x in each]).astype(float)
+    rows = summary.assign(mode=draws[0], sd=standard_errors(draws))
+    rows.loc[rows["median"].isna(), ["mode", "sd"]] = np.nan
+    return rows
+
+
+def standard_errors(draws: Float[np.ndarray, "draw quantity"]) -> Float[np.ndarray, " quantity"]:
+    """A pair of draws lies evenly about the mode, on whichever scale they were made."""
+    mode, up, down = draws[0], draws[2::2], draws[3::2]
+    with np.errstate(all="ignore"):
+        logs = np.log(up / mode), np.log(down / mode)
+        logged = abs(mode * sum(logs)).mean(0) < abs(up + down - 2 * mode).mean(0)
+        slopes = np.where(logged, mode * (logs[0] - logs[1]), up - down) / 2
+    return np.sqrt(np.mean(slopes**2, 0))
 
 
 def checks(model: StockModel, sample: Sample) -> list[Check]:
@@ -75,13 +98,17 @@ def checks(model: StockModel, sample: Sample) -> list[Check]:
     )
     mode = Check("mode", "pass", "The gradient vanishes at the mode, which is a maximum.", True)
     if not sample.details["mode_converged"]:
+        cause = ", which is usual where it lies on a bound. Use --method hmc."
+        if blamed := ", ".join(sample.details.get("unsettled", ())):
+            cause = f". Most to blame: {blamed}. Fix them, or give them priors."
         mode = Check(
             "mode",
             "fail",
-            "No maximum was reached, which is usual where it lies on a bound. Use --method hmc.",
+            f"No maximum was reached{cause}",
             True,
         )
-    return [Check("approximate", "warn", approximate), mode, starts_check(sample)]
+    starts = [starts_check(sample)] if model.phases is None else []
+    return [Check("approximate", "warn", approximate), mode, *starts]
 
 
 def starts_check(sample: Sample) -> Check:

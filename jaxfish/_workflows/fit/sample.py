@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxfish._workflows.contract import Draw
+from jaxfish import dynamics
+from jaxfish._workflows.contract import Draw, Reported
 from jaxfish._workflows.state import catch_in_weight, yield_at_msy
 from jaxfish.dynamics._history import biology_by_year
 from jaxfish.observations._estimates import apical_f
@@ -57,7 +58,7 @@ class Linearized(NamedTuple):
     """How draws that follow the delta method are found, for any output of the model."""
 
     values: np.ndarray  # by point near the mode, and row
-    draws: Callable[[np.ndarray], np.ndarray]  # from the output at those points
+    draws: Callable[..., np.ndarray]  # from the output at those points, and whether to take logs
 
 
 def _unknown(draws: np.ndarray) -> np.ndarray:
@@ -80,9 +81,14 @@ class Sample:
     linearized: Linearized | None = None
     summary: pd.DataFrame | None = None  # if the sampler has had to make it
 
+    @property
+    def is_one_point(self) -> bool:
+        """Whether its first draw is an estimate, or the values that were given."""
+        return bool(self.linearized) or self.values[..., 0].size == 2
+
 
 def status_of(draw: Draw) -> Status:
-    history, best = draw.history, yield_at_msy(draw.history)
+    history, points = draw.history, draw.reported() if draw.reported else _at_msy(draw.history)
     years, stock = history.years, history.stock
     selectivity = biology_by_year(history, every_year=True).selectivity
 
@@ -99,4 +105,9 @@ def status_of(draw: Draw) -> Status:
         catch_in_weight(history).sum(1),
     )
     past = jax.tree.map(lambda x: x[history._spin_up :], past)
-    return Status(draw.parameters, stock.ssb0, best.catch, best.f.sum(), best.ssb, past)
+    return Status(draw.parameters | points.others, stock.ssb0, *points[:3], past)
+
+
+def _at_msy(history: dynamics.History) -> Reported:
+    best = yield_at_msy(history)
+    return Reported(best.catch, best.f.sum(), best.ssb, {})

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 from jaxfish._runtime.engine import compile_quickly
 from jaxfish._workflows.contract import Draw, Form, Position
 from jaxfish._workflows.fit.sample import Status, status_of
-from jaxfish._workflows.sites import Sites, log_joint, traced
+from jaxfish._workflows.sites import Sites, log_joint, over_draws, traced
 from jaxfish.inference import _ascent, _hmc
 from jaxfish.inference._ascent import Point
 
@@ -90,7 +90,7 @@ def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Fo
         draw = traced(form.at_position, data, position)[0]
         return Replayed(draw.values, status_of(draw), draw.details)
 
-    every = jax.vmap(one)(positions)
+    every = over_draws(one, positions, form.is_large)
     return every._replace(details=jax.tree.map(lambda x: x[:DETAILED], every.details))
 
 

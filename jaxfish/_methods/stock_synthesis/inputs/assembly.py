@@ -1,12 +1,13 @@
 """From a folder's files to the model's design and data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxfish._io.stock_synthesis.data_file import FISHERY
-from jaxfish._methods.stock_synthesis.design import Catches, Data, Design, Lambdas
+from jaxfish._methods.stock_synthesis.design import Catches, Data, Design, Lambdas, Survey
 from jaxfish._methods.stock_synthesis.fishing import Fishery
 from jaxfish._methods.stock_synthesis.inputs import estimation, sample_data, single_data, terms
 from jaxfish._methods.stock_synthesis.inputs.by_year import ByYear
@@ -49,7 +50,7 @@ def assemble(files: Files, findings: Findings) -> Assembled:
     parts = [part for reader in _READERS for part in reader(occasions)]
     if files.data.words.unbuilt:
         raise InputError(*files.data.words.unbuilt)
-    changes = by_year.growth()
+    changes, sources = by_year.growth(), _merged(parts)
     life = _life(occasions, parts, bool(changes[1].any()))
     year, ballpark = min(control.landings.ballpark_year, files.last_year), control.landings.ballpark
     design = Design(
@@ -61,6 +62,7 @@ def assemble(files: Files, findings: Findings) -> Assembled:
         control.recruits.recruiting,
         by_year.varying,
         tuple(part.block for part in parts),
+        tuple(_surveys(occasions, sources)),
         terms.management_of(files),
         tuple(files.data.sections.age_bins.tolist()),
         control.counts_log_sd,
@@ -86,7 +88,7 @@ def assemble(files: Files, findings: Findings) -> Assembled:
             terms.terms_of(files, findings),
         ]
     )
-    return Assembled(design, until(files, data, files.last_year, False), _merged(parts))
+    return Assembled(design, until(files, data, files.last_year, False), sources)
 
 
 def until(files: Files, data: Data, last_year: int, sampled: bool) -> Data:
@@ -183,6 +185,16 @@ def _informed_years(occasions: Occasions) -> np.ndarray:
         for fleet, span in zip(fleets, spans, strict=True)
     )
     return np.fromiter(counts, float)
+
+
+def _surveys(occasions: Occasions, sources: list[Source]) -> Iterator[Survey]:
+    data, fitted = occasions.files.data, {x.name for x in sources if x.kind == "index"}
+    for k, own in occasions.files.control.catchabilities.items():
+        name, units = data.fleets[k].name, data.index_scales[k].units
+        if name in fitted and units in (0, 1) and own.power == own.offset == ZERO:
+            months = [abs(x.when) % 1000 for x in data.indices or () if x.fleet == k + 1]
+            time = 0.5 if data.fleets[k].whole_season else max(float(np.median(months)) - 1, 0) / 12
+            yield Survey(name, k, not units, time, own.extra_sd)
 
 
 def _merged(parts: list[Part]) -> list[Source]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfish._io.folder import STARTER
 from jaxfish._io.source import read_bytes
 from jaxfish._io.stock_synthesis.data_file import PREDATOR, DataFile
 from jaxfish._io.stock_synthesis.words import Words
@@ -19,7 +20,6 @@ from jaxfish._methods.stock_synthesis.schedule import Weights
 from jaxfish._runtime import limits
 from jaxfish._runtime.errors import Findings, InputError
 
-STARTER = "starter.ss"
 _PARAMETER_FILES = ("ss3.par", "ss.par")
 _MOST_FLEETS, _MOST_SUBSEASONS, _MOST_BYTES = 100, 24, 50_000_000
 

@@ -1,8 +1,9 @@
-"""The record of a user's model in its result, from which advice needs no code of the user's.
+"""The record of a model in its result, from which advice needs neither its code nor its files.
 
 The arrays that differ between draws are the variables ``record_NAME`` of ``posterior.nc``. The rest
 are under ``record`` in ``run.json``, with each array's whole shape. An axis along which the biology
-does not change is stored once.
+does not change is stored once. A biology that still has too many cells by year is stored as its
+mean over draws, which each draw scales by its own future biology over the mean of that.
 """
 
 import math
@@ -10,7 +11,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +21,19 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfish import dynamics
 from jaxfish._results.result import Result
-from jaxfish._runtime.engine import Engine
+from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._workflows import fleet_mix
-from jaxfish._workflows.contract import FittedStock, Form, Programme, Source, Values
+from jaxfish._workflows.contract import (
+    FittedStock,
+    Form,
+    Programme,
+    Source,
+    StockModel,
+    Surveyed,
+    Values,
+)
 from jaxfish._workflows.fit.sample import Sample
-from jaxfish._workflows.sites import Sites, traced
+from jaxfish._workflows.sites import Sites, over_draws, traced
 from jaxfish._workflows.state import (
     Recorded,
     State,
@@ -35,24 +44,26 @@ from jaxfish._workflows.state import (
 )
 from jaxfish.dynamics._history import Variability, biology_by_year
 
-if TYPE_CHECKING:
-    from jaxfish._methods.own.stock_model import OwnModel
-
 KEY, PREFIX = "record", "record_"
 UNCONSTRAINED = f"{PREFIX}unconstrained"  # the latent sites, for a self-test
 _PIECE = 256
+_MOST_CELLS = 2000  # of one draw's array by year
+_TINY = 1e-30
+_OPTIONS = ("recruit_shares", "curvature")
 _BIOLOGY = dynamics.Biology._fields
 _COLLAPSED = (*_BIOLOGY, *(f"future_{name}" for name in _BIOLOGY), "counted")
+# Under the delta method their logs would be wild where they are nearly zero.
+_NEVER_LOGGED = ("selectivity", "future_selectivity", "counted", "shares", "extra_sd")
 _OBSERVATIONS = ["kind", "source", "year", "value", "se"]
 
 Shape = tuple[int, ...]
 
 
-def with_record(engine: Engine, model: "OwnModel", sample: Sample, result: Result) -> Result:
-    indices = [x for x in model.sources if x.kind == "index" and x.name in model.index_times]
-    shapes, arrays = _arrays(
-        engine, model, indices, sample.values.reshape(-1, sample.values.shape[2])
-    )
+def with_record(
+    engine: Engine, model: StockModel, sample: Sample, result: Result, curve: tuple[int, float, str]
+) -> Result:
+    """The ``curve`` is the stock's first age, its spawning time and its kind of recruitment."""
+    shapes, arrays = _arrays(engine, model, sample, curve[2])
     constant = {
         name: arrays.pop(name)[0].tolist() for name in list(arrays) if len(arrays[name]) == 1
     }
@@ -64,15 +75,14 @@ def with_record(engine: Engine, model: "OwnModel", sample: Sample, result: Resul
         )
         for name, x in arrays.items()
     }
-    stock = model.draws.history.stock
     record = {
         "shapes": shapes,
         "constant": constant,
-        "curve": [int(stock.first_age), float(stock.spawning_time), stock.recruitment],
+        "curve": curve,
         "reference_years": model.reference_years,
         "max_f": model.max_f,
         "fixed": model.fixed,
-        "index_times": [(x.name, model.index_times[x.name]) for x in indices],
+        "index_times": [(x, model.index_times[x]) for x in _indices(model)],
     }
     catch = pd.DataFrame(np.median(arrays["catch"], 0), model.catch.index, model.catch.columns)
     checks = [check for check in result.checks if check.name != "fleet_mix"]
@@ -163,8 +173,12 @@ class Stored:
         }
         x = {k: jnp.broadcast_to(own[k], (*shape, own[k].shape[-1])) for k, shape in self.shapes}
         future = dynamics.Biology._make(x.get(f"future_{name}") for name in _BIOLOGY)
+        for name in (k for k in _BIOLOGY if f"mean_{k}" in own):
+            usual = own[f"mean_{name}"]
+            x[name] *= jnp.where(usual > 0, x[f"future_{name}"] / (usual + _TINY), 1)
+        options: PyTree = {name: x.get(name) for name in _OPTIONS}
         state = State(
-            dynamics.Stock(future, x["r0"], x["steepness"], x["ssb0"], *self.curve),
+            dynamics.Stock(future, x["r0"], x["steepness"], x["ssb0"], *self.curve, **options),
             Variability._make(map(x.get, Variability._fields)),
             dynamics.Population(x["survivors"], tuple(x.get("past_ssb", ()))),
             x["deviations"][-1] if "autocorrelation" in x else None,
@@ -173,66 +187,112 @@ class Stored:
         by_year = (x[name] for name in ("ssb", "f", "catch", "deviations"))
         surveys = Surveys(x["counted"], x["abundances"], extra_sd[: self.indices])
         biology = dynamics.Biology._make(map(x.get, _BIOLOGY))
-        return Recorded._make([state, biology, *by_year, surveys])
+        return Recorded._make([state, biology, *by_year, surveys, x.get("shares")])
+
+
+def of_draws(
+    data: PyTree, values: Float[Array, "draw row"], stated: PyTree, *, form: Form
+) -> dict[str, Array]:
+    """``stated`` has each index's name, with its rows and their SEs."""
+    return over_draws(partial(_of_draw, form, stated, data), values, form.is_large)
+
+
+compile_quickly(of_draws, seldom_run=True)
+
+
+def _indices(model: StockModel) -> list[str]:
+    return sorted(
+        x.name for x in model.sources if x.kind == "index" and x.name in model.index_times
+    )
 
 
 def _arrays(
-    engine: Engine, model: "OwnModel", indices: list[Source], values: np.ndarray
+    engine: Engine, model: StockModel, sample: Sample, curve: str
 ) -> tuple[dict[str, Shape], dict[str, np.ndarray]]:
     """Each array's whole shape, and its draws, of which there is one if all agree."""
-    program = jax.vmap(partial(_of_draw, model.form, indices), (None, 0))
-    data = engine.cast(model.data)
+    near = sample.linearized
+    values = near.values if near else sample.values.reshape(-1, sample.values.shape[2])
+    tables = {x.name: x.table for x in model.sources if x.kind == "index"}
+    stated = {k: (tables[k]["row"].to_numpy(), tables[k]["se"].to_numpy()) for k in _indices(model)}
+    data, stated = engine.cast((model.data, stated))
 
-    def run(first: int) -> tuple[dict[str, Shape], dict[str, np.ndarray]]:
-        piece = engine.call(program, data, np.resize(values[first:], (_PIECE, values.shape[1])))
-        shapes = {name: x.shape[1:] for name, x in piece.items()}
-        return shapes, {k: _collapsed(x, 1) if k in _COLLAPSED else x for k, x in piece.items()}
+    def run(first: int) -> dict[str, np.ndarray]:
+        some = np.resize(values[first:], (min(_PIECE, len(values)), values.shape[1]))
+        return dict(engine.call(of_draws, data, some, stated, form=model.form))
 
-    shapes, pieces = zip(*engine.map(run, range(0, len(values), _PIECE)), strict=True)
+    first = run(0)
+    means = _means(first)
+
+    def compact(piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {
+            k: _collapsed(x, 1) if k in _COLLAPSED else x
+            for k, x in piece.items()
+            if k not in means
+        }
+
+    rest = engine.map(lambda k: compact(run(k)), range(_PIECE, len(values), _PIECE))
     arrays = jax.tree.map(
-        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], *pieces
+        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], compact(first), *rest
     )
-    return shapes[0], {k: _collapsed(x, 0) if k in _COLLAPSED else x for k, x in arrays.items()}
+    arrays = {k: _collapsed(x, 0) if k in _COLLAPSED else x for k, x in arrays.items()}
+    for name in (k for k, x in arrays.items() if near and len(x) > 1):
+        assert near
+        draws = near.draws(arrays[name], name not in (*_NEVER_LOGGED, "deviations"))
+        arrays[name] = np.maximum(draws, 0) if name in _NEVER_LOGGED else draws
+    if near and curve == "beverton_holt":
+        arrays["steepness"] = arrays["steepness"].clip(
+            0.2 + 1e-6, None if "curvature" in arrays else 1
+        )
+    return {name: x.shape[1:] for name, x in (first | means).items()}, arrays | means
 
 
-def _of_draw(form: Form, indices: list[Source], data: PyTree, values: Array) -> dict[str, Array]:
+def _means(piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of the arrays by year that would be too large, and of their futures."""
+    large = [k for k in _BIOLOGY if k in piece and _collapsed(piece[k], 0)[1:2].size > _MOST_CELLS]
+    named = {k: k for k in large} | {f"mean_{k}": f"future_{k}" for k in large}
+    return {name: piece[k].mean(0, keepdims=True) for name, k in named.items()}
+
+
+def _of_draw(form: Form, stated: PyTree, data: PyTree, values: Array) -> dict[str, Array]:
     draw, sites = traced(form.at_values, data, values)
     past = recorded(draw.history)
     stock, variability, population, _ = past.state
     assert past.biology
+    surveyed = draw.surveyed() if draw.surveyed else _surveyed(sites, stated)
     arrays = {
-        **{name: getattr(stock, name) for name in ("r0", "steepness", "ssb0")},
-        **{name: getattr(past, name) for name in ("ssb", "f", "catch", "deviations")},
+        **{name: getattr(stock, name) for name in ("r0", "steepness", "ssb0", *_OPTIONS)},
+        **{name: getattr(past, name) for name in ("ssb", "f", "catch", "deviations", "shares")},
         **{f"future_{name}": x for name, x in stock.biology._asdict().items()},
         **past.biology._asdict(),
         **variability._asdict(),
         "survivors": population.survivors,
         "past_ssb": jnp.array(population.past_ssb),
-        **_surveys(draw.history, stock.biology, sites, indices),
+        **_surveys(draw.history, stock.biology, [surveyed[name] for name in stated]),
     }
     return {name: x for name, x in arrays.items() if x is not None and x.size}
 
 
+def _surveyed(sites: Sites, stated: PyTree) -> dict[str, Surveyed]:
+    def of(index: Any, rows: Array, se: Array) -> Surveyed:
+        extra = jnp.mean(index.variance_of_log[rows] - se**2)
+        return Surveyed(index._counts[0], index.abundance, jnp.sqrt(jnp.maximum(extra, 0)))
+
+    return {name: of(sites[name]["fn"], *x) for name, x in stated.items()}
+
+
 def _surveys(
-    history: dynamics.History, future: dynamics.Biology, sites: Sites, indices: list[Source]
+    history: dynamics.History, future: dynamics.Biology, own: list[Surveyed]
 ) -> dict[str, Array]:
     """The abundances that a new index may follow, and then those of the model's own indices."""
     years, first = history.years, history._spin_up
     shares = fleet_shares(jnp.ones_like(years.ssb), years.catch)
     ahead = _counted(jax.tree.map(lambda x: x[None], future), shares, history.stock.spawning_time)
     by_year = _counted(biology_by_year(history), shares, history.stock.spawning_time)
-    counted = [weights[0] for weights, _ in ahead]
-    abundances, extra_sd = [dynamics.abundance(years, *pair)[first:] for pair in by_year], []
-    for source in indices:
-        index, rows = sites[source.name]["fn"], source.table["row"].to_numpy()
-        counted.append(index._counts[0])
-        abundances.append(index.abundance)
-        extra = jnp.mean(index.variance_of_log[rows] - source.table["se"].to_numpy() ** 2)
-        extra_sd.append(jnp.sqrt(jnp.maximum(extra, 0)))
+    abundances = [dynamics.abundance(years, *pair)[first:] for pair in by_year]
     return {
-        "counted": jnp.stack(counted),
-        "abundances": jnp.stack(abundances, 1),
-        "extra_sd": jnp.array(extra_sd),
+        "counted": jnp.stack([weights[0] for weights, _ in ahead] + [x.counted for x in own]),
+        "abundances": jnp.stack(abundances + [x.abundance for x in own], 1),
+        "extra_sd": jnp.array([x.extra_sd for x in own]),
     }
 
 
@@ -249,12 +309,12 @@ def _counted(
 
 def _collapsed(x: np.ndarray, first_axis: int) -> np.ndarray:
     for axis in range(first_axis, x.ndim):
-        if (x == (first := x.take([0], axis))).all():
+        if np.allclose(x, first := x.take([0], axis), rtol=1e-14, atol=0):
             x = first
     return x
 
 
-def _observations(model: "OwnModel") -> pd.DataFrame:
+def _observations(model: StockModel) -> pd.DataFrame:
     """A row for each observation. A composition has only its year."""
     frames = [pd.DataFrame(columns=_OBSERVATIONS)] * (not model.sources)
     for source in model.sources:
