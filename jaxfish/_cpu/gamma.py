@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish._cpu.logarithm import polynomial, positive_log
@@ -19,14 +20,16 @@ def log_gamma(a: Array) -> Array:
     return shifted - sum(positive_log(_three(a + k)) for k in range(0, _SHIFT, 3))
 
 
-log_gamma.defjvps(lambda change, _, a: change * _digamma(a))
+log_gamma.defjvps(lambda change, _, a: change * (positive_log(a + _SHIFT) - _below_log(a)))
 
 
 @jax.custom_jvp
 def log_rising(a: Array, n: Array) -> Array:
     """``lgamma(a + n) - lgamma(a)``, for ``a`` above zero. It has no derivative in ``n``."""
     ratio = math.prod(_three(a + k) / _three(a + n + k) for k in range(0, _SHIFT, 3))
-    return _stirling(a + n + _SHIFT) - _stirling(a + _SHIFT) - n + positive_log(ratio)
+    z = a + _SHIFT
+    leading = (z - 0.5) * _log_ratio(z, n) + n * (positive_log(z + n) - 1)
+    return leading + _series(z + n) - _series(z) + positive_log(ratio)
 
 
 @log_rising.defjvp
@@ -34,23 +37,31 @@ def _log_rising_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     a, n = primals
-    return log_rising(a, n), tangents[0] * (_digamma(a + n) - _digamma(a))
+    slope = _log_ratio(a + _SHIFT, n) + (_below_log(a) - _below_log(a + n))
+    return log_rising(a, n), tangents[0] * slope
+
+
+def _log_ratio(z: Array, n: Array) -> Array:
+    """``log1p(n / z)``. A difference of logs would leave a large ``z`` no digits."""
+    u = n / z
+    return jnp.where(u < 1e-4, u * polynomial((1, -1 / 2, 1 / 3), u), positive_log(1 + u))
 
 
 def _stirling(z: Array) -> Array:
     """``lgamma(z) + z``, up to a constant."""
+    return (z - 0.5) * positive_log(z) + _series(z)
+
+
+def _series(z: Array) -> Array:
     inverse = 1 / z
-    return (z - 0.5) * positive_log(z) + inverse * polynomial(_STIRLING, inverse**2)
+    return inverse * polynomial(_STIRLING, inverse**2)
 
 
-def _digamma(x: Array) -> Array:
+def _below_log(x: Array) -> Array:
+    """How far the digamma function is below ``log(x + _SHIFT)``."""
     steps = sum((3 * (x + k + 1) ** 2 - 1) / _three(x + k) for k in range(0, _SHIFT, 3))
     inverse = 1 / (x + _SHIFT)
-    return (
-        positive_log(x + _SHIFT)
-        - steps
-        - inverse * (0.5 + inverse * polynomial(_DIGAMMA, inverse**2))
-    )
+    return steps + inverse * (0.5 + inverse * polynomial(_DIGAMMA, inverse**2))
 
 
 def _three(x: Array) -> Array:

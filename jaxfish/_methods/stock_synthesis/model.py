@@ -72,4 +72,8 @@ def values_at(own: Coordinates, position: Position) -> tuple[Array, Array, Array
     free = jnp.where(own.moves, own.low + (own.high - own.low) * share, own.start[own.indices])
     mean = own.centered @ free / jnp.maximum(own.centered.sum(), 1)
     log_jacobian = -jnp.sum(jax.nn.softplus(x) + jax.nn.softplus(-x))
-    return own.start.at[own.indices].set(free - own.centered * mean), mean, log_jacobian
+    return (
+        jnp.asarray(own.start).at[own.indices].set(free - own.centered * mean),
+        mean,
+        log_jacobian,
+    )

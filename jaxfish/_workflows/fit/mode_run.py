@@ -107,8 +107,11 @@ def checks(model: StockModel, sample: Sample) -> list[Check]:
             f"No maximum was reached{cause}",
             True,
         )
-    starts = [starts_check(sample)] if model.phases is None else []
-    return [Check("approximate", "warn", approximate), mode, *starts]
+    others = [starts_check(sample)] if model.phases is None else []
+    if idle := ", ".join(sample.details.get("idle", ())):
+        text = f"The objective does not depend on {idle}, which no standard error allows for."
+        others.append(Check("idle_parameters", "warn", f"{text} Fix them, or give them priors."))
+    return [Check("approximate", "warn", approximate), mode, *others]
 
 
 def starts_check(sample: Sample) -> Check:

@@ -22,6 +22,7 @@ class Peak(NamedTuple):
     converged: bool  # whether that is a maximum, within the model's limits
     depletions: np.ndarray  # in the last year, by start
     unsettled: tuple[str, ...] = ()  # the parameters that are most to blame if it is no maximum
+    idle: tuple[str, ...] = ()  # those on which the density does not depend
 
     def record(self) -> dict[str, object]:
         """What each start reached, for ``run.json``."""
@@ -30,7 +31,7 @@ class Peak(NamedTuple):
             "mode_converged": self.converged,
             "start_gaps": (self.ends.log_density.max() - self.ends.log_density).tolist(),
             "start_depletions": self.depletions.tolist(),
-        } | ({"unsettled": self.unsettled} if self.unsettled else {})
+        } | {name: x for name in ("unsettled", "idle") if (x := getattr(self, name))}
 
 
 def search(programs: Programs) -> Peak:
@@ -63,7 +64,7 @@ def _in_phases(programs: Programs, target: Target) -> Peak:
         end = phases.climb(programs, target)
     status = programs.replay(target.data, np.asarray(end.target.center)[None]).status
     depletions = np.asarray(status.yearly()["depletion"][:, -1])
-    return Peak(end.target, end.point, not end.unsettled, depletions, end.unsettled)
+    return Peak(end.target, end.point, not end.unsettled, depletions, end.unsettled, end.idle)
 
 
 def _starts(programs: Programs, target: Target) -> Positions:
