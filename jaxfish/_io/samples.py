@@ -32,7 +32,7 @@ def layouts_of(own: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if "layout" not in own or own["layout"].nunique() == 1:
         return {"": own}
     told = [key for key in ("sex", "ageing_error") if key in own and own[key].nunique() > 1]
-    layouts = {}
+    layouts: dict[str, pd.DataFrame] = {}
     for _, rows in own.groupby("layout"):
         years = "-".join(map(str, dict.fromkeys((rows["year"].min(), rows["year"].max()))))
         sexes_and_error = (" and ".join(map(str, rows[key].unique())) for key in told)

@@ -351,7 +351,7 @@ class StockModel(Stock, ABC):
         raise NotImplementedError
 
     def component_of(self, site: str) -> str | None:
-        """The row of ``likelihood.csv`` that a site adds to, if that is not its source or itself."""
+        """The row of ``likelihood.csv`` that a site adds to, if not its source's or its own."""
         return None
 
     def own_tables(self, details: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:

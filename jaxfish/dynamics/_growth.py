@@ -25,7 +25,7 @@ def von_bertalanffy(
     if shape is not None:
         powers = jnp.power(length, shape), jnp.power(asymptote, shape)
         return von_bertalanffy(years, *powers, k) ** (1 / jnp.asarray(shape))
-    return asymptote + jnp.subtract(length, asymptote) * jnp.exp(-jnp.multiply(k, years))
+    return jnp.subtract(length, asymptote) * jnp.exp(-jnp.multiply(k, years)) + asymptote
 
 
 def age_length_key(

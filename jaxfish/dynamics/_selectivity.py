@@ -52,7 +52,7 @@ def double_normal(
         if end is None:
             return bell
         there = jnp.exp(-(jnp.subtract(end[0], top) ** 2) / width)
-        return end[1] + jnp.subtract(1, end[1]) * (bell - there) / (1 - there)
+        return jnp.subtract(1, end[1]) * (bell - there) / (1 - there) + end[1]
 
     def beyond(point: ArrayLike) -> Array:
         gap = jnp.subtract(x, point)
@@ -87,7 +87,7 @@ def retention(
     x: Float[ArrayLike, "*n"], at_50: ArrayLike, width: ArrayLike, asymptote: ArrayLike = 1.0
 ) -> Float[Array, "*n"]:
     """The share of the catch that is kept: ``asymptote / (1 + exp((at_50 - x) / width))``."""
-    return asymptote * jax.nn.sigmoid(jnp.subtract(x, at_50) / width)
+    return jax.nn.sigmoid(jnp.subtract(x, at_50) / width) * asymptote
 
 
 def killed(retained: ArrayLike, discard_mortality: ArrayLike = 1.0) -> Array:

@@ -109,7 +109,7 @@ def read_plan(config: ConfigSource, findings: Findings) -> Plan:
 
 
 def read_own_plan(source: Any, settings: ConfigSource, precision: int, findings: Findings) -> Plan:
-    """Of a user's model or a folder's, whose ``settings`` hold the sections that follow the model."""
+    """Of a user's model or a folder's, whose ``settings`` hold the other sections."""
     content, name, _ = read_toml(settings, findings)
     name = "settings" if isinstance(settings, Mapping) else name
     content = {key: None if x is False else x for key, x in content.items()}

@@ -67,7 +67,7 @@ def open_data_file(text: str, name: str) -> "DataFile | None":
 
 
 class DataFile:
-    """For the sake of its tables, the catches must be whole, and a later fault is kept in ``fault``.
+    """To serve as tables, its catches must be whole, and a later fault is kept in ``fault``.
 
     In the file of a whole model every fault is raised.
 

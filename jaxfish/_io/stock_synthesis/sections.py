@@ -163,4 +163,4 @@ class Sections:
             lower = np.abs(edges[k]) * {2: _POUND, 4: _INCH}.get(scales[k], 1)
             kinds = scales[k] <= 2, units[k] == 1, bool(edges[k][0] < 0)
             own = constants[k], families[k], definitions[k], Rows(rows.lines, rows.values[:, 1:])
-            self.size_methods.append(SizeMethod(lower, *kinds, *own))
+            self.size_methods.append(SizeMethod._make([lower, *kinds, *own]))

@@ -37,7 +37,10 @@ def _parameter_file(result: Record) -> Iterator[str]:
     table = result.tables[PARAMETERS].assign(value=result.tables["parameters"]["value"])
     total = result.tables["likelihood"].set_index("component")["value"]["total"]
     count = (table["phase"] >= 0).sum()
-    yield f"# Number of parameters = {count} Objective function value = {total:.15g}  Maximum gradient component = NA"
+    yield (
+        f"# Number of parameters = {count} Objective function value = {total:.15g}  "
+        "Maximum gradient component = NA"
+    )
     yield "# dummy_parm:\n1.0"
     for section, rows in groupby(table.itertuples(), lambda row: row.section):
         values = [f"{row.value:.17g}" for row in rows]
@@ -57,7 +60,7 @@ def _summary(result: Record) -> Iterator[str]:
     yield f"#V3.30;_written_by_jaxfish_{result.run['versions']['jaxfish']};_method_{method}"
     yield f"{names['data']} #_DataFile\n{names['control']} #_Control"
     if DRAWS in result.posterior:
-        yield "#_Values are posterior medians and SDs. The likelihood is that of the draw in ss3.par."
+        yield "#_Posterior medians and SDs. The likelihood is that of the draw in ss3.par."
     if not result.converged:
         yield "#_NOT CONVERGED: do not use these results."
     parts = result.tables["likelihood"].set_index("component")["value"]
@@ -67,7 +70,8 @@ def _summary(result: Record) -> Iterator[str]:
     yield "#_PARAMETERS\n#label value se active? range"
     for row in parameters.itertuples():
         share = (row.value - row.low) / (row.high - row.low) if row.high > row.low else 0.5
-        yield f"{row.parameter} {row.value:.10g} {row.se:.6g} {'Act' if row.phase >= 0 else 'Fix'} {share:.6g}"
+        active = "Act" if row.phase >= 0 else "Fix"
+        yield f"{row.parameter} {row.value:.10g} {row.se:.6g} {active} {share:.6g}"
     rows = {k: f"{k} {x:.10g} {se:.6g}" for k, x, se in quantities.drop(list(_APART)).itertuples()}
     yield "#_Derived_Quantities\n#_Spawn_Bio"
     yield from (row for name, row in rows.items() if not name.startswith(_BIOMASS))

@@ -98,9 +98,8 @@ def find(population: Population) -> Benchmarks:
     limit = None
     if options.benchmarks == 3:
         base = start.r0 * start.ssb_per_recruit if options.depletion_basis == 1 else none.ssb
-        limit = at_level(
-            np.False_, jnp.abs(terms.limit) * jnp.where(terms.limit > 0, best.ssb, base) / whole
-        )  # type: ignore[arg-type]
+        level = jnp.abs(terms.limit) * jnp.where(terms.limit > 0, best.ssb, base) / whole
+        limit = at_level(jnp.array(False), level)
     by_age = stock.r0 * jnp.sum(numbers * own.weight, 0)
     biomass = by_age.sum(), by_age[fishery.summary_age :].sum()
     return Benchmarks(none, *biomass, jnp.stack([stock.r0, stock.ssb0]), target, spr, best, limit)

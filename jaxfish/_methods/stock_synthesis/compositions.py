@@ -1,4 +1,4 @@
-"""Lengths, ages, ages at a length and size frequencies: what each sample expects, and its misfit."""
+"""Lengths, ages, ages at a length and size frequencies: what each expects, and its misfit."""
 
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ def score(block: Block, own: Compositions, sampled: Sampled) -> Scored:
 
 
 def as_shares(numbers: Cells, own: Compositions, tails: bool) -> tuple[Cells, Array]:
-    """With the sexes pooled, the tails added up and the constant added. Also the cells that count."""
+    """With sexes pooled, tails added up and the constant added. Also the cells that count."""
     if numbers.shape[1] == 2:
         numbers = numbers + np.array([[1], [-1]]) * (own.pooled * numbers[:, 1])[:, None]
     numbers = numbers * own.counted[..., None]

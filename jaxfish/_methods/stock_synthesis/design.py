@@ -89,7 +89,7 @@ class Design:
 
 
 class Coordinates(NamedTuple):
-    """Each estimated parameter lies at ``link(location + position)`` of the way between its bounds."""
+    """An estimated parameter lies ``link(location + position)`` of the way between its bounds."""
 
     start: Float[Array, " value"]  # of every parameter
     indices: Int[Array, " coordinate"]

@@ -148,7 +148,9 @@ def spreads_of(life: Life, parameters: Parameters) -> Float[Array, "sex 2"]:
 def shares_of(life: Life, parameters: Parameters) -> Float[Array, " morph"]:
     """Of the recruits."""
     female = parameters[life.female_index] if life.sexes == 2 else jnp.ones(())  # type: ignore[index]
-    return jnp.outer(jnp.stack([female, 1 - female][: life.sexes]), np.array(life.platoons)).ravel()
+    return jnp.outer(
+        jnp.stack([female, 1 - female][: life.sexes]), jnp.array(life.platoons)
+    ).ravel()
 
 
 def _offset(by_sex: Array) -> Array:

@@ -104,9 +104,10 @@ class Likelihood:
         )
         ballpark, crash = jnp.zeros(()), years.fishing.penalty.sum()
         if design.ballpark_year is not None:
-            year = one(design.ballpark_year, (years.schedule, years.numbers, years.fishing))
+            every = years.schedule, years.numbers, years.fishing
+            schedule, numbers, year = one(design.ballpark_year, every)
             way = 3 if design.fishery.pope else max(design.fishery.reporting, 4)
-            f = fishing.reported_f(design.fishery, *year, way=way)
+            f = fishing.reported_f(design.fishery, schedule, numbers, year, way)
             ballpark = 0.5 * jnp.log((data.ballpark + 1e-6) / (f + 1e-6)) ** 2
         return {
             "Parm_priors": lambdas.priors

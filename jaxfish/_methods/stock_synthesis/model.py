@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxfish._cpu.rows import total
 from jaxfish._methods.stock_synthesis import derived
 from jaxfish._methods.stock_synthesis.design import Coordinates, Data, Design
 from jaxfish._methods.stock_synthesis.history import history_of, surveyed
@@ -44,7 +45,7 @@ class Synthesis:
             "steepness": history.stock.steepness,
             "sigma_r": jnp.asarray(history.sigma_r),
             "Sum_recdevs": likelihood.deviation_sum,
-            "objective": sum(likelihood.misfits.values()),
+            "objective": total(likelihood.misfits.values()),
         }
         reported = partial(derived.reported, population)
         offers: PyTree = {"reported": reported, "predicted": likelihood.predictions}

@@ -19,16 +19,9 @@ if TYPE_CHECKING:
 
 _FORECAST = {"SSB_": "ssb", "Recr_": "recruits", "OFLCatch_": "ofl", "ForeCatch_": "catch"}
 _SERIES = (
-    "SSB_",
-    "Recr_",
-    "SPRratio_",
-    "F_",
-    "Bratio_",
-    "ForeCatch_",
-    "OFLCatch_",
-    "ForeCatchret_",
+    *("SSB_", "Recr_", "SPRratio_", "F_", "Bratio_", "ForeCatch_", "OFLCatch_", "ForeCatchret_"),
+    *("SmryBio_", "TotBio_", "TotCatch_"),
 )
-_SERIES += ("SmryBio_", "TotBio_", "TotCatch_")
 _ENGINE_S = ("r0", "steepness", "sigma_r")
 _ON_A_BOUND = 1e-3  # as a share of the range
 _NAMED = 8
@@ -74,7 +67,7 @@ def with_outputs(model: "SynthesisModel", sample: Sample, result: Result) -> Res
 
 def _quantities(model: "SynthesisModel", draws: Mapping[str, Any]) -> tuple[list[str], np.ndarray]:
     """Each series, led by its two equilibria, and then the rest. The last axis is of them."""
-    last, columns = model.years[-1] + model.design.management.years, {}
+    last, columns = model.years[-1] + model.design.management.years, dict[str, np.ndarray]()
     for name in (x for x in _SERIES if x in draws):
         columns |= {name + x: draws[name + x] for x in ("Virgin", "Initial") if name + x in draws}
         series = np.moveaxis(draws[name], -1, 0)
@@ -102,6 +95,6 @@ def _bound_check(estimated: pd.DataFrame) -> Check:
     return warn_if(
         "parameter_bounds",
         names,
-        f"On a bound, where a standard error means nothing: {listed}. Widen the bound, or fix them.",
+        f"On a bound, where a standard error means nothing: {listed}. Widen it, or fix them.",
         "No estimate is on a bound.",
     )

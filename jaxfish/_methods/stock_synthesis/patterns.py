@@ -162,7 +162,8 @@ def _walk(pattern: Pattern, bins: Bins, parts: list[Array]) -> Curve:
 def _straight_lines(pattern: Pattern, bins: Bins, parts: list[Array]) -> Curve:
     """In log selectivity, between evenly spaced lengths."""
     skipped, x = 2 * (pattern.number == 43), bins.middles
-    points = np.r_[x[0], np.linspace(*pattern.settings[skipped : skipped + 2], pattern.special)]
+    first, last = pattern.settings[skipped : skipped + 2]
+    points = np.r_[x[0], np.linspace(first, last, pattern.special)]
     points[0] = min(points[0], points[1] - _LEAST)
     values = jnp.concatenate([jnp.full_like(parts[0], -10), *parts[skipped + 2 :]], -1)
     logs = values @ np.array([np.interp(x, points, unit) for unit in np.eye(len(points))])

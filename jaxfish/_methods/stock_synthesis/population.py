@@ -100,7 +100,7 @@ def scan(
 
     def whole(state: PyTree, varying: list[Array | None]) -> tuple[PyTree, PyTree]:
         now = (x[0] if own is None else own for x, own in zip(leaves, varying, strict=True))
-        return step(state, structure.unflatten(now))
+        return step(state, jax.tree.unflatten(structure, now))
 
     leaves, structure = jax.tree.flatten(rows)
     varying = [x if len(x) > 1 else None for x in leaves]
@@ -152,17 +152,17 @@ class Population:
         )
 
     def schedule(self, now: Conditions, sizes: Sizes, earlier: ByClass | None = None) -> Schedule:
-        """Where growth varies, M keeps its ``earlier`` value until one of its parameters changes."""
+        """Where growth varies, M keeps its ``earlier`` value until a parameter of it changes."""
         life, rates = self.life, now.mortality
         if rates is None:
             rates = schedule.mortality(life, now.traits, now.curve, sizes, self.first_sizes)
             rates = rates if earlier is None else jnp.where(now.new_mortality, rates, earlier)
-        females = np.arange(life.morphs)[:, None] < len(life.platoons)
+        females = jnp.arange(life.morphs)[:, None] < len(life.platoons)
         share = females * (self.parameters[[life.female_index]] if life.counts_females else 1.0)
         return schedule.schedule(life, now.traits, sizes, rates, now.curves, now.weights, share)
 
     def per_recruit(self, own: Schedule, f: Array | None = None) -> tuple[ByClass, Fishing, Scalar]:
-        """In equilibrium: the numbers, their fishing and their SSB. Without ``f`` it is unfished."""
+        """In equilibrium: the numbers, their fishing and their SSB. By default it is unfished."""
         f = jnp.zeros(len(self.design.fishery.fleets)) if f is None else f
         numbers, year = fishing.per_recruit(self.life, self.design.fishery, own, self.shares, f)
         return numbers, year, fishing.spawners(self.life, own, numbers, year.z)
@@ -174,7 +174,7 @@ class Population:
 
     @cached_property
     def schedules(self) -> Schedule:
-        """By recorded year. Where growth varies they depend on the numbers, and this is the first."""
+        """By recorded year. Where growth varies they depend on the numbers: this is the first."""
         conditions = self.recorded_conditions
         if self.life.growth_varies:
             conditions = at(slice(1), conditions)

@@ -68,7 +68,7 @@ class Recruits(NamedTuple):
 
 
 def stock_of(own: Recruiting, curve: Array, per_recruit: Scalar) -> dynamics.Stock:
-    """The curve in the terms of ``dynamics``, without a biology. ``per_recruit`` is unfished SSB."""
+    """The curve as ``dynamics`` has it, without a biology. ``per_recruit`` is unfished SSB."""
     r0, steepness, power = jnp.exp(curve[0]), curve[1], curve[2] if len(curve) > 2 else None
     if own.curve == CONSTANT:
         steepness = jnp.ones_like(r0)

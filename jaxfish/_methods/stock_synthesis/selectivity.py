@@ -152,7 +152,7 @@ def _shaped(
         if own.pattern.number not in patterns.MIRRORS[own.pattern.by_age]:
             offset = own.male if own.male > 2 else 0
             alike[own.pattern, offset, parameters.vary(own.indices + own.male_indices)].append(k)
-    shaped: dict[int, BySex] = dict.fromkeys(range(len(fleets)))  # type: ignore[arg-type]
+    shaped: dict[int, BySex] = dict.fromkeys(range(len(fleets)))  # type: ignore[assignment]
     for (pattern, offset, _), members in alike.items():
         values = parameters.by_row([fleets[k].indices for k in members], rows)[:, :, None]
         changes = None

@@ -104,7 +104,7 @@ def _settled(programs: Programs, target: Target, free: np.ndarray) -> End:
         still = still + 1 if point.log_density[0] - start.log_density[0] < level**2 else 0
         if still > 3:
             break
-    steep = np.linalg.norm(point.gradient) > level
+    steep = bool(np.linalg.norm(point.gradient) > level)
     if curvature > _FLAT and not steep:
         return End(target, point, ())
     return End(target, point, _blamed(programs, before, target, point, steep))

@@ -21,7 +21,7 @@ from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._workflows.contract import Source
 
 _MOST_CELLS = 2 * 10**7  # of the arrays by year, so that a damaged count cannot fill the memory
-_LAMBDAS = Lambdas._make([10, 11, 12, 13, 17, 18])  # their codes
+_LAMBDAS = (10, 11, 12, 13, 17, 18)  # the codes of ``Lambdas``
 _CATCH, _EQUILIBRIUM_CATCH = 8, 9
 _M_BY_LENGTH = (2, 5, 6)
 # In the order in which a data file has them, since the first row sets the time of an occasion.

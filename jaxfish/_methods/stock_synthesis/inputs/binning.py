@@ -34,7 +34,8 @@ def size_bins(files: Files, method: SizeMethod) -> Float[np.ndarray, "sex length
             or method.in_biomass > method.by_weight
         ):
             raise words.wrong(
-                "the bins of a size frequency must rise within the population's sizes, and hold biomass only if they are weights.",
+                "the bins of a size frequency must rise within the population's sizes, and hold "
+                "biomass only if they are weights.",
                 line,
             )
         first = 0 if method.keeps_small else int(np.sum(sizes[1:] < method.edges[0]))
@@ -72,7 +73,7 @@ def length_ranges(files: Files, listed: Listed) -> Int[np.ndarray, "row 2"]:
 def ends_of(
     shares: Float[np.ndarray, " bin"], least: float, added: int, first: int
 ) -> tuple[int, int]:
-    """The bins into which one sex's tails go. The last ``added`` bins always join the one before."""
+    """The bins into which one sex's tails go. The last ``added`` always join the one before."""
     last = len(shares) - 1
     if np.count_nonzero(shares) <= 1:
         return first, last

@@ -51,8 +51,8 @@ class ByYear:
         block = np.where(
             own.blocks.any(2), own.blocks.shape[2] - np.argmax(own.blocks[..., ::-1], 2), 0
         )
-        marks = [block, own.environment, own.link, deviation, rows * (own.trend > 0)]
-        marks = [np.take_along_axis(np.asarray(x), np.asarray(own.source_row), 0) for x in marks]
+        stated = block, own.environment, own.link, deviation, rows * (own.trend > 0)
+        marks = [np.take_along_axis(np.asarray(x), np.asarray(own.source_row), 0) for x in stated]
         table = np.hstack([rows * every_year, *(x[:, acts] for x in marks), *self.surfaces])
         seen: dict[bytes, int] = {}
         periods = np.array([seen.setdefault(x.tobytes(), len(seen)) for x in table[1 : count + 1]])
@@ -91,7 +91,7 @@ class ByYear:
         most = max((len(x.spans) for x in each), default=0) or 1
 
         def padded(
-            parts: Iterable[Iterable[object]], width: int, fill: object = ZERO
+            parts: Iterable[Iterable[object]], width: int, fill: int | tuple[int, int] = ZERO
         ) -> np.ndarray:
             rows = [[*x, *[fill] * width][:width] for x in parts]
             return np.array(rows, int).reshape(len(each), width, *np.shape(fill))
@@ -143,7 +143,7 @@ class ByYear:
     def _surface(
         self, first: int, last: int, before: int, after: int
     ) -> Float[np.ndarray, "row year"]:
-        """Outside its years a surface is absent (0), that of the nearest year (1) or the mean (3)."""
+        """Outside its years a surface is absent (0), the nearest year's (1) or the mean (3)."""
         own, years = np.arange(first, last + 1), self.years[:, None]
         way = np.select([years < first, years > last], [before, after], 1)
         return np.select(

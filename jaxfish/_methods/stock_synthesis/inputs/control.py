@@ -86,8 +86,10 @@ class Control:
         idle = (code > _LAST_COMPONENT) | (code < 1) | (phase > self._last_lambda_phase)
         idle |= (code <= _LAST_BY_FLEET) & ~np.isin(fleet, fleets)
         for line in rows.lines[idle]:
-            text = "this lambda has no such component, fleet or phase, so Stock Synthesis ignores it, as is done here."
-            self.table.warnings.append(f"{words.at(line)}: {text}")
+            self.table.warnings.append(
+                f"{words.at(line)}: this lambda has no such component, fleet or phase, so Stock "
+                "Synthesis ignores it, as is done here."
+            )
         self._lambdas = rows.where(~idle)
 
     def _read_the_end(self, findings: Findings) -> None:

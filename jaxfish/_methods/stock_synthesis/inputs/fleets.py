@@ -49,11 +49,13 @@ class Landings:
                 self._equilibria.add((record.when, fleet))
         if unused:
             findings.note(
-                f"{data.words.at(unused[0])}: {len(unused)} catches of a survey, or outside the model's years, are not used."
+                f"{data.words.at(unused[0])}: {len(unused)} catches of a survey, or outside the "
+                "model's years, are not used."
             )
         if repeated:
             findings.warn(
-                f"{data.words.at(repeated[0])}: {len(repeated)} catches are added to an earlier one of their year and fleet."
+                f"{data.words.at(repeated[0])}: {len(repeated)} catches are added to an earlier "
+                "one of their year and fleet."
             )
         self.sd = np.where(self.sd > 0, self.sd, 1)
 
@@ -115,7 +117,8 @@ class Landings:
     def _add_parameters(self, table: Table, starts: np.ndarray) -> None:
         data, self.indices = self._data, np.full(self.sd.shape, ZERO)
         one_season = len(data.season_months) == 1
-        for season, fleet in sorted({(1.0 if one_season else x, k) for x, k in self._equilibria}):
+        equilibria = {(1.0 if one_season else x, int(k)) for x, k in self._equilibria}
+        for season, fleet in sorted(equilibria):
             label = f"InitF_seas_{season:g}_flt_{fleet + 1}{data.fleets[fleet].name}"
             (self.indices[0, self.fleets.index(fleet)],) = table.read([label], "init_F", long=False)
         for column, row in np.argwhere(self.observed.T > 0) if self.method in (2, 4) else ():

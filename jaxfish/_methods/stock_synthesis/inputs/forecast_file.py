@@ -55,8 +55,8 @@ class ForecastFile:
 
     def _read_benchmarks(self) -> None:
         words = self.words
-        self.benchmarks = words.whole(0, 3, "the kind of benchmarks")
-        self.msy = words.whole(0, 5, "the kind of MSY")
+        self.benchmarks: int = words.whole(0, 3, "the kind of benchmarks")
+        self.msy: int = words.whole(0, 5, "the kind of MSY")
         if self.msy == 5:
             words.refuse("maximum economic yield (MSY option 5)")
             words.number("the unit of yield")
@@ -68,7 +68,7 @@ class ForecastFile:
             self.spr = self.depletion = 0.4
         self.limit = words.number("the limit of SSB") if self.benchmarks == 3 else 0.5
         self.benchmark_years = [self._span("the benchmarks") for _ in range(5)]
-        self.shares_as_forecast = words.whole(1, 2, "the benchmarks' mix of fleets") == 2
+        self.shares_as_forecast: bool = words.whole(1, 2, "the benchmarks' mix of fleets") == 2
 
     def _read_years(self) -> None:
         words = self.words

@@ -239,11 +239,13 @@ class Selectivities:
         if line.low >= 0:
             line.initial, line.prior = converted(line.initial), converted(line.prior)
             line.low, line.high = -10.0, 10.0
-            text = f"{line.label} has no negative bound, so it is read as a share, and turned into a logit."
-            self._table.warnings.append(f"{self._words.at(line.line)}: {text}")
+            self._table.warnings.append(
+                f"{self._words.at(line.line)}: {line.label} has no negative bound, so it is read "
+                "as a share, and turned into a logit."
+            )
 
     def _read_thetas(self) -> dict[int, int]:
-        sections, words, thetas = self._data.sections, self._data.words, {}
+        sections, words, thetas = self._data.sections, self._data.words, dict[int, int]()
         kinds = (
             ("Len", "length", sections.length_controls[..., 4:6].reshape(-1, 2).tolist()),
             ("Age", "age", sections.age_controls[:, 4:6].tolist()),
@@ -259,16 +261,16 @@ class Selectivities:
                     or (new and not family)
                 ):
                     raise words.wrong(
-                        f"each family of errors of {kind} samples needs the next number of a parameter, or an earlier one.",
+                        f"each family of errors of {kind} samples needs the next number of a "
+                        "parameter, or an earlier one.",
                         line,
                     )
                 if family == 3:
                     words.refuse("the multivariate Tweedie", line)
                 if new:
-                    label = f"ln(DM_{'theta' if family == 1 else 'Beta' if name == 'Sz' else 'beta'})_{name}_P{number:g}"
-                    thetas[int(number)] = self._table.read([label] * (1 + (family == 3)), _SECTION)[
-                        0
-                    ]
+                    symbol = "theta" if family == 1 else "Beta" if name == "Sz" else "beta"
+                    labels = [f"ln(DM_{symbol})_{name}_P{number:g}"] * (1 + (family == 3))
+                    thetas[int(number)] = self._table.read(labels, _SECTION)[0]
         return thetas
 
     def _read_surface(

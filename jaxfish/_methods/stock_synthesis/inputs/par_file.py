@@ -48,7 +48,8 @@ def read_parameters(text: str, name: str, control: Control, findings: Findings) 
         same = np.isclose(value, own.initial, rtol=1e-5, atol=0)
         if section != own.section or (own.structural and not same):
             raise words.wrong(
-                f"this is not the {own.label} of {control.words.name}. The file is of another model.",
+                f"this is not the {own.label} of {control.words.name}. The file is of "
+                "another model.",
                 at,
             )
         if (

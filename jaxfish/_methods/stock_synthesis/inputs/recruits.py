@@ -28,7 +28,7 @@ _UNBUILT = {
 
 
 class Recruits:
-    """``indices`` has each deviation's by year, and ``error_indices`` those of the forecast's catch."""
+    """``indices`` are the deviations', by year. ``error_indices`` are of the forecast's catch."""
 
     def __init__(
         self, table: Table, data: DataFile, forecast: ForecastFile, source: int, peel: int
@@ -157,7 +157,7 @@ class Recruits:
             later & (years > data.last),
             np.float64(self._late_weight),
         )
-        indices = np.where(has, [self.indices.get(year, ZERO) for year in years], ZERO)
+        indices = np.where(has, [self.indices.get(int(year), ZERO) for year in years], ZERO)
         return Deviations._make([indices, *(x.astype(float) for x in arrays)])
 
     def _bias(

@@ -164,7 +164,7 @@ def _arrays(
     counts = size[:, None, None] * observed
     coefficient = gammaln(1 + counts).sum((1, 2)) - gammaln(1 + size)
     offset = np.where(family > 0, coefficient, xlogy(counts, observed).sum((1, 2)))
-    return own._replace(observed=observed, offset=offset)
+    return own._replace(observed=observed, offset=offset)  # type: ignore[arg-type]
 
 
 def _grouped(events: np.ndarray, definitions: np.ndarray, taken: np.ndarray) -> Conditional:

@@ -52,7 +52,7 @@ class Starter:
 
     def _read_the_end(self) -> None:
         """Later versions have added a seed, and then a switch."""
-        words, last = self.words, []
+        words, last = self.words, list[float]()
         while (value := words.number("3.30, which ends the file")) != _VERSION:
             if value == _OLD_END and not last:
                 raise words.wrong(

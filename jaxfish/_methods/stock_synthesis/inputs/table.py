@@ -136,8 +136,10 @@ class Table:
     def hold_constant(self, indices: Iterable[int]) -> None:
         """For parameters whose columns of variation Stock Synthesis does not read."""
         for line in (self.lines[k] for k in indices if self.lines[k].is_varying):
-            text = f"{line.label} is marked as varying, which Stock Synthesis ignores, as is done here."
-            self.warnings.append(f"{self.words.at(line.line)}: {text}")
+            self.warnings.append(
+                f"{self.words.at(line.line)}: {line.label} is marked as varying, which Stock "
+                "Synthesis ignores, as is done here."
+            )
 
     def refuse_varying(self, indices: Iterable[int | None], what: str) -> None:
         for line in (self.lines[k] for k in indices if k is not None and self.lines[k].is_varying):

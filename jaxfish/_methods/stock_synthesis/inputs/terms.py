@@ -107,7 +107,8 @@ def _catches(files: Files, fleets: np.ndarray, findings: Findings) -> dict[str, 
         inputs[cell], basis[cell] = value, own_basis
         if not cell.any():
             findings.note(
-                f"{own.words.at(line)}: this catch is negative, a survey's or outside the forecast, and is not used."
+                f"{own.words.at(line)}: this catch is negative, a survey's or outside the "
+                "forecast, and is not used."
             )
     caps, total = np.full(inputs.shape, np.inf), np.full(len(years), np.inf)
     for fleet, cap in own.caps.values:
