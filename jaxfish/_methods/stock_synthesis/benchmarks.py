@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish._methods.stock_synthesis import fishing, recruitment
-from jaxfish._methods.stock_synthesis.population import Population, mean, one
+from jaxfish._methods.stock_synthesis.population import Population
+from jaxfish._methods.stock_synthesis.rows import mean, one
 from jaxfish._methods.stock_synthesis.schedule import Caught, Schedule, weight_at_length
 from jaxfish.dynamics._population import settled_depletion
 from jaxfish.dynamics._roots import highest_peak, lowest_root

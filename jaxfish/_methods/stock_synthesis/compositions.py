@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfish._cpu.gamma import log_rising
 from jaxfish._cpu.logarithm import positive_log
+from jaxfish._cpu.picking import picked
 from jaxfish._methods.stock_synthesis.design import Block
 from jaxfish._methods.stock_synthesis.sampling import Sampled
 from jaxfish._methods.stock_synthesis.series import Each, Indices, Samples, Scored
@@ -82,7 +83,7 @@ def _expected(block: Block, own: Compositions, sampled: Sampled) -> Cells:
     if isinstance(into, Conditional):
         joint = sampled.jointly(into.events, into.definitions)
         by_place = jnp.einsum("epl,eslb->epsb", into.lengths, joint)
-        return by_place.reshape(-1, *by_place.shape[2:])[into.places]
+        return picked(by_place.reshape(-1, *by_place.shape[2:]), into.places)
     if block.kind == "age":
-        return sampled.at_age(event) @ sampled.reading[into]
-    return jnp.einsum("esl,slb->esb", sampled.at_length[event], into)
+        return sampled.at_age(event) @ picked(sampled.reading, into)
+    return jnp.einsum("esl,slb->esb", picked(sampled.at_length, event), into)

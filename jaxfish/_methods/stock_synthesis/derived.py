@@ -6,7 +6,8 @@ from jaxtyping import Array
 from jaxfish._methods.stock_synthesis import benchmarks, fishing, forecast
 from jaxfish._methods.stock_synthesis.benchmarks import Benchmarks
 from jaxfish._methods.stock_synthesis.fishing import Fishing
-from jaxfish._methods.stock_synthesis.population import Population, Years, one, over_rows
+from jaxfish._methods.stock_synthesis.population import Population, Years
+from jaxfish._methods.stock_synthesis.rows import one, over_rows
 from jaxfish._methods.stock_synthesis.schedule import ByClass, Schedule
 from jaxfish._workflows.contract import Reported
 

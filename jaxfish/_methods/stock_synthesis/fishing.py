@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfish._cpu.newton import decay
+from jaxfish._cpu import newton
 from jaxfish._methods.stock_synthesis.life import Life
 from jaxfish._methods.stock_synthesis.schedule import ByClass, Schedule
 from jaxfish.dynamics._equilibrium import survivorship
@@ -49,6 +49,20 @@ class Asked(NamedTuple):
     multiplier: ByFleet
     f: ByFleet
     tuned: Bool[Array, " fleet"]  # whether its F follows from its catch
+
+
+@jax.custom_jvp
+def decay(z: Array) -> tuple[Array, Array]:
+    """The share present on average, and at the year's end. Its slopes need only those two."""
+    return newton.decay(z)
+
+
+@decay.defjvp
+def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    (z,), (change,) = primals, tangents
+    present, alive = decay(z)
+    slope = jnp.where(z < 1e-5, z / 3 - 0.5, (alive - present) / jnp.maximum(z, 1e-5))
+    return (present, alive), (slope * change, -alive * change)
 
 
 def fished(fishery: Fishery, mortality: ByClass, dead: Array, f: ByFleet) -> Fishing:

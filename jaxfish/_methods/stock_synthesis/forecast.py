@@ -15,14 +15,8 @@ from jaxtyping import Array, Float, PyTree
 from jaxfish._methods.stock_synthesis import benchmarks, fishing, growth
 from jaxfish._methods.stock_synthesis.benchmarks import Benchmarks
 from jaxfish._methods.stock_synthesis.fishing import ByFleet, Fishing, Scalar
-from jaxfish._methods.stock_synthesis.population import (
-    Population,
-    Years,
-    at,
-    mean,
-    one,
-    over_rows,
-)
+from jaxfish._methods.stock_synthesis.population import Population, Years
+from jaxfish._methods.stock_synthesis.rows import at, mean, one, over_rows
 from jaxfish._methods.stock_synthesis.schedule import ByClass, Schedule
 
 _PASSES = 40

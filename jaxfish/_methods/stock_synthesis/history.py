@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 from jaxfish import dynamics
 from jaxfish._methods.stock_synthesis import benchmarks, fishing, forecast, recruitment
 from jaxfish._methods.stock_synthesis.design import Survey
-from jaxfish._methods.stock_synthesis.population import Population, at, one
+from jaxfish._methods.stock_synthesis.population import Population
+from jaxfish._methods.stock_synthesis.rows import at, one
 from jaxfish._methods.stock_synthesis.schedule import Schedule, weight_at_length
 from jaxfish._workflows.contract import Surveyed
 from jaxfish.dynamics._population import recruits_from

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfish._cpu.picking import picked
 from jaxfish._methods.stock_synthesis import compositions, fishing, recruitment, selectivity, series
 from jaxfish._methods.stock_synthesis.design import Block
-from jaxfish._methods.stock_synthesis.population import Population, one
+from jaxfish._methods.stock_synthesis.population import Population
+from jaxfish._methods.stock_synthesis.rows import one
 from jaxfish._methods.stock_synthesis.sampling import Sampled
 from jaxfish._methods.stock_synthesis.series import Scored
 from jaxfish._workflows.sites import Prediction
@@ -111,7 +113,7 @@ class Likelihood:
             ballpark = 0.5 * jnp.log((data.ballpark + 1e-6) / (f + 1e-6)) ** 2
         return {
             "Parm_priors": lambdas.priors
-            * data.priors.each(self.values[data.priors.indices]).sum(),
+            * data.priors.each(picked(self.values, data.priors.indices)).sum(),
             "Parm_softbounds": data.soft_bounds.each(parameters[data.soft_bounds.indices]).sum(),
             "Parm_devs": lambdas.deviations * deviations,
             "F_Ballpark": lambdas.ballpark * ballpark,

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxfish import dynamics
+from jaxfish._cpu.picking import picked
 
 ZERO = -1  # the index of a value that is always zero
 _TAIL = (1.330274429, -1.821255978, 1.781477937, -0.356563782, 0.319381530)
@@ -27,7 +28,7 @@ class Varying:
     """The parameters that vary, and the ways in which any of them does."""
 
     indices: tuple[int, ...] = ()
-    ways: tuple[str, ...] = ()  # of "blocks", "trend", "link", "deviations" and "walk"
+    ways: tuple[str, ...] = ()  # of "blocks", "trend", "link", "deviations", "walk", "carried"
 
 
 class Variations(NamedTuple):
@@ -64,7 +65,7 @@ class Parameters:
         self.values, self.variations = jnp.append(values, 0), variations
         self._slots = np.full(len(self.values), -1)
         self._slots[list(varying.indices)] = np.arange(len(varying.indices))
-        self._ways, self._base = varying.ways, self.values[np.array(varying.indices, int)]
+        self._ways, self._base = varying.ways, self[varying.indices]
         series = jnp.broadcast_to(self._base, variations.environment.shape)
         steps = (
             ("blocks", self._in_blocks),
@@ -78,7 +79,9 @@ class Parameters:
 
     def __getitem__(self, indices: Indices | Sequence[object]) -> Array:
         """Their base values."""
-        return self.values[indices if isinstance(indices, jax.Array) else np.array(indices, int)]
+        return picked(
+            self.values, indices if isinstance(indices, jax.Array) else np.array(indices, int)
+        )
 
     def vary(self, indices: Sequence[object]) -> bool:
         return bool((self._slots[np.array(indices, int)] >= 0).any())
@@ -90,15 +93,19 @@ class Parameters:
         if not self.vary(indices):
             return self[indices][None]
         slots = self._slots[np.array(indices, int)]
-        series = self._series if rows is None else self._series[rows]
-        return jnp.where(slots >= 0, series[:, slots], self[indices])
+        series = self._series if rows is None else picked(self._series, rows)
+        return jnp.where(slots >= 0, jnp.moveaxis(picked(series.T, slots), -1, 0), self[indices])
 
     def each(self, indices: Int[Array, " n"], rows: Int[Array, " n"]) -> Float[Array, " n"]:
         """Each parameter in its own row."""
         if not self._ways:
             return self[indices]
         slots = jnp.asarray(self._slots)[indices]
-        return jnp.where(slots >= 0, self._series[rows, slots], self[indices])
+        return jnp.where(
+            slots >= 0,
+            picked(self._series.ravel(), rows * self._series.shape[1] + slots),
+            self[indices],
+        )
 
     def penalty(self) -> Float[Array, ""]:
         """Of the deviations, which are standard normal."""
@@ -159,7 +166,7 @@ class Parameters:
         scaled = series * jnp.exp(jnp.where(kind == 1, effect, 0))
         bounded = self._shifted(series, effect, kind == 5)
         series = jnp.select([kind == 1, kind == 5], [scaled, bounded], series + effect)
-        return jnp.take_along_axis(series, own.source_row, 0)
+        return jnp.take_along_axis(series, own.source_row, 0) if "carried" in self._ways else series
 
     def _shifted(self, x: Array, shift: Array, used: Array) -> Array:
         """On the scale of the log odds of its place between its bounds."""

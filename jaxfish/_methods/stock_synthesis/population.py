@@ -1,29 +1,35 @@
 """The stock from its initial equilibrium through the years."""
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxfish._methods.stock_synthesis import fishing, growth, recruitment, schedule, selectivity
+from jaxfish._methods.stock_synthesis import (
+    fishing,
+    growth,
+    recruitment,
+    schedule,
+    selectivity,
+    year,
+)
 from jaxfish._methods.stock_synthesis.design import Data, Design
 from jaxfish._methods.stock_synthesis.fishing import Asked, Fishing
 from jaxfish._methods.stock_synthesis.growth import Curve, Sizes
 from jaxfish._methods.stock_synthesis.life import Traits, shares_of, traits_of
 from jaxfish._methods.stock_synthesis.parameters import Parameters
 from jaxfish._methods.stock_synthesis.recruitment import Prospect, Recruits
+from jaxfish._methods.stock_synthesis.rows import at, one, over_rows, scan
 from jaxfish._methods.stock_synthesis.schedule import ByClass, Schedule, Weights
 from jaxfish._methods.stock_synthesis.selectivity import Curves, Parts
+from jaxfish._methods.stock_synthesis.year import Fish, Given, Lived, Stock
 from jaxfish.dynamics._population import settled_depletion
 
 Scalar = Float[Array, ""]
-# From the numbers, the schedule and what is asked of the year: its fishing, and any record of it.
-Fish = Callable[[ByClass, Schedule, Any], tuple[Fishing, Any]]
+_FEW_FLEETS = 4  # with more that are tuned to their catches, a plain scan has the faster gradient
 
 
 class Conditions(NamedTuple):
@@ -42,8 +48,7 @@ class Conditions(NamedTuple):
 class State(NamedTuple):
     """At the start of a year. The last two are there only if growth varies."""
 
-    numbers: ByClass
-    mean_recruits: Scalar  # so far, of the years whose mean a forecast may take
+    stock: Stock
     lengths: Float[Array, "sex age"] | None
     mortality: ByClass | None
 
@@ -55,9 +60,9 @@ class Years(NamedTuple):
     fishing: Fishing
     ssb: Scalar
     recruits: Recruits  # by the year in which they are spawned
+    record: Any
     schedule: Schedule
     sizes: Sizes | None
-    record: Any
 
 
 class Start(NamedTuple):
@@ -69,42 +74,6 @@ class Start(NamedTuple):
     numbers: ByClass
     fishing: Fishing
     recruits: Recruits
-
-
-def at(rows: Int[Array, " row"] | np.ndarray | slice, tree: PyTree) -> PyTree:
-    """Some rows of what varies."""
-    return jax.tree.map(lambda x: x if len(x) == 1 else x[rows], tree)
-
-
-def one(row: int, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[row if len(x) > 1 else 0], tree)
-
-
-def mean(weights: Float[Array, " row"], tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: x[0] if len(x) == 1 else jnp.tensordot(weights, x, 1), tree)
-
-
-def over_rows(function: Callable[..., PyTree], *trees: PyTree) -> PyTree:
-    """``vmap``, where an array of one row serves them all."""
-    axes = jax.tree.map(lambda x: 0 if len(x) > 1 else None, trees)
-    shared = jax.tree.map(lambda x: x if len(x) > 1 else x[0], trees)
-    if not jax.tree.leaves(axes):
-        return jax.tree.map(lambda x: x[None], function(*shared))
-    return jax.vmap(function, axes)(*shared)
-
-
-def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], start: PyTree, rows: PyTree, count: int
-) -> Any:
-    """``lax.scan``, where an array of one row serves them all."""
-
-    def whole(state: PyTree, varying: list[Array | None]) -> tuple[PyTree, PyTree]:
-        now = (x[0] if own is None else own for x, own in zip(leaves, varying, strict=True))
-        return step(state, jax.tree.unflatten(structure, now))
-
-    leaves, structure = jax.tree.flatten(rows)
-    varying = [x if len(x) > 1 else None for x in leaves]
-    return lax.scan(jax.checkpoint(whole, prevent_cse=False), start, varying, count)
 
 
 class Population:
@@ -164,8 +133,8 @@ class Population:
     def per_recruit(self, own: Schedule, f: Array | None = None) -> tuple[ByClass, Fishing, Scalar]:
         """In equilibrium: the numbers, their fishing and their SSB. By default it is unfished."""
         f = jnp.zeros(len(self.design.fishery.fleets)) if f is None else f
-        numbers, year = fishing.per_recruit(self.life, self.design.fishery, own, self.shares, f)
-        return numbers, year, fishing.spawners(self.life, own, numbers, year.z)
+        numbers, fished = fishing.per_recruit(self.life, self.design.fishery, own, self.shares, f)
+        return numbers, fished, fishing.spawners(self.life, own, numbers, fished.z)
 
     @cached_property
     def recorded_conditions(self) -> Conditions:
@@ -188,7 +157,9 @@ class Population:
     def start(self) -> Start:
         own, recruiting = one(0, self.schedules), self.design.recruiting
         virgin, _, unfished = self.per_recruit(own)
-        numbers, year, ssb = self.per_recruit(own, self.parameters[self.data.catches.f_indices[0]])
+        numbers, fished, ssb = self.per_recruit(
+            own, self.parameters[self.data.catches.f_indices[0]]
+        )
         base, first = self.parameters[recruiting.curve_indices], one(0, self.prospects)
         r0, expected = jnp.exp(base[0]), jnp.exp(first.curve[0])
         if recruiting.starts_on_curve:
@@ -198,7 +169,7 @@ class Population:
         shifts = self.parameters.vary([recruiting.regime_index])
         recruits = expected * jnp.exp(first.regime * shifts)
         return Start(
-            unfished, r0, r0 * virgin, recruits * numbers, year, Recruits(recruits, expected)
+            unfished, r0, r0 * virgin, recruits * numbers, fished, Recruits(recruits, expected)
         )
 
     @cached_property
@@ -209,7 +180,9 @@ class Population:
         )
         carried = self.first_lengths, self.schedules.mortality[0]
         numbers = self.start.numbers * jnp.exp(ahead)
-        return State(numbers, jnp.zeros(()), *(carried if life.growth_varies else (None, None)))
+        return State(
+            Stock(numbers, jnp.zeros(())), *(carried if life.growth_varies else (None, None))
+        )
 
     @cached_property
     def multipliers(self) -> Float[Array, "#row fleet"]:
@@ -224,26 +197,18 @@ class Population:
     @cached_property
     def recorded(self) -> tuple[State, Years]:
         """The state after the last recorded year, and those years."""
-        fishery, catches, count = self.design.fishery, self.data.catches, self.design.years
+        design, catches, count = self.design, self.data.catches, self.design.years
         f = self.parameters[catches.f_indices]
-        asked: Any = at(slice(1, None), Asked(catches.observed, self.multipliers, f, catches.tuned))
-        known = not (fishery.pope or fishery.tunings or self.life.growth_varies)
-        if known:
-            asked = fishing.fished(
-                fishery, self.schedules.mortality, self.schedules.dead.numbers, f[1:]
-            )
-
-        def fish(numbers: ByClass, own: Schedule, asked: Any) -> tuple[Fishing, None]:
-            if known:
-                return asked, None
-            landed = own.retained.counted(np.array(fishery.in_numbers))
-            return fishing.taking(
-                fishery, numbers, own.mortality, own.dead.numbers, landed, asked
-            ), None
-
-        terms = self.recorded_conditions if self.life.growth_varies else self.schedules
-        prospects = at(slice(1, count + 1), self.prospects)
-        return self.run(self.first_state, terms, prospects, fish, asked, count)
+        asked = at(slice(1, None), Asked(catches.observed, self.multipliers, f, catches.tuned))
+        prospects, first = at(slice(1, count + 1), self.prospects), self.first_state
+        fish, varies = partial(year.taking_catches, design), self.life.growth_varies
+        if varies or (design.fishery.tunings and len(design.fishery.fleets) > _FEW_FLEETS):
+            terms = self.recorded_conditions if varies else self.schedules
+            return self.run(first, terms, prospects, fish, asked, count)
+        shared = self.shares[None], self.start.ssb_per_recruit[None]
+        given = Given(self.schedules, prospects, asked, *shared)
+        last, years = year.all_recorded(design, first.stock, given)
+        return State(last, None, None), self._years(years, self.schedules, None)
 
     def run(
         self,
@@ -255,80 +220,24 @@ class Population:
         count: int,
     ) -> tuple[State, Years]:
         """The ``terms`` are each year's conditions where growth varies, and else its schedule."""
-        life, varies, per_recruit = self.life, self.life.growth_varies, self.start.ssb_per_recruit
+        life, per_recruit = self.life, self.start.ssb_per_recruit
 
         def one_year(state: State, inputs: PyTree) -> tuple[State, PyTree]:
-            (now, prospect, asked), sizes, lengths = inputs, None, None
-            own = now
-            if varies:
-                assert state.lengths is not None
-                within = growth.lengths_within(life, now.curve, state.lengths, now.changing_growth)
-                own = self.schedule(now, sizes := self.keys.of(within), state.mortality)
-            numbers, year, ssb, born, record = self._year(
-                state, own, prospect, per_recruit, fish, asked
-            )
-            if varies:
-                assert state.lengths is not None
-                lengths = growth.a_year_on(life, now.curve, state.lengths, state.numbers)
-                lengths = jnp.where(now.grows_on, lengths, state.lengths)
-            so_far = state.mean_recruits + prospect.multiples[3] * born.number
-            after = State(
-                self._older(numbers * year.alive, born, own),
-                so_far,
-                lengths,
-                own.mortality if varies else None,
-            )
-            return after, (
-                numbers,
-                year.f,
-                year.penalty,
-                ssb,
-                born,
-                own if varies else None,
-                sizes,
-                record,
-            )
+            (now, prospect, asked), (stock, lengths, mortality) = inputs, state
+            own = sizes = None
+            if lengths is not None:
+                within = growth.lengths_within(life, now.curve, lengths, now.changing_growth)
+                own = self.schedule(now, sizes := self.keys.of(within), mortality)
+                grown = growth.a_year_on(life, now.curve, lengths, stock.numbers)
+                lengths, mortality = jnp.where(now.grows_on, grown, lengths), own.mortality
+            given = Given(own or now, prospect, asked, self.shares, per_recruit)
+            lived = year.lived(self.design, fish, stock, given)
+            stock = year.after(life, stock, lived.fishing.alive, lived.recruits.number, given)
+            return State(stock, lengths, mortality), (lived, own, sizes)
 
-        last, (numbers, f, penalty, ssb, born, own, sizes, record) = scan(
-            one_year, state, (terms, prospects, asked), count
-        )
-        own = own or terms
-        year = fishing.fished(self.design.fishery, own.mortality, own.dead.numbers, f)
+        last, (years, own, sizes) = scan(one_year, state, (terms, prospects, asked), count)
+        return last, self._years(years, own or terms, sizes)
+
+    def _years(self, years: Lived, own: Schedule, sizes: Sizes | None) -> Years:
         sizes = sizes or jax.tree.map(lambda x: x[None], self.first_sizes)
-        return last, Years(numbers, year._replace(penalty=penalty), ssb, born, own, sizes, record)
-
-    def _year(
-        self,
-        state: State,
-        own: Schedule,
-        prospect: Prospect,
-        per_recruit: Scalar,
-        fish: Fish,
-        asked: PyTree,
-    ) -> tuple[ByClass, Fishing, Scalar, Recruits, Any]:
-        life, numbers = self.life, state.numbers
-
-        def spawned(z: ByClass | None) -> tuple[Scalar, Recruits]:
-            ssb, recruiting = fishing.spawners(life, own, state.numbers, z), self.design.recruiting
-            return ssb, recruitment.recruits(
-                recruiting, prospect, per_recruit, ssb, state.mean_recruits
-            )
-
-        if not life.spawns_late:
-            ssb, born = spawned(None)
-            numbers = numbers if life.lag else self._settled(numbers, born, own)
-        year, record = fish(numbers, own, asked)
-        if life.spawns_late:
-            ssb, born = spawned(year.z)
-        return numbers, year, ssb, born, record
-
-    def _older(self, survivors: ByClass, born: Recruits, own: Schedule) -> ByClass:
-        oldest = survivors[:, -2:].sum(1, keepdims=True)
-        numbers = jnp.hstack([jnp.zeros_like(oldest), survivors[:, :-2], oldest])
-        return self._settled(numbers, born, own) if self.life.lag else numbers
-
-    def _settled(self, numbers: ByClass, born: Recruits, own: Schedule) -> ByClass:
-        settling = born.number * fishing.settlers(self.life, self.shares, own.mortality)
-        return jnp.where(
-            np.arange(self.life.ages) == self.life.settlement_age, settling[:, None], numbers
-        )
+        return Years._make([*years, own, sizes])

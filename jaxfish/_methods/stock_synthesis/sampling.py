@@ -7,8 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfish import dynamics
+from jaxfish._cpu.picking import picked
 from jaxfish._methods.stock_synthesis.parameters import normal_cdf
-from jaxfish._methods.stock_synthesis.population import Population, at
+from jaxfish._methods.stock_synthesis.population import Population
+from jaxfish._methods.stock_synthesis.rows import at
 from jaxfish._methods.stock_synthesis.schedule import weight_at_length
 from jaxfish.observations._lengths import ages_at_length, numbers_at_length
 
@@ -28,16 +30,17 @@ class Sampled:
         period = population.data.periods[events.year]
 
         def own(table: Array) -> Array:
-            return table[period if len(table) > 1 else 0, events.fleet]
+            rows = events.fleet + table.shape[1] * period * (len(table) > 1)
+            return picked(table.reshape(-1, *table.shape[2:]), rows)
 
         (length, kept_length, _), (age, kept_age, _) = population.parts
         year, time = self.years.fishing, events.time[:, None, None]
-        present = jnp.where(
-            time < 0, year.present[events.year], jnp.exp(-time * year.z[events.year])
-        )
+        by_year = jnp.stack([self.years.numbers, year.present, year.z], 1)
+        numbers, present, z = jnp.unstack(picked(by_year, events.year), axis=1)
+        present = jnp.where(time < 0, present, jnp.exp(-time * z))
         selected, retained = events.by_age.T[..., None, None]
         by_age = self.life.by_morph(own(age) * (selected + retained * own(kept_age)))
-        self.numbers = self.years.numbers[events.year] * present * by_age * events.settled[:, None]
+        self.numbers = numbers * present * by_age * events.settled[:, None]
         selected, retained, every = events.by_length.T[..., None, None]
         self.by_length = selected * own(length) + retained * own(kept_length) + every
 
@@ -54,19 +57,21 @@ class Sampled:
     def at_age(self, chosen: Chosen, sizes: Array | None = None) -> Float[Array, "sample sex age"]:
         """Their number, or else the sum of their ``sizes``, which are by sample, sex and length."""
         if not self.life.with_lengths:
-            return self.life.by_sex(self.numbers[chosen])
+            return self.life.by_sex(picked(self.numbers, chosen))
         keys, shares = self._keys(chosen)
-        each = self.life.by_morph(self.by_length[chosen] * (1 if sizes is None else sizes))
+        each = self.life.by_morph(picked(self.by_length, chosen) * (1 if sizes is None else sizes))
         by_subseason = jnp.einsum("esgal,egl->esga", keys, each)
-        return self.life.by_sex(jnp.sum(shares * by_subseason, 1) * self.numbers[chosen])
+        return self.life.by_sex(jnp.sum(shares * by_subseason, 1) * picked(self.numbers, chosen))
 
     def jointly(self, chosen: Chosen, definitions: Chosen) -> Float[Array, "sample sex length bin"]:
         """By length and by the age that they are read as."""
         keys, shares = self._keys(chosen)
         key = jnp.sum(shares[..., None] * keys, 1)
-        joint = ages_at_length(self.numbers[chosen], key, self.reading[definitions, None])
+        joint = ages_at_length(
+            picked(self.numbers, chosen), key, picked(self.reading, definitions)[:, None]
+        )
         by_sex = joint.reshape(len(joint), self.life.sexes, -1, *joint.shape[2:]).sum(2)
-        return by_sex * self.by_length[chosen, ..., None]
+        return by_sex * picked(self.by_length, chosen)[..., None]
 
     @cached_property
     def reading(self) -> Float[Array, "definition age bin"]:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish._cpu.picking import picked
 from jaxfish._methods.stock_synthesis.design import Block
 from jaxfish._methods.stock_synthesis.parameters import normal_cdf
-from jaxfish._methods.stock_synthesis.population import at
+from jaxfish._methods.stock_synthesis.rows import at
 from jaxfish._methods.stock_synthesis.sampling import Sampled
 
 Each = Float[Array, " sample"]
@@ -135,14 +136,14 @@ def _abundance(block: Block, own: Index, sampled: Sampled) -> Each:
 
     def biomass() -> Each:
         if weights is None:
-            return jnp.sum(sampled.at_length * sampled.weights, (1, 2))[event]
+            return picked(jnp.sum(sampled.at_length * sampled.weights, (1, 2)), event)
         fleet = sampled.events.fleet[event]
         return jnp.sum(sampled.at_age(event) * weights.by_fleet[year + 1, fleet], (1, 2))
 
     def numbers() -> Each:
         if population.life.with_lengths:
-            return sampled.at_length.sum((1, 2))[event]
-        return sampled.numbers.sum((1, 2))[event]
+            return picked(sampled.at_length.sum((1, 2)), event)
+        return picked(sampled.numbers.sum((1, 2)), event)
 
     virgin = population.start.r0 * population.start.ssb_per_recruit
     kinds = {
@@ -163,13 +164,13 @@ def _abundance(block: Block, own: Index, sampled: Sampled) -> Each:
 
 def discards(block: Block, own: Discards, sampled: Sampled) -> Scored:
     years, year = sampled.years, sampled.events.year[own.samples.event]
-    met = (years.numbers * years.fishing.present)[year] * years.fishing.f[
-        year, own.fleet, None, None
-    ]
 
     def caught(by_fleet: tuple[Array, Array]) -> Each:
-        numbers, biomass = (x[year if len(x) > 1 else 0, own.fleet] for x in by_fleet)
-        return jnp.sum(met * jnp.where(own.in_numbers[:, None, None], numbers, biomass), (1, 2))
+        numbers, biomass = (years.fishing.of(years.numbers, x) for x in by_fleet)
+        both = picked(
+            jnp.stack([biomass, numbers], -1).reshape(-1, 2), year * numbers.shape[1] + own.fleet
+        )
+        return jnp.where(own.in_numbers, both[:, 1], both[:, 0])
 
     whole = caught(years.schedule.selected)
     expected = (whole - caught(years.schedule.retained)) / jnp.where(own.as_share, whole + 1e-7, 1)
@@ -188,7 +189,7 @@ def discards(block: Block, own: Discards, sampled: Sampled) -> Scored:
 
 
 def mean_sizes(_: Block, own: MeanSizes, sampled: Sampled) -> Scored:
-    fish = sampled.at_length[own.samples.event]
+    fish = picked(sampled.at_length, own.samples.event)
     expected = jnp.sum(fish * _sizes(own, sampled), (1, 2)) / fish.sum((1, 2))
     with_log = sampled.population.design.counts_log_sd
     return Scored(

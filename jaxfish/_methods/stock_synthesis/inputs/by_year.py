@@ -24,6 +24,7 @@ class ByYear:
             "trend": any(x.trend for x in each),
             "link": any(x.link for x in each),
             "deviations": any(x.vector for x in each),
+            "carried": any(x.deviations > _CONTINUING for x in each),
             "walk": any(x.deviations % 10 >= 3 for x in each),
         }
         self.varying = Varying(tuple(x.index for x in each), tuple(k for k in ways if ways[k]))

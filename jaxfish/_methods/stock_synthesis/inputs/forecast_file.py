@@ -39,8 +39,8 @@ class ForecastFile:
             raise words.wrong(
                 "the benchmarks take the forecast's mix of fleets, but there is none."
             )
-        self.benchmarks = self.benchmarks or int(1 <= self.stated <= 3)
-        self.msy = (self.msy or 1) if self.benchmarks else 2
+        self.benchmarks: int = self.benchmarks or int(1 <= self.stated <= 3)
+        self.msy: int = (self.msy or 1) if self.benchmarks else 2
 
     def _span(self, what: str, open_end: bool = False) -> Span:
         first, last = (self.words.whole(-9999, 9999, f"a year of {what}") for _ in range(2))
@@ -55,8 +55,8 @@ class ForecastFile:
 
     def _read_benchmarks(self) -> None:
         words = self.words
-        self.benchmarks: int = words.whole(0, 3, "the kind of benchmarks")
-        self.msy: int = words.whole(0, 5, "the kind of MSY")
+        self.benchmarks = words.whole(0, 3, "the kind of benchmarks")
+        self.msy = words.whole(0, 5, "the kind of MSY")
         if self.msy == 5:
             words.refuse("maximum economic yield (MSY option 5)")
             words.number("the unit of yield")
