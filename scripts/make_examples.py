@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from scripts import at_age_reference
+from scripts import at_age_reference, synthesis_example
 
 FOLDER = Path(__file__).parents[1] / "configs" / "examples"
 R0, STEEPNESS, SIGMA_R, F, REFERENCE_M = 30e6, 0.4, 0.5, -np.log(0.8), 0.35
@@ -142,6 +142,9 @@ def write_predators(rng: np.random.Generator) -> None:
 
 
 def main() -> None:
+    text, truth = synthesis_example.simulate(np.random.default_rng(330))
+    (FOLDER / "stock_synthesis" / "data.ss").write_text(text)
+    truth.to_csv(FOLDER / "stock_synthesis" / "simulated_truth.csv", index=False, float_format="%.6g")
     write_predators(np.random.default_rng(1))
     write_catch_at_age()
     for name, table in simulate_assessment(np.random.default_rng(2025)).items():

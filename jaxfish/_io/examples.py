@@ -28,6 +28,7 @@ EXAMPLES = {
         "Simulated: a model of your own, in which M rises with predators.",
         "assess {}/predators.py:model",
     ),
+    "stock_synthesis": Example("Simulated: the files of a Stock Synthesis model.", "fit {}"),
     "strategies": Example("Simulated: six harvest strategies in a closed loop.", "mse {}/mse.toml"),
     "mackerel_indices": Example(
         "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"
