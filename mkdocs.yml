@@ -18,6 +18,8 @@ nav:
       - assess.md
       - ssra.md
       - compositions.md
+      - growth-and-discards.md
+      - stock-synthesis.md
       - advice.md
       - diagnostics.md
       - mse.md

@@ -144,7 +144,9 @@ def write_predators(rng: np.random.Generator) -> None:
 def main() -> None:
     text, truth = synthesis_example.simulate(np.random.default_rng(330))
     (FOLDER / "stock_synthesis" / "data.ss").write_text(text)
-    truth.to_csv(FOLDER / "stock_synthesis" / "simulated_truth.csv", index=False, float_format="%.6g")
+    truth.to_csv(
+        FOLDER / "stock_synthesis" / "simulated_truth.csv", index=False, float_format="%.6g"
+    )
     write_predators(np.random.default_rng(1))
     write_catch_at_age()
     for name, table in simulate_assessment(np.random.default_rng(2025)).items():

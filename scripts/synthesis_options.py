@@ -44,7 +44,10 @@ def _line(pattern: str, lines: str) -> dict[str, str]:
 
 def _index(fleet: int, units: str, *values: float, se: float = 0.2) -> dict[str, str]:
     rows = (f"{2005 + 3 * k} 7 {fleet} {x} {se}" for k, x in enumerate(values))
-    return {f"index of fleet {fleet}": f"{fleet} {units} 0", "end of index": "\n".join([*rows, "@"])}
+    return {
+        f"index of fleet {fleet}": f"{fleet} {units} 0",
+        "end of index": "\n".join([*rows, "@"]),
+    }
 
 
 VARIANTS: dict[str, dict[str, str]] = {

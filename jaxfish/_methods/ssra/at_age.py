@@ -1,7 +1,7 @@
 """What a catch-at-age model adds to an SSRA: selectivity and biology by year, and compositions."""
 
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,12 @@ from jaxtyping import Array, Float
 
 from jaxfish import dynamics
 from jaxfish._cpu import periods
-from jaxfish._methods.ssra.inputs.selectivity import PARAMETERS, parameter_name
+from jaxfish._methods.ssra import curves, growth
+from jaxfish._methods.ssra.curves import Curve, Retaining
 from jaxfish.dynamics import Biology, Stock, Year
 from jaxfish.dynamics._population import numbers_present
 
 Parameters = dict[str, Array]
-
-
-class Curve(NamedTuple):
-    """One block of an estimated selectivity."""
-
-    shape: Literal["logistic", "dome"]
-    by: Literal["age", "length"]
 
 
 class Source(NamedTuple):
@@ -29,8 +23,9 @@ class Source(NamedTuple):
     owner: int  # of its selectivity
     time: float | None  # of an index. A fleet is sampled from its catch
     years: tuple[int, int]  # the model years from its first sample up to the end of its last
-    by_length: bool  # whether lengths are sampled from a curve that selects by length
+    by_length: bool  # whether it samples lengths, and a curve by length or the growth is estimated
     widths: tuple[int, ...]  # how many bins each of its layouts has
+    fleet: int | None = None  # whose catch it samples
 
 
 class Structure(NamedTuple):
@@ -45,6 +40,8 @@ class Structure(NamedTuple):
     dirichlet: bool
     initial_deviations: int  # how many ages have one
     fixed_recruits: bool  # whether sigma_r is 0
+    retaining: tuple[Retaining, ...] = ()  # the fleets that discard
+    growth: tuple[tuple[str, ...], ...] = ()  # as ``growth.grown`` takes its names
 
 
 class Samples(NamedTuple):
@@ -56,8 +53,10 @@ class Samples(NamedTuple):
 
 
 class AtAge(NamedTuple):
-    """Curves are the estimated ones and then the known. Their owners are the fleets, and then the
-    abundances.
+    """Curves are the estimated ones, the known, and those of landings. Their owners are the fleets,
+    the abundances, and each of the ``curves.PARTS`` of the catch of each fleet that discards.
+
+    A fleet's own selectivity is of the fish that it kills.
     """
 
     known_curves: Float[Array, "known age sex"]
@@ -74,16 +73,22 @@ class AtAge(NamedTuple):
     catch_sd: Float[Array, " fleet"]  # of the log
     reference_years: Float[Array, " year"]  # each one's share in the biology of the future
     samples: tuple[Samples, ...]
+    growing: growth.Growing | None = None
+    edges: Float[Array, " cell"] | None = None  # the cells' lower ones, if growth is estimated
+    log_discards: Float[Array, "year discarding"] | None = None
+    discard_precision: Float[Array, "year discarding"] | None = None  # zero where there is none
 
 
 class Conditions(NamedTuple):
     """One draw's selectivity and biology."""
 
     curves: Float[Array, "curve age sex"]
-    at_length: dict[int, Float[Array, " cell"]]  # for each curve that selects by length
+    at_length: curves.AtLength
+    length_key: Float[Array, "age sex cell"] | None
     selectivity: Float[Array, "period owner age sex"]
     counted: Float[Array, "period owner age sex"]  # that, times what a fish counts for
     biology: Biology  # by year
+    landed_weight: Float[Array, "#year fleet age sex"]  # for each fish that is killed
 
 
 def theta_name(source: int) -> str:
@@ -91,28 +96,24 @@ def theta_name(source: int) -> str:
 
 
 def conditions(structure: Structure, data: AtAge, parameters: Parameters) -> Conditions:
-    curves: dict[int, Array] = {}
-    at_length: dict[int, Array] = {}
-    for shape, by in dict.fromkeys(structure.curves):  # like curves are worked out together
-        own = [k for k, curve in enumerate(structure.curves) if curve == (shape, by)]
-        values = (
-            jnp.stack([parameters[parameter_name(k, x)] for k in own])[:, None]
-            for x in PARAMETERS[shape]
-        )
-        if by == "length":
-            assert data.lengths is not None and data.length_key is not None
-            selected = _curve(data.lengths, *values)
-            at_age = jnp.einsum("kc,asc->kas", selected, data.length_key)
-            at_length |= dict(zip(own, selected / at_age.max((1, 2))[:, None], strict=True))
-        else:
-            at_age = _curve(data.ages, *values)[..., None] * jnp.ones_like(data.weight[0])
-        curves |= dict(
-            zip(own, jnp.split(at_age / at_age.max((1, 2), keepdims=True), len(own)), strict=True)
-        )
-    every = jnp.concatenate([*(curves[k] for k in sorted(curves)), data.known_curves])
+    data = _with_growth(structure, data, parameters) if structure.growth else data
+    sizes = curves.Sizes(data.ages, data.weight.shape[2], data.lengths, data.length_key)
+    every, at_length = curves.curves_of(
+        structure.curves, structure.retaining, sizes, data.known_curves, parameters
+    )
     selectivity = jnp.tensordot(data.curve_of, every, 1)
     fleets, years = len(data.catch_sd), len(data.reference_years)
-    catch_weight = jnp.where(data.in_numbers > 0, 1, data.fleet_weight)
+    weights = [jnp.where(data.in_numbers > 0, 1, data.fleet_weight), data.counts_for]
+    weights += [
+        data.fleet_weight[:, [own.fleet] * len(curves.PARTS)] for own in structure.retaining
+    ]
+    counted = selectivity * jnp.concatenate(weights, 1)
+    catch_weight, landed_weight = weights[0], data.fleet_weight
+    if structure.retaining:
+        kept = curves.landed_shares(structure.retaining, selectivity, fleets)
+        counted = counted.at[:, :fleets].multiply(kept)
+        kept = periods.spread(structure.periods, kept, years)
+        catch_weight, landed_weight = kept * catch_weight, kept * landed_weight
     biology = Biology(
         data.natural_mortality * parameters["m_multiplier"],
         data.weight,
@@ -120,8 +121,23 @@ def conditions(structure: Structure, data: AtAge, parameters: Parameters) -> Con
         periods.spread(structure.periods, selectivity[:, :fleets], years),
         catch_weight,
     )
-    counted = selectivity * jnp.concatenate([catch_weight, data.counts_for], 1)
-    return Conditions(every, at_length, selectivity, counted, biology)
+    return Conditions(
+        every, at_length, data.length_key, selectivity, counted, biology, landed_weight
+    )
+
+
+def _with_growth(structure: Structure, data: AtAge, parameters: Parameters) -> AtAge:
+    assert data.growing
+    own, key = growth.grown(structure.growth, data.growing, data.ages, parameters), None
+    if data.edges is not None:
+        key = dynamics.age_length_key(data.edges, own.length, own.length_sd)
+    return data._replace(
+        weight=own.weight[None],
+        spawning_output=own.spawning_output[None],
+        fleet_weight=jnp.broadcast_to(own.weight, data.fleet_weight.shape),
+        counts_for=own.counts_for[None],
+        length_key=key,
+    )
 
 
 def summed(
@@ -135,10 +151,19 @@ def summed(
     return periods.product(structure.periods, flat, by_period).reshape(-1, *counted.shape[1:-2])
 
 
+def discards(
+    structure: Structure, conditions: Conditions, years: Year
+) -> Float[Array, "year discarding"]:
+    """Their weight, dead or alive."""
+    fleets = [own.fleet for own in structure.retaining]
+    counted = conditions.counted[:, [own.owner_of("discarded") for own in structure.retaining]]
+    return years.f[:, fleets] * summed(structure, numbers_present(years, None), counted)
+
+
 def abundances(
     structure: Structure, conditions: Conditions, years: Year, times: tuple[float, ...]
 ) -> list[Float[Array, " year"]]:
-    counted = conditions.counted[:, years.f.shape[1] :]
+    counted = conditions.counted[:, years.f.shape[1] :][:, : len(times)]
     at = {t: summed(structure, numbers_present(years, t), counted).T for t in dict.fromkeys(times)}
     return [at[time][k] for k, time in enumerate(times)]
 
@@ -153,8 +178,11 @@ def first_stock(stock: Stock, conditions: Conditions) -> Stock:
 def year_ahead(structure: Structure, data: AtAge) -> tuple[Structure, AtAge]:
     """A model of one year like the reference years, but each index keeps its last selectivity."""
     fleets, weights = len(data.catch_sd), data.reference_years
-    by_year = periods.spread(structure.periods, data.curve_of[:, :fleets], len(weights))
-    curve_of = jnp.concatenate([jnp.tensordot(weights, by_year, 1), data.curve_of[-1, fleets:]])
+    usual = jnp.tensordot(
+        weights, periods.spread(structure.periods, data.curve_of, len(weights)), 1
+    )
+    indices = slice(fleets, fleets + data.counts_for.shape[1])
+    curve_of = usual.at[indices].set(data.curve_of[-1, indices])
     names = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
     by_name = {name: getattr(data, name) for name in names}
     means: dict[str, Any] = {
@@ -177,9 +205,9 @@ def expected_numbers(
         first, end = source.years
         present = numbers_present(years, source.time)[first:end]
         if source.by_length:
-            curves = periods.spread(structure.periods, data.curve_of[:, source.owner], end, first)
+            shares = periods.spread(structure.periods, data.curve_of[:, source.owner], end, first)
             readings = readings_by_curve(data, conditions, samples)
-            return jnp.einsum("yk,yas,kasb->yb", curves, present, readings)
+            return jnp.einsum("yk,yas,kasb->yb", shares, present, readings)
         selectivity = conditions.selectivity[:, source.owner]
         selected = present * periods.spread(structure.periods, selectivity, end, first)
         return jnp.tensordot(selected, samples.reading, 2)
@@ -191,21 +219,19 @@ def readings_by_curve(
     data: AtAge, conditions: Conditions, samples: Samples
 ) -> Float[Array, "curve age sex bin"]:
     """The probability that a fish is selected, and then recorded in each bin of lengths."""
-    assert data.length_key is not None and samples.cell_bins is not None
-    readings = conditions.curves[..., None] * samples.reading
-    for k, selected in conditions.at_length.items():
-        by_sex = (data.length_key * selected).swapaxes(0, 1) @ samples.cell_bins
-        readings = readings.at[k].set(by_sex.swapaxes(0, 1))
-    return readings
+    key, bins, selected = conditions.length_key, samples.cell_bins, conditions.at_length
+    assert key is not None and bins is not None
+
+    def binned(by_cell: Array) -> Array:
+        return (by_cell.swapaxes(-3, -2) @ bins).swapaxes(-3, -2)
+
+    readings = conditions.curves[..., None] * (binned(key) if data.growing else samples.reading)
+    if not selected:
+        return readings
+    by_cell = key * jnp.stack(jnp.broadcast_arrays(*selected.values()))
+    return readings.at[jnp.array(list(selected))].set(binned(by_cell))
 
 
 def thetas(structure: Structure, parameters: Parameters) -> list[Array | None]:
     count = len(structure.sources)
     return [parameters[theta_name(k)] if structure.dirichlet else None for k in range(count)]
-
-
-def _curve(x: Array, at_50: Array, width: Array, *fall: Array) -> Array:
-    if not fall:
-        return dynamics.logistic(x, at_50, at_50 + width)
-    plateau, fall_width = fall
-    return dynamics.dome(x, at_50, at_50 + width, at_50 + plateau, at_50 + plateau + fall_width)

@@ -10,15 +10,19 @@ import pandas as pd
 
 from jaxfish._io.samples import POOLED, counts_of, first_sample, layouts_of, samples_of, widths_of
 from jaxfish._methods.ssra.abundances import Abundance, by_age, shares
-from jaxfish._methods.ssra.at_age import AtAge, Curve, Samples, Source, Structure, theta_name
-from jaxfish._methods.ssra.inputs import selectivity
+from jaxfish._methods.ssra.at_age import AtAge, Samples, Source, Structure, theta_name
+from jaxfish._methods.ssra.curves import Curve
+from jaxfish._methods.ssra.growth import Growing
+from jaxfish._methods.ssra.inputs import discards, growth, selectivity
 from jaxfish._methods.ssra.inputs.stock import Inputs, fleets_of
+from jaxfish._methods.ssra.owners import Owners, owners_of
 from jaxfish.dynamics import age_length_key
 from jaxfish.inference._priors import Prior
 
 CATCH_CV = 0.05
 _THETA = Prior("lognormal", 1.0, 1.813)  # so that theta / (1 + theta) is nearly uniform
 _CELLS = 100
+_ROOM = 1.3  # for fish that turn out longer than the life history has them
 
 
 def with_catch_cv(inputs: Inputs) -> Inputs:
@@ -31,6 +35,8 @@ def with_catch_cv(inputs: Inputs) -> Inputs:
 def priors_of(inputs: Inputs) -> dict[str, Prior | float]:
     config, setting = inputs.config, inputs.config.priors.composition_theta
     priors = selectivity.priors_of(config, inputs.name, inputs.tables)
+    priors |= discards.priors_of(config, inputs.name, inputs.tables["life_history"])
+    priors |= growth.priors_of(config, inputs.name)
     if config.model.composition_likelihood != "multinomial":
         where = f"{inputs.name}, key 'priors.composition_theta'"
         theta = setting.resolve(where, 0.0, math.inf, "(]") if setting else _THETA
@@ -43,7 +49,12 @@ def labels_of(inputs: Inputs) -> dict[str, tuple[str, str]]:
     labels = {
         selectivity.parameter_name(k, name): (f"selectivity_{name}", block.label)
         for k, block in enumerate(selectivity.blocks_of(inputs.config, inputs.tables))
-        for name in selectivity.PARAMETERS[block.setting.shape]
+        for name in block.parameters
+    }
+    labels |= {
+        discards.parameter_name(k, name): (f"retention_{name}", fleet)
+        for k, fleet in enumerate(inputs.config.retentions())
+        for name in discards.PARAMETERS
     }
     for k, (kind, name, _) in enumerate(samples_of(inputs.tables)):
         labels[theta_name(k)] = "composition_theta", f"{name} {kind}s"
@@ -60,30 +71,28 @@ def build(
     """``abundances`` are the fishery's, and then each index's."""
     config, life, fleets = inputs.config, inputs.tables["life_history"], fleets_of(inputs.config)
     blocks = selectivity.blocks_of(config, inputs.tables)
-    known, curve_of = _curves(inputs, years, blocks, abundances)
-    by_length = np.array([block.setting.by == "length" for block in blocks], bool)
-    lengths, edges = _cells(inputs) if by_length.any() else (None, None)
+    owners, grows = owners_of(inputs, years, blocks, abundances), growth.names_of(config)
+    with_cells = owners.by_length.any() or (grows and config.data.length_compositions)
+    lengths, edges = _cells(inputs, bool(grows)) if with_cells else (None, None)
     sources, samples = [], []
     for kind, name, own in samples_of(inputs.tables):
-        owner, time = [*fleets, name].index(name), None
-        if name not in fleets:
-            # An index that an earlier stage has yet to supply stands in as the fishery.
-            which = 1 + inputs.index_names.index(name) if name in inputs.index_names else 0
-            owner, time = len(fleets) + which, abundances[which].time
-        selected = kind == "length" and curve_of[:, owner, : len(blocks)][:, by_length].any()
+        owner, time, fleet = _sampled(inputs, owners, abundances, name)
+        by_cell = kind == "length" and bool(
+            grows or owners.shares[:, owner, owners.by_length].any()
+        )
         sampled = _span(np.isin(years, own["year"]))
-        sources.append(Source(owner, time, sampled, bool(selected), widths_of(own)))
-        samples.append(_samples(inputs, kind, own, lengths if selected else None))
+        sources.append(Source(owner, time, sampled, by_cell, widths_of(own), fleet))
+        samples.append(_samples(inputs, kind, own, lengths if by_cell else None))
 
     yearly = partial(_yearly, inputs, years)
-    changes = np.r_[True, np.diff(curve_of, axis=0).any((1, 2))] | (
+    changes = np.r_[True, np.diff(owners.shares, axis=0).any((1, 2))] | (
         "life_history_by_year" in inputs.tables
     )
     ones, (first, last) = np.ones_like(yearly("weight")), inputs.reference_years
     cvs = [fleet.catch_cv or config.model.catch_cv or CATCH_CV for fleet in fleets.values()]
     arrays: dict[str, Any] = {
-        "known_curves": known,
-        "curve_of": curve_of[changes],
+        "known_curves": owners.known,
+        "curve_of": owners.shares[changes],
         "ages": by_age(life, "age")[:, 0],
         "lengths": lengths,
         "length_key": None if edges is None else _at_length(life, edges),
@@ -94,18 +103,22 @@ def build(
         "catch_sd": np.sqrt(np.log1p(np.square(cvs))),
         "reference_years": shares(1.0 * ((years >= first) & (years <= last))),
         "samples": tuple(samples),
+        **_discards(inputs, years),
+        **({"growing": _growing(inputs, abundances), "edges": edges} if grows else {}),
     }
     deviates = config.model.initial_deviations
     if deviates is None:
         deviates = config.has_compositions and bool(set(config.starts()) - {"model.ramp_from"})
     structure = Structure(
-        curves=tuple(Curve(block.setting.shape, block.setting.by) for block in blocks),
+        curves=tuple(Curve(x.setting.shape, x.setting.by, x.steps) for x in blocks),
         sources=tuple(sources),
         periods=tuple(np.flatnonzero(changes).tolist()),
         fished=tuple(_span(x > 0) for x in catch.T),
         dirichlet=config.model.composition_likelihood != "multinomial",
         initial_deviations=(life["age"].nunique() - 1) * (deviates and not fixed_recruits),
         fixed_recruits=fixed_recruits,
+        retaining=owners.retaining,
+        growth=grows,
     )
     return structure, AtAge(**arrays)
 
@@ -124,38 +137,57 @@ def _span(flags: np.ndarray) -> tuple[int, int]:
     return (int(rows[0]), int(rows[-1]) + 1) if len(rows) else (0, 0)
 
 
-def _curves(
-    inputs: Inputs, years: np.ndarray, blocks: list[selectivity.Block], abundances: list[Abundance]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The known curves, and every curve's share in each owner's selectivity by year."""
-    life, fleets = inputs.tables["life_history"], fleets_of(inputs.config)
-    columns = [x.selectivity for x in fleets.values() if isinstance(x.selectivity, str)]
-    known = {column: by_age(life, column) for column in columns}
-    known |= {x.selectivity: x.known for x in abundances if x.known is not None}
-    names = [block.section for block in blocks] + list(known)
-    # A ramp has the first block's selectivity.
-    within = [(b.first <= np.maximum(years, blocks[0].first)) & (years <= b.last) for b in blocks]
-    in_use = np.array([*within, *[np.ones(len(years))] * len(known)], float).T
-
-    def of(name: str) -> np.ndarray:
-        return in_use * [name == own for own in names]
-
-    by_fleet = {
-        f"fleets.{k}": of(x.selectivity if isinstance(x.selectivity, str) else f"fleets.{k}")
-        for k, x in fleets.items()
-    }
-    fishery = np.tensordot(shares(inputs.catch.sum().to_numpy()), list(by_fleet.values()), 1)
-    shared = by_fleet | {"": fishery}
-    others = [shared.get(x.selectivity, of(x.selectivity)) for x in abundances]
-    curves = np.reshape(list(known.values()), (-1, *by_age(life, "age").shape))
-    return curves, np.stack([*by_fleet.values(), *others], 1)
+def _sampled(
+    inputs: Inputs, owners: Owners, abundances: list[Abundance], name: str
+) -> tuple[int, float | None, int | None]:
+    """A source's owner, and either the time of its survey or its fleet."""
+    fleets = list(fleets_of(inputs.config))
+    name, part = inputs.config.parts_of_catches().get(name, (name, "landed"))
+    if name in fleets:
+        fleet = fleets.index(name)
+        return (
+            next((x.owner_of(part) for x in owners.retaining if x.fleet == fleet), fleet),
+            None,
+            fleet,
+        )
+    # An index that an earlier stage has yet to supply stands in as the fishery.
+    which = 1 + inputs.index_names.index(name) if name in inputs.index_names else 0
+    return len(fleets) + which, abundances[which].time, None
 
 
-def _cells(inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+def _growing(inputs: Inputs, abundances: list[Abundance]) -> Growing:
+    life, table = inputs.config.life_history, inputs.tables["life_history"]
+    assert life
+    males = [life.male] if life.male else []
+    curves = [life.growth, *(x.growth or life.growth for x in males)]
+    weights = [life.length_weight, *(x.length_weight or life.length_weight for x in males)]
+    by_length, kinds = life.maturity.by == "length", (None, "weight", "spawning_output")
+    may_spawn = (by_age(table, "age") > 0) & (np.arange(len(curves)) == 0)
+    arrays = (
+        np.transpose([(x.l_inf, x.k, x.t0, life.length_cv or 0) for x in curves]),
+        np.transpose([(x.a, x.b) for x in weights]),
+        np.array([life.maturity.at_50, life.maturity.at_95]) if by_length else None,
+        1.0 * may_spawn if by_length else by_age(table, "maturity"),
+        np.eye(3)[[kinds.index(x.weight) for x in abundances]],
+    )
+    return Growing._make(arrays)
+
+
+def _discards(inputs: Inputs, years: np.ndarray) -> dict[str, np.ndarray]:
+    if (table := inputs.tables.get("discards")) is None:
+        return {}
+    fleets = pd.Index(list(inputs.config.retentions()))
+    logs, precision = np.zeros((2, len(years), len(fleets)))
+    cells = table["year"] - years[0], fleets.get_indexer(table["fleet"])
+    logs[cells], precision[cells] = np.log(table["value"]), table["se_log"] ** -2.0
+    return {"log_discards": logs, "discard_precision": precision}
+
+
+def _cells(inputs: Inputs, grows: bool) -> tuple[np.ndarray, np.ndarray]:
     """The middles and lower edges of fine cells of length, none of which straddles a bin's edge."""
     life, table = inputs.tables["life_history"], inputs.tables.get("length_compositions")
     reach = life["length"].to_numpy() + np.outer([-4, 4], life["length_sd"])
-    edges = np.linspace(reach.min(), reach.max(), _CELLS + 1)
+    edges = np.linspace(reach.min(), reach.max() * (_ROOM if grows else 1), _CELLS + 1)
     edges = np.union1d(edges, [] if table is None else table["length"])
     return edges + np.diff(edges, append=2 * edges[-1] - edges[-2]) / 2, edges
 

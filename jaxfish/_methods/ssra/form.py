@@ -86,7 +86,7 @@ class Definition:
 
         past, parameters, abundances = jax.vmap(one, -1, -1)(values)
         future = jax.vmap(partial(at_age.conditions, structure, ahead), -1, -1)(parameters)
-        counted = future.counted[0, len(own.catch_sd) :]
+        counted = future.counted[0, len(own.catch_sd) :][: len(design.abundance_times)]
         samplers = map(partial(_sampler, ahead, future), structure.sources, own.samples)
         thetas = at_age.thetas(structure, parameters)
         surveys = self._surveys(data, parameters, counted, abundances)._replace(

@@ -55,8 +55,9 @@ def ssra(config: str | os.PathLike[str] | Mapping[str, object]) -> Callable[[], 
     ``possible`` is minus infinity where a catch cannot be taken within the bounds on F, so a
     gradient sampler diverges on a stock that comes near them. A catch-at-age model also samples
     ``catch_error`` by year and fleet, and any ``initial_innovation``. Its data are
-    ``age_compositions[NAME]`` and ``length_compositions[NAME]``. Where a source's samples differ
-    in their bins, sexes or ageing error, each layout's label follows its name.
+    ``age_compositions[NAME]``, ``length_compositions[NAME]`` and ``discards[NAME]``. Where a
+    source's samples differ in their bins, sexes or ageing error, each layout's label follows its
+    name.
 
     Raises:
         InputError: If the config or a table is wrong.
@@ -142,6 +143,14 @@ def observe(
                 counts = data.at_age.samples[k].counts[rows, bins]
                 sampled = family(run.compositions[k][rows, bins], counts.sum(1), theta)
                 sample(sampled.to_event(1), obs=counts)
+        if data.at_age.log_discards is not None and data.at_age.discard_precision is not None:
+            logs, precision = data.at_age.log_discards, data.at_age.discard_precision
+            mean, seen = trajectory.log_discards(design.at_age, run, precision), precision > 0
+            sd = jnp.where(seen, precision, 1) ** -0.5
+            for k in (k for k, own in enumerate(design.at_age.retaining) if own.observed):
+                sample, rows = site(f"discards_{k}")
+                estimate = dist.LogNormal(mean[rows, k], sd[rows, k]).mask(seen[rows, k])
+                sample(estimate.to_event(1), obs=jnp.exp(logs[rows, k]))
     return _depletion_priors(design, data, run)
 
 
@@ -172,7 +181,9 @@ def _published(problem: Problem) -> Published:
                 name = f"{source.kind}_compositions[{source.name}{f', {label}' * bool(label)}]"
                 sites[key] = name, np.unique(own["row"]), np.unique(own["year"])
         else:
-            name = f"index[{source.name}]" if source.kind == "index" else source.sites[0]
+            fleet = source.name.removesuffix(" discards")
+            names = {"index": f"index[{source.name}]", "other": f"discards[{fleet}]"}
+            name = names.get(source.kind, source.sites[0])
             rows = np.unique(source.table["row"])
             sites[source.sites[0]] = name, rows, problem.years[rows]
     return sites

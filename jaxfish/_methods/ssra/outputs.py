@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxfish._io.summary import bands
-from jaxfish._methods.ssra.inputs import selectivity
+from jaxfish._methods.ssra.inputs import discards, selectivity
 from jaxfish._methods.ssra.problem import Problem, parameter_labels, parameter_names
 from jaxfish._methods.ssra.trajectory import stored_sizes
 from jaxfish._workflows.contract import Variables
@@ -15,6 +15,9 @@ from jaxfish._workflows.fit.sample import Sample
 
 _AXES = {"index_extra_sd": "index", "composition_theta": "composition"}
 _AXES |= dict.fromkeys(("selectivity_plateau", "selectivity_fall_width"), "dome")
+_AXES |= {"selectivity_step": "step"} | {
+    f"retention_{x}": "discarding" for x in discards.PARAMETERS
+}
 
 
 def variables(problem: Problem, sample: Sample) -> tuple[Variables, Variables, dict[str, Any]]:

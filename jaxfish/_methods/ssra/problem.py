@@ -20,6 +20,7 @@ from jaxfish._methods.ssra.inputs.parameters import (
     parameter_priors,
     with_own_errors,
 )
+from jaxfish._methods.ssra.inputs.selectivity import is_step
 from jaxfish._methods.ssra.inputs.stock import Inputs, fleets_of
 from jaxfish._methods.ssra.sequential import FUTURE_DISCOUNTS, Model
 from jaxfish.dynamics import Biology
@@ -40,8 +41,8 @@ class Problem:
 
     @property
     def stated_priors(self) -> dict[str, Prior | float]:
-        """Without those of the errors that an earlier stage handed on."""
-        return {name: x for name, x in self.priors.items() if not is_shared_error(name)}
+        """Without those of the errors that an earlier stage handed on, or of a walk's steps."""
+        return {k: x for k, x in self.priors.items() if not (is_shared_error(k) or is_step(k))}
 
 
 def build_problem(inputs: Inputs) -> Problem:

@@ -26,6 +26,10 @@ def sources_of(problem: Problem) -> list[Source]:
     for k, (kind, name, own) in enumerate(samples_of(tables)):
         sites = tuple(f"composition_{k}_{j}" for j in range(len(layouts_of(own))))
         sources.append(Source(kind, name, own.assign(row=own["year"] - own["year"].min()), sites))
+    for k, fleet in enumerate(problem.inputs.config.retentions()):
+        if (own := tables.get("discards")) is not None and len(own := own[own["fleet"] == fleet]):
+            own = own.assign(se=own["se_log"] * own["value"], row=own["year"] - first)
+            sources.append(Source("other", f"{fleet} discards", own, (f"discards_{k}",)))
     return sources
 
 
@@ -36,7 +40,11 @@ def without(data: Data, source: Source) -> Data:
             one._replace(counts=one.counts * (site != f"composition_{k}_0"))
             for k, one in enumerate(data.at_age.samples)
         )
-        data = data._replace(at_age=data.at_age._replace(samples=samples))
+        own = data.at_age._replace(samples=samples)
+        if (precision := own.discard_precision) is not None:
+            kept = np.array([site != f"discards_{k}" for k in range(precision.shape[1])])
+            own = own._replace(discard_precision=precision * kept)
+        data = data._replace(at_age=own)
     others = np.array([site != f"index_{i}" for i in range(years.index_seen.shape[1])], bool)
     years = years._replace(
         index_seen=years.index_seen * others,
@@ -70,4 +78,6 @@ def peeled(problem: Problem, last_year: int) -> Data:
         one._replace(counts=one.counts * kept[slice(*source.years), None])
         for source, one in zip(structure.sources, data.at_age.samples, strict=True)
     )
-    return data._replace(at_age=data.at_age._replace(samples=samples))
+    precision = data.at_age.discard_precision
+    precision = None if precision is None else precision * kept[:, None]
+    return data._replace(at_age=data.at_age._replace(samples=samples, discard_precision=precision))

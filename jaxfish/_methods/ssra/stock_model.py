@@ -98,7 +98,7 @@ class SSRA(StockModel, FittedStock):
         design, fleets = self.problem.model, tuple(self.catch)
         named = [source for source in self.sources if source.is_composition]
         sampled = tuple(
-            Sampled(x.kind, x.name, own.owner if own.time is None else None, own.time, own.widths)
+            Sampled(x.kind, x.name, own.fleet, own.time, own.widths)
             for x, own in zip(named, design.at_age.sources if design.at_age else (), strict=True)
         )
         indices = tuple(self.problem.inputs.index_names)

@@ -68,10 +68,16 @@ def begin(
     design: Design, data: Data, parameters: Parameters, initial: Float[Array, " age"] | None = None
 ) -> Beginning:
     """``initial`` holds a standard normal for each age of the first year but the plus group."""
-    stock, conditions = design.unfished_stock(data, parameters), None
+    conditions = None
     if design.at_age and data.at_age:
         conditions = at_age.conditions(design.at_age, data.at_age, parameters)
-        stock = at_age.first_stock(stock, conditions)
+        if design.at_age.growth:
+            weight, output = conditions.biology.weight[0], conditions.biology.spawning_output[0]
+            data = data._replace(
+                biology=data.biology._replace(weight=weight, spawning_output=output)
+            )
+    stock = design.unfished_stock(data, parameters)
+    stock = at_age.first_stock(stock, conditions) if conditions else stock
     first, gap = design.first_population(data, parameters, stock)
     if initial is None or not len(initial):
         return Beginning(stock, conditions, first, jnp.zeros_like(gap), None, gap)
@@ -161,8 +167,8 @@ def _history(
 ) -> dynamics.History:
     """A compiled program is the same for any calendar, so the first year is left at zero."""
     biology, ramp = None, design.lead_in - 1
-    if first.conditions and data.at_age:
-        biology = first.conditions.biology._replace(catch_weight=data.at_age.fleet_weight)
+    if first.conditions:
+        biology = first.conditions.biology._replace(catch_weight=first.conditions.landed_weight)
     assert data.reference_years is not None
     return dynamics.History(
         0,
@@ -230,10 +236,10 @@ def observe(
     samples = tuple(
         one._replace(
             counts=composition.simulate_source(
-                own, expected, composition.sample_sizes(one.counts, x.widths), x.widths, theta
+                its, expected, composition.sample_sizes(one.counts, x.widths), x.widths, theta
             )
         )
-        for own, x, one, expected, theta in zip(
+        for its, x, one, expected, theta in zip(
             keys[1:],
             design.at_age.sources,
             data.at_age.samples,
@@ -243,4 +249,19 @@ def observe(
         )
     )
     observed = observed._replace(catch=truth.years.catch * jnp.exp(error))
-    return data._replace(years=observed, at_age=data.at_age._replace(samples=samples))
+    own = data.at_age._replace(samples=samples)
+    if own.discard_precision is not None:
+        precision = own.discard_precision
+        mean = log_discards(design.at_age, truth, precision)
+        noise = noisy * jax.random.normal(jax.random.fold_in(key, 2), mean.shape, mean.dtype)
+        own = own._replace(log_discards=estimates.simulate(noise, mean, precision))
+    return data._replace(years=observed, at_age=own)
+
+
+def log_discards(
+    structure: at_age.Structure, run: Trajectory, precision: Float[Array, "year discarding"]
+) -> Float[Array, "year discarding"]:
+    """The mean log of an unbiased estimate of them, or zero where there is none."""
+    assert run.conditions
+    seen, weight = precision > 0, at_age.discards(structure, run.conditions, run.years)
+    return jnp.log(jnp.where(seen, weight, 1)) - seen * 0.5 / jnp.where(seen, precision, 1)

@@ -15,6 +15,7 @@ from jaxfish.dynamics._equilibrium import survivorship
 
 ByFleet = Float[Array, " fleet"]
 Scalar = Float[Array, ""]
+Decay = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,13 @@ class Asked(NamedTuple):
 
 
 @jax.custom_jvp
-def decay(z: Array) -> tuple[Array, Array]:
+def decay(z: Array) -> Decay:
     """The share present on average, and at the year's end. Its slopes need only those two."""
     return newton.decay(z)
 
 
 @decay.defjvp
-def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _decay_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Decay, Decay]:
     (z,), (change,) = primals, tangents
     present, alive = decay(z)
     slope = jnp.where(z < 1e-5, z / 3 - 0.5, (alive - present) / jnp.maximum(z, 1e-5))

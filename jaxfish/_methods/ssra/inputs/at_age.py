@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxfish._io.samples import KINDS
 from jaxfish._io.source import Source
-from jaxfish._methods.ssra.inputs import selectivity
+from jaxfish._methods.ssra.inputs import discards, growth, selectivity
 from jaxfish._methods.ssra.inputs.by_year import read_by_year
 from jaxfish._methods.ssra.inputs.compositions.ageing_error import read_ageing_error
 from jaxfish._methods.ssra.inputs.compositions.reader import Context, read_compositions
@@ -26,7 +26,8 @@ def weight_columns(config: Config) -> list[str]:
 
 def size_columns(config: Config) -> list[str]:
     """The weights and lengths that the life history must have, besides ``weight``."""
-    by_length = any(curve.by == "length" for curve in config.estimated().values())
+    by_length = any(x.by == "length" for x in config.estimated().values())
+    by_length |= any(x.by == "length" for x in config.retentions().values())
     return weight_columns(config) + [*LENGTHS] * bool(by_length or config.data.length_compositions)
 
 
@@ -76,6 +77,10 @@ def read_tables(
             read[role] = read_by_year(
                 sources[role], life, weight_columns(config), catch.index, findings
             )
+    with findings.carrying_on():
+        if "discards" in sources:
+            read["discards"] = discards.read_discards(sources["discards"], config, catch, findings)
+    growth.check(config, name, findings)
     for column in weight_columns(config):
         if (
             not 1 / _MOST_WEIGHT_RATIO
@@ -89,4 +94,5 @@ def read_tables(
     if len(findings.problems) == before and catch.index.is_unique:
         with findings.carrying_on():
             selectivity.check(config, name, {**tables, **read}, findings)
+            discards.check(config, name, {**tables, **read}, findings)
     return read

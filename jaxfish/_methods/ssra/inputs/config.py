@@ -20,7 +20,9 @@ from jaxfish._io.config import (
 CatchCV = Annotated[Number, Field(ge=0.005, le=1)]
 
 
-class DataFiles(Section):
+class DataFiles(Extended):
+    later_keys = ("discards",)
+
     catch: SourceSetting
     life_history: SourceSetting | None = None
     indices: SourceSetting | None = None
@@ -30,13 +32,28 @@ class DataFiles(Section):
     length_compositions: SourceSetting | None = None
     ageing_error: SourceSetting | None = None
     life_history_by_year: SourceSetting | None = None
+    discards: SourceSetting | None = None
 
 
 class DepletionPrior(PriorSetting):
     year: Whole
 
 
-class Priors(Section):
+class CurvePriors(Section):
+    """Of growth. A parameter that is left out keeps its value in the life history."""
+
+    l_inf: PriorSetting | None = None
+    k: PriorSetting | None = None
+    t0: PriorSetting | None = None
+
+
+class GrowthPriors(CurvePriors):
+    length_cv: PriorSetting | None = None
+
+
+class Priors(Extended):
+    later_keys = "growth", "male_growth"
+
     r0: PriorSetting
     steepness: PriorSetting
     sigma_r: PriorSetting
@@ -45,6 +62,12 @@ class Priors(Section):
     initial_depletion: PriorSetting | None = None
     depletion: list[DepletionPrior] = []
     composition_theta: PriorSetting | None = None
+    growth: GrowthPriors | None = None
+    male_growth: CurvePriors | None = None
+
+    def of_growth(self) -> dict[str, CurvePriors]:
+        sections = {"growth": self.growth, "male_growth": self.male_growth}
+        return {k: x for k, x in sections.items() if x and any(dict(x).values())}
 
 
 class FBounds(Section):
@@ -132,8 +155,10 @@ class LifeHistoryParameters(Section):
     length_cv: Positive | None = None
 
 
-class Estimated(Section):
+class Estimated(Extended):
     """A selectivity to estimate. A parameter that is left out has a prior scaled to the stock."""
+
+    later_keys = ("walk",)
 
     shape: Literal["logistic", "dome"]
     by: Literal["age", "length"] = "age"
@@ -142,11 +167,14 @@ class Estimated(Section):
     width: PriorSetting | None = None
     plateau: PriorSetting | None = None
     fall_width: PriorSetting | None = None
+    walk: Positive | None = None  # the SD of each year's step in at_50
 
     @model_validator(mode="after")
     def _consistent(self) -> "Estimated":
         if self.blocks != sorted(set(self.blocks)):
             raise ValueError("give the first year of each new block once, in order")
+        if self.blocks and self.walk:
+            raise ValueError("blocks and walk each say how it changes by year. Keep one")
         if self.shape == "logistic" and (self.plateau or self.fall_width):
             raise ValueError('plateau and fall_width belong to shape = "dome"')
         return self
@@ -160,8 +188,18 @@ def _name_or_curve(value: object) -> object:
 Selectivity = Annotated[Estimated | str, BeforeValidator(_name_or_curve)]
 
 
+class Retention(Section):
+    """The share of a fleet's catch that it lands, and what becomes of the rest."""
+
+    by: Literal["age", "length"]
+    discard_mortality: Fraction
+    at_50: PriorSetting | None = None
+    width: PriorSetting | None = None
+    asymptote: PriorSetting | None = None
+
+
 class Fleet(Extended):
-    later_keys = ("partition",)
+    later_keys = "partition", "retention"
 
     catch: Names | None = None  # the columns to add up; the fleet's name, if left out
     selectivity: Selectivity = "selectivity"
@@ -170,6 +208,16 @@ class Fleet(Extended):
     units: Literal["weight", "numbers"] | None = None
     catch_cv: CatchCV | None = None
     partition: Literal["landed", "discarded", "all"] | None = None  # which fish its catch is
+    retention: Retention | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Fleet":
+        if self.retention and (self.units == "numbers" or self.partition not in (None, "landed")):
+            raise ValueError(
+                "with a retention, the catch is the weight that is landed. Remove units and "
+                "partition, or give the discards as a fleet of their own"
+            )
+        return self
 
 
 class IndexSettings(Section):
@@ -208,6 +256,10 @@ class Config(Section):
                 "model.initial_deviations would act before the ramp, where no data can see them. "
                 "Remove one of the two keys"
             )
+        if self.data.discards and not self.retentions():
+            raise ValueError("data.discards needs a fleet with a retention")
+        if taken := sorted(self.parts_of_catches().keys() & {*self.fleets, *self.indices}):
+            raise ValueError(f"'{taken[0]}' names samples of a fleet with a retention. Rename it")
         in_numbers = any(fleet.units == "numbers" for fleet in self.fleets.values())
         if in_numbers and any(key.endswith("equilibrium_catch") for key in starts):
             raise ValueError(
@@ -225,9 +277,13 @@ class Config(Section):
         tables = "age_compositions", "length_compositions", "life_history_by_year"
         keys = [f"data.{key}" for key in tables if getattr(self.data, key)]
         keys += [f"model.{k}" for k in ("catch_cv", "initial_deviations") if getattr(self.model, k)]
+        keys += [f"priors.{key}" for key in self.priors.of_growth()]
         for name, fleet in self.fleets.items():
-            own = {"weight": fleet.weight not in (None, "weight"), "catch_cv": fleet.catch_cv}
-            own["units"] = fleet.units == "numbers"
+            own: dict[str, object] = {
+                "weight": fleet.weight not in (None, "weight"),
+                "catch_cv": fleet.catch_cv,
+            }
+            own |= {"units": fleet.units == "numbers", "retention": fleet.retention}
             keys += [f"fleets.{name}.{key}" for key, is_set in own.items() if is_set]
         return keys + [f"{key}.selectivity" for key in self.estimated()]
 
@@ -240,6 +296,14 @@ class Config(Section):
         return {
             k: x.selectivity for k, x in sections.items() if isinstance(x.selectivity, Estimated)
         }
+
+    def retentions(self) -> dict[str, Retention]:
+        return {name: x.retention for name, x in self.fleets.items() if x.retention}
+
+    def parts_of_catches(self) -> dict[str, tuple[str, str]]:
+        """The fleet and the partition of each source of samples that are not of landings."""
+        parts = {"discards": "discarded", "whole catch": "all"}
+        return {f"{k} {word}": (k, x) for k in self.retentions() for word, x in parts.items()}
 
     def starts(self) -> list[str]:
         """The keys that say how the stock was fished before the first year."""

@@ -1,5 +1,7 @@
 """Samples of landed fish, of discarded fish or of all: which of them describe a fleet's catch."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from jaxfish._io.suspects import discard_fleets, listed
@@ -24,6 +26,16 @@ def named(table: Table, cells: pd.DataFrame) -> pd.DataFrame:
             "is not a partition. Write landed, discarded or all.",
         )
     return cells.assign(partition=partition)
+
+
+def apart(cells: pd.DataFrame, parts: Mapping[str, tuple[str, str]]) -> pd.DataFrame:
+    """With each of the ``parts`` of a fleet's catch as a source of its own."""
+    source = cells["source"].astype(object)
+    for name, (fleet, partition) in parts.items():
+        own = cells["source"] == fleet
+        if (cells["partition"][own] != "all").any():  # or else that is only the default code
+            source = source.mask(own & (cells["partition"] == partition), name)
+    return cells.assign(source=source)
 
 
 def of_the_catch(table: Table, cells: pd.DataFrame, stated: str | None) -> pd.DataFrame:

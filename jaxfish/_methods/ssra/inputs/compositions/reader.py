@@ -57,10 +57,11 @@ def read_compositions(
         _check_years(table, cells, context)
         _check_plus_groups(table, cells, kind)
         cells = cells[~_idle_plus_groups(cells)]
+    parts = context.config.parts_of_catches()
     with _stage(findings):
         cells = pd.concat(
             partitions.of_the_catch(table, own, _partition(context.config, str(name)))
-            for name, own in cells.groupby("source")
+            for name, own in partitions.apart(cells, parts).groupby("source")
         )
         _check_sums(table, cells)
         if kind == "age":
@@ -69,7 +70,8 @@ def read_compositions(
         _require_fish(table, cells)
         cells["size"] = _sample_sizes(table, cells)
         if errors:
-            cells["ageing_error"] = assigned(table, cells, errors)
+            by_fleet = cells["source"].map(lambda x: parts.get(x, (x,))[0])
+            cells["ageing_error"] = assigned(table, cells.assign(source=by_fleet), errors)
     absent = model.absent_ages if kind == "age" else model.absent_lengths
     sexes = sorted(set(context.life["sex"]))
     with _stage(findings):
@@ -98,8 +100,12 @@ def _stage(findings: Findings) -> Iterator[None]:
 
 def _partition(config: Config, source: str) -> str | None:
     """An index that has a fleet's selectivity sees that fleet's part of the catch."""
+    if source in (parts := config.parts_of_catches()):
+        return parts[source][1]
     shared = config.indices[source].selectivity if source in config.indices else None
     name = shared if isinstance(shared, str) and source not in config.fleets else source
+    if name in config.retentions():
+        return "landed"
     stated = config.fleets[name].partition if name in config.fleets else None
     return stated or ("discarded" if discard_fleets([name], None) else None)
 
@@ -146,6 +152,7 @@ def _check_years(table: Table, cells: pd.DataFrame, context: Context) -> None:
     refuse_outside(table.subset(first), years[first], (catch.index[0], catch.index[-1]))
     idle = {(name, year) for name in catch for year in catch.index[catch[name] == 0]}
     discards = [name for name in catch if _partition(context.config, name) == "discarded"]
+    discards += context.config.retentions()
     fitted = cells[cells["partition"].ne("discarded") | cells["source"].isin(discards)]
     table.refuse(
         _starts(table, fitted, ["source", "year"])
