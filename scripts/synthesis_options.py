@@ -193,7 +193,6 @@ VARIANTS: dict[str, dict[str, str]] = {
     },
     "one_more": {
         "platoons": "3 0.7 -1 1 1",
-        "kind of M": "6 3 8",
         "offsets of males": "3",
         **dict(zip(_MALES, map(long, (0.1, 0.02, -0.08, 0.1, -0.1, 0.1)), strict=True)),
         "female old CV": long(-0.2),

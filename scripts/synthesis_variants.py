@@ -58,7 +58,8 @@ def compare(name: str, folder: Path) -> bool:
     peer = edited(folder / "peer", VARIANTS[name] | {"start from a parameter file": "1"})
     shutil.copy(folder / "result" / "ss3.par", peer)
     command = "ss3", "-nohess", "-maxfn", "0", "-phase", "99"
-    subprocess.run(command, cwd=peer, capture_output=True, check=True)
+    silent = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    subprocess.run(command, cwd=peer, check=True, timeout=60, **silent)
     own = gaps(result, (peer / "ss_summary.sso").read_text())
     over = [key for key, limit in LIMITS["evaluate"].items() if own[key] > limit]
     print(name, *(f"{k} {x:.2g}" for k, x in own.items()), *(f"OVER: {x}" for x in over), sep="  ")

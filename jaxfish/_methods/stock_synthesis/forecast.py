@@ -74,9 +74,9 @@ def run(population: Population, points: Benchmarks) -> Forecast:
     random = at(slice(population.design.years + 1, None), population.prospects)
 
     def passed(loop: int, fish: Any, asked: PyTree) -> Years:
-        prospects = (
-            random if loop >= options.first_random_loop else random._replace(deviation=jnp.zeros(1))
-        )
+        # Where fish spawn after the year's start, Stock Synthesis has deviations in every pass.
+        deviating = loop >= options.first_random_loop or population.life.spawns_late
+        prospects = random if deviating else random._replace(deviation=jnp.zeros(1))
         state = population.recorded[0]
         return population.run(state, ahead, prospects, fish, asked, options.years)[1]
 

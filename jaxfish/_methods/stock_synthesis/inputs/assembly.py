@@ -177,14 +177,9 @@ def _ageing(files: Files) -> np.ndarray:
 
 
 def _informed_years(occasions: Occasions) -> np.ndarray:
-    """Of each surface of selectivity, how many of its years have data of its fleet."""
-    gear, spans = occasions.gear, occasions.files.control.selectivities.spans
-    fleets = [k for own in (gear.by_length, gear.by_age) for k, x in enumerate(own) if x.surface]
-    counts = (
-        sum((fleet, year) in occasions.informed for year in range(span[0], span[1] + 1))
-        for fleet, span in zip(fleets, spans, strict=True)
-    )
-    return np.fromiter(counts, float)
+    """Of each surface of selectivity, how many of its years have data, of whichever fleet."""
+    spans = occasions.files.control.selectivities.spans
+    return np.array([sum(x[0] <= y <= x[1] for y in occasions.informed) for x in spans], float)
 
 
 def _surveys(occasions: Occasions, sources: list[Source]) -> Iterator[Survey]:

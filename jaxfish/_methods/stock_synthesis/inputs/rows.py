@@ -57,7 +57,7 @@ class Occasions:
     def __init__(self, files: Files, findings: Findings) -> None:
         self.files, self._findings, self._life = files, findings, files.control.biology.life
         self.gear = files.control.selectivities.gear()
-        self.informed: set[tuple[int, int]] = set()  # fleets and years with an index or a sample
+        self.informed: set[int] = set()  # the years with an index or a sample
         self._times: dict[tuple[int, int, int], float] = {}
         self._events: dict[tuple[int, int, int, int], int] = {}
 
@@ -73,7 +73,7 @@ class Occasions:
         own = abs(fleet).astype(int) - 1
         subseasons = np.array(list(map(self._timed, year, abs(month), own)), int)
         if code in (1, 4, 5, 6):
-            self.informed |= set(zip(own, year, strict=True))
+            self.informed |= set(year)
         used = (fleet > 0) & (year <= files.last_year)
         phase, fleets = files.control.final_phase, range(len(data.fleets))
         lambdas = np.array([files.control.lambda_of(code, phase, k, method) for k in fleets])
