@@ -257,6 +257,10 @@ class StockModel(Stock, ABC):
     index_times: Mapping[str, float] = {}  # of the indices that a stored record can carry on
     advice_defaults: Mapping[str, Any] = {}  # settings of the advice that its own files imply
 
+    def smoothed(self, data: PyTree) -> PyTree | None:
+        """In the same shapes, the data of a density that is like the posterior but has no walls."""
+        return None
+
     @abstractmethod
     def first_target(self) -> "Target":
         """With sigma_r held at its prior's median, since a joint mode cannot estimate it."""

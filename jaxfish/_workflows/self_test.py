@@ -41,8 +41,8 @@ class SelfTest:
         values = sample[:, jax.random.randint(keys[0], (), 0, sample.shape[1])]
         truth = self._quantities(traced(form.at_values, data, values)[0])
         data = form.simulated(keys[1], data, values)
-        log_density, allowed = partial(log_posterior, form, data), limits_of(form, data)
-        positions, divergent = hmc.sample(keys[2], log_density, chains, _DRAWS, allowed=allowed)
+        log_density, limits = partial(log_posterior, form, data), limits_of(form, data)
+        positions, divergent = hmc.sample(keys[2], log_density, chains, _DRAWS, correction=limits)
         fitted = jax.vmap(lambda x: self._quantities(traced(form.at_position, data, x)[0]))(
             positions.reshape(-1, positions.shape[2])
         )

@@ -31,6 +31,8 @@ _STEPS_TO_A_WAIT = 4  # a GPU asks the host whether to go on only after so many
 _STANDING = -40.0  # the log of a step that goes nowhere
 
 OfPosition = Callable[[Float[Array, " coordinate"]], Array]
+# From a position and its log density: by how much that of the posterior itself is higher there.
+Correction = Callable[[Float[Array, " coordinate"], Float[Array, ""]], Array]
 
 
 class Tuning(NamedTuple):
@@ -85,14 +87,14 @@ def sample(
     chains: Chains,
     draws: int,
     thin: ArrayLike = 1,
-    allowed: OfPosition | None = None,
+    correction: Correction | None = None,
 ) -> Run:
     """Warm-up, and then so many draws of each chain."""
 
     def one(chains: Chains, inputs: tuple[Array, Array]) -> tuple[Chains, tuple[Array, Array]]:
         (number, length), own = inputs, jax.random.fold_in(key, inputs[0])
         every = jnp.where(number < len(WARM_UP), 1, thin)
-        last = window(own, log_density, chains, length, every, allowed)
+        last = window(own, log_density, chains, length, every, correction)
         return retune(chains, last, number, length), (last.x, last.divergent)
 
     lengths = jnp.array([*WARM_UP, *np.diff([*range(0, draws, LONGEST), draws])])
@@ -107,20 +109,21 @@ def window(
     chains: Chains,
     length: Int[Array, ""],
     thin: ArrayLike = 1,
-    allowed: OfPosition | None = None,
+    correction: Correction | None = None,
 ) -> Window:
     """So many rows, each after ``thin`` transitions.
 
-    A chain never leaves where ``allowed`` holds. Its trajectories may, and that is no divergence.
+    With a ``correction``, the density only steers the trajectories, and a second test of their ends
+    keeps the draws exact (Christen and Fox 2005). So a wall that it lacks causes no divergence.
     """
     frame, x, tuning = chains
     Carry = tuple[Point, Array, Array, Window]
 
     def transition(count: Array, carry: Carry) -> Carry:
         # The pass before the first stands still. It works out the density, which compiles once.
-        (points, inside, log_step, kept), moving = carry, count >= 0
+        (points, weight, log_step, kept), moving = carry, count >= 0
         moved, info = lockstep(
-            jax.random.fold_in(key, count + 1),
+            own := jax.random.fold_in(key, count + 1),
             lambda x: log_density(frame.outward(x)),
             points,
             jnp.where(moving, log_step, _STANDING),
@@ -128,21 +131,23 @@ def window(
         )
         accepted = jnp.mean(info.acceptance_rate, dtype=log_step.dtype)
         log_step += moving * tuning.gain * (accepted - tuning.acceptance)
-        if allowed:
-            arrives = jax.vmap(allowed)(frame.outward(moved.position))
-            moved, inside = jax.vmap(chosen)(inside & ~arrives, points, moved), inside | arrives
+        if correction:
+            new = jax.vmap(correction)(frame.outward(moved.position), moved.log_density)
+            noise = jax.random.exponential(jax.random.fold_in(own, len(x) + 1), new.shape, x.dtype)
+            stays = jnp.isfinite(weight) & ~(new + noise >= weight)
+            moved, weight = jax.vmap(chosen)(stays, (points, weight), (moved, new.astype(x.dtype)))
         steps, log_steps = info.num_integration_steps.astype(jnp.int32), jnp.full(len(x), log_step)
         row = Window(moved.position, moved.gradient, info.is_divergent, steps, log_steps)
         place = jnp.maximum(count, 0) // thin
         kept = jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, place, 0), kept, row
         )
-        return moved, inside, log_step, kept
+        return moved, weight, log_step, kept
 
     each = jnp.zeros_like(x[:, 0])
     like = Window(x, x, each > 0, each.astype(jnp.int32), each)
     blank = jax.tree.map(lambda x: jnp.zeros((LONGEST, *x.shape), x.dtype), like)
-    first = Point(x, each - jnp.inf, jnp.zeros_like(x)), each > 0, tuning.log_step, blank
+    first = Point(x, each - jnp.inf, jnp.zeros_like(x)), each - jnp.inf, tuning.log_step, blank
     return lax.fori_loop(-1, length * thin, transition, first)[3]
 
 

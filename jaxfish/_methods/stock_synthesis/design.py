@@ -109,6 +109,7 @@ class Catches(NamedTuple):
     weight: Float[Array, "row fleet"]  # in the likelihood
     f_indices: Int[Array, "row fleet"]
     tuned: Bool[Array, "row fleet"]
+    slack: Float[Array, ""]  # 1 to put a gentle penalty in the place of the limit on F, and else 0
 
 
 class Events(NamedTuple):

@@ -50,6 +50,7 @@ class Asked(NamedTuple):
     multiplier: ByFleet
     f: ByFleet
     tuned: Bool[Array, " fleet"]  # whether its F follows from its catch
+    most_f: Scalar  # that the hybrid method may give it
 
 
 @jax.custom_jvp
@@ -96,7 +97,7 @@ def taking(
         taken = asked.tuned * asked.multiplier * f * _summed(exposed, decay(mortality + rate)[0])
         present = decay(mortality + rate * (wanted / (taken.sum() + 1e-4)))[0]
         needed = asked.catch / (asked.multiplier * _summed(exposed, present) + 1e-4)
-        f = jnp.where(asked.tuned, below(needed, fishery.max_f, 0.95 * fishery.max_f), asked.f)
+        f = jnp.where(asked.tuned, below(needed, asked.most_f, 0.95 * asked.most_f), asked.f)
     return fished(fishery, mortality, dead, f)
 
 

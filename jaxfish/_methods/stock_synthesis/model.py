@@ -19,6 +19,7 @@ from jaxfish._methods.stock_synthesis.likelihood import Likelihood
 from jaxfish._methods.stock_synthesis.population import Population
 from jaxfish._workflows.contract import Draw, Position
 
+_EXCESS = 0.3  # the SD of log F beyond its limit, where that limit is slack
 _CENTERING = 1e4  # the weight that holds the mean of centered deviations, which nothing else sees
 
 
@@ -57,7 +58,10 @@ class Synthesis:
 
         values, mean, log_jacobian = values_at(data.coordinates, position)
         numpyro.factor("centering", -_CENTERING * mean**2)
-        return self.at_values(data, values)._replace(log_jacobian=log_jacobian)
+        draw = self.at_values(data, values)
+        excess = jnp.log(jnp.maximum(draw.history.years.f / self.design.fishery.max_f, 1))
+        numpyro.factor("slack", -0.5 * data.catches.slack * jnp.sum((excess / _EXCESS) ** 2))
+        return draw._replace(log_jacobian=log_jacobian)
 
     def simulated(self, key: PRNGKeyArray, data: Data, values: Float[Array, " row"]) -> Data:
         raise NotImplementedError("Nothing asks for this: a self-test refuses such a fit.")

@@ -29,6 +29,7 @@ from jaxfish._methods.stock_synthesis.year import Fish, Given, Lived, Stock
 from jaxfish.dynamics._population import settled_depletion
 
 Scalar = Float[Array, ""]
+_SLACK = 3  # times the limit on F, by which that is raised while it only steers a sampler
 _FEW_FLEETS = 4  # with more that are tuned to their catches, a plain scan has the faster gradient
 
 
@@ -199,7 +200,9 @@ class Population:
         """The state after the last recorded year, and those years."""
         design, catches, count = self.design, self.data.catches, self.design.years
         f = self.parameters[catches.f_indices]
-        asked = at(slice(1, None), Asked(catches.observed, self.multipliers, f, catches.tuned))
+        most_f = design.fishery.max_f * (1 + _SLACK * catches.slack[None])
+        every = Asked(catches.observed, self.multipliers, f, catches.tuned, most_f)
+        asked = at(slice(1, None), every)
         prospects, first = at(slice(1, count + 1), self.prospects), self.first_state
         fish, varies = partial(year.taking_catches, design), self.life.growth_varies
         if varies or (design.fishery.tunings and len(design.fishery.fleets) > _FEW_FLEETS):

@@ -128,6 +128,12 @@ class SynthesisModel(StockModel):
     def for_sampling(self) -> "SynthesisModel":
         return self._until(self.files.last_year, True)
 
+    def smoothed(self, data: Data) -> Data | None:
+        """Where the hybrid method meets its limit on F, a catch is missed, and that is a wall."""
+        if self.design.fishery.pope or not self.design.fishery.tunings:
+            return None
+        return data._replace(catches=data.catches._replace(slack=data.catches.slack + 1))
+
     def first_target(self) -> Target:
         zero = np.zeros(len(self.coordinate_names))
         frame = _FIRST_SCALE * np.eye(len(zero))

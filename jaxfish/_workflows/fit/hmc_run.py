@@ -28,10 +28,9 @@ MOST_R_HAT, MOST_DIVERGENT = 1.01, 0.01
 _GROUPS = 8  # of chains, between which R-hat is taken
 _KEPT_DRAWS = 8192
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
-_CAUTION = (
-    0.95,
-    0.99,
-)  # the acceptance to at_mode for, each time that too many transitions diverge
+_CAUTION = (0.95, 0.99)  # the acceptance to aim for, each time that too many transitions diverge
+_LEAST_MOVING = 0.5  # of the transitions that a smoothed density steers, or else it is given up
+_BLAMED = 5
 
 
 def run_hmc(
@@ -65,11 +64,17 @@ def run_hmc(
 
 def checks(model: StockModel, sample: Sample, summary: pd.DataFrame, by: Sampling) -> list[Check]:
     remedy = f"The budget of {by.max_moves:,} moves is spent. Raise --max-moves."
+    own = summary[summary["label"].isin(model.coordinate_names)]
+    slow = own[(own["ess"] < by.ess) | (own["r_hat"] > MOST_R_HAT)].nsmallest(_BLAMED, "ess")
+    remedy += f" The parameters that mix worst are {', '.join(slow['label'])}." * bool(len(slow))
     share = sample.details["divergent_share"]
     text = f"{share:.1%} of transitions diverged."
     divergences = Check("divergences", "pass", text, True)
     if share >= MOST_DIVERGENT:
-        cause = f"The chains may have missed part of the posterior. {model.divergence_remedy}"
+        cause = "The chains may have missed part of the posterior. "
+        if blamed := ", ".join(sample.details.get("steepest", ())):
+            cause += f"Its walls are steepest along {blamed}. "
+        cause += model.divergence_remedy
         divergences = Check("divergences", "fail", f"{text} {cause}", True)
     verdicts = [*convergence_checks(_watched(summary), by.ess, MOST_R_HAT, remedy), divergences]
     if summary["ess"].isna().all():
@@ -107,6 +112,7 @@ class _Sampler:
         self.windows, self.gradients, self.moves, self.thin = 0, 0, 0, 1
         self.kept: list[tuple[np.ndarray, Status]] = []  # by window, and then by chain and draw
         self.divergent: list[float] = []
+        self.slopes = np.zeros((2, len(model.coordinate_names)))  # sums of squares and 4th powers
         first = model.first_target()
         unmoved = Point._make([np.zeros((1, len(first.center))), np.zeros(1), None])
         self._start_at(Peak(first, unmoved, False, np.zeros(1)))  # a blank, from which to compile
@@ -114,10 +120,21 @@ class _Sampler:
 
     def warm_up(self) -> None:
         self._start_at(mode_search.search(self.programs))
+        if not self._warmed_up():
+            self._start_at(self.peak)
+            self.smoothed = self.data
+            self._warmed_up()
+
+    def _warmed_up(self) -> bool:
+        """It stops if a smoothed density turns out to be too unlike the posterior."""
+        steered = self.smoothed is not None and self.smoothed is not self.data
         with progress_bar("Warming up", sum(hmc.WARM_UP), self.engine.quiet) as report:
             for number, length in enumerate(hmc.WARM_UP):
-                self._advance(number, length)
+                x = self._advance(number, length).x[length // 2 : length]
+                if steered and np.diff(x, axis=0).any(2).mean() < _LEAST_MOVING:
+                    return False
                 report(length)
+        return True
 
     def sample(self, most_draws: int) -> None:
         """One more window."""
@@ -130,6 +147,9 @@ class _Sampler:
         )
         self.divergent.append(float(last.divergent.mean()))
         self.moves += hmc.LONGEST
+        if self.slopes.size:
+            slopes = np.linalg.solve(frame.dense.T, np.concatenate(last.gradient).T)
+            self.slopes += np.sum([slopes**2, slopes**4], 2)
         if self.thin < 4 and sum(values[..., 0].size for values, _ in self.kept) > most_draws:
             self.kept = jax.tree.map(lambda y: y[:, ::2].copy(), self.kept)
             self.thin = 2 * self.thin
@@ -152,6 +172,9 @@ class _Sampler:
             "trajectory": float(self.chains.tuning.trajectory),
             "divergent_share": float(np.mean(self.divergent)),
         }
+        if self.slopes.size:  # a wall gives a parameter's gradient a long tail
+            worst = np.argsort(-self.slopes[1] / self.slopes[0] ** 2)[:_BLAMED]
+            details["steepest"] = [self.programs.model.coordinate_names[k] for k in worst]
         groups = _GROUPS if self.count % _GROUPS == 0 else self.count
         diagnostics = autocorrelation_ess, partial(r_hat, groups=groups)
         return Sample(values, status, self.count, *diagnostics, details, {"chains": self.count})
@@ -170,12 +193,12 @@ class _Sampler:
 
     def _start_at(self, peak: Peak) -> None:
         self.peak = peak
-        self.data, self.chains = self.engine.cast(
-            (peak.target.data, first_chains(peak, self.count))
-        )
+        data, chains = peak.target.data, first_chains(peak, self.count)
+        smoothed = self.programs.model.smoothed(data)
+        self.data, self.smoothed, self.chains = self.engine.cast((data, smoothed, chains))
 
     def _call(self, batch: int, length: int) -> partial[Window]:
         x: PyTree = np.split(self.chains.x, self.batches)[batch]
         some: PyTree = self.chains._replace(x=x), np.int32(length)
         key = self.engine.key(batch, 7, self.windows)
-        return partial(target.window, key, self.data, *some, form=self.programs.form)
+        return partial(target.window, key, self.data, *some, self.smoothed, form=self.programs.form)

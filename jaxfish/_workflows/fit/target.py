@@ -50,13 +50,13 @@ def log_posterior(form: Form, data: PyTree, position: Position, jacobian: ArrayL
     return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
 
-def limits_of(form: Form, data: PyTree) -> _hmc.OfPosition | None:
-    """Whether a position is within the model's hard limits, if a chain needs to ask."""
+def limits_of(form: Form, data: PyTree) -> _hmc.Correction | None:
+    """What keeps a chain within the model's hard limits, if it has any."""
 
-    def allowed(position: Position) -> Array:
-        return jnp.asarray(traced(form.at_position, data, position)[0].violation == 0)
+    def correction(position: Position, _: Scalar) -> Scalar:
+        return jnp.where(traced(form.at_position, data, position)[0].violation == 0, 0, -jnp.inf)
 
-    return allowed if form.has_limits else None
+    return correction if form.has_limits else None
 
 
 class Replayed(NamedTuple):
@@ -79,10 +79,22 @@ def ascend(
 
 
 def window(
-    key: PRNGKeyArray, data: PyTree, chains: _hmc.Chains, length: Int[Array, ""], *, form: Form
+    key: PRNGKeyArray,
+    data: PyTree,
+    chains: _hmc.Chains,
+    length: Int[Array, ""],
+    smoothed: PyTree = None,
+    *,
+    form: Form,
 ) -> _hmc.Window:
-    log_density = partial(log_posterior, form, data)
-    return _hmc.window(key, log_density, chains, length, allowed=limits_of(form, data))
+    """Any ``smoothed`` data steer the trajectories."""
+
+    def exact(position: Position, steering: Scalar) -> Scalar:
+        return log_posterior(form, data, position) - steering
+
+    steering, correction = (data, limits_of(form, data)) if smoothed is None else (smoothed, exact)
+    log_density = partial(log_posterior, form, steering)
+    return _hmc.window(key, log_density, chains, length, correction=correction)
 
 
 def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Form) -> Replayed:

@@ -160,7 +160,9 @@ def _catches(files: Files) -> Catches:
         for code in (_EQUILIBRIUM_CATCH, _CATCH)
     )
     weight = (own.observed > 0) * np.array([first, *[later] * (len(own.sd) - 1)])
-    return Catches._make([own.observed, own.sd, weight, own.indices, own.phases >= NEVER])
+    return Catches._make(
+        [own.observed, own.sd, weight, own.indices, own.phases >= NEVER, np.float64(0)]
+    )
 
 
 def _ageing(files: Files) -> np.ndarray:
