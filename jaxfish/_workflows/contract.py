@@ -8,6 +8,7 @@ objects. Its ``Form`` is what compiled programs call, with the data as an argume
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -256,6 +257,10 @@ class StockModel(Stock, ABC):
     coordinate_names: Sequence[str] = ()  # if each coordinate is one parameter
     index_times: Mapping[str, float] = {}  # of the indices that a stored record can carry on
     advice_defaults: Mapping[str, Any] = {}  # settings of the advice that its own files imply
+
+    def later_calls(self, engine: Engine, method: str) -> list[partial[Any]]:
+        """Those that follow a fit, if they take long enough to be compiled beside its first."""
+        return []
 
     def smoothed(self, data: PyTree) -> PyTree | None:
         """In the same shapes, the data of a density that is like the posterior but has no walls."""

@@ -33,7 +33,7 @@ from jaxfish._workflows.contract import (
     Values,
 )
 from jaxfish._workflows.fit.sample import Sample
-from jaxfish._workflows.sites import Sites, over_draws, traced
+from jaxfish._workflows.sites import Sites, draws_at_once, over_draws, traced
 from jaxfish._workflows.state import (
     Recorded,
     State,
@@ -46,7 +46,6 @@ from jaxfish.dynamics._history import Variability, biology_by_year
 
 KEY, PREFIX = "record", "record_"
 UNCONSTRAINED = f"{PREFIX}unconstrained"  # the latent sites, for a self-test
-_PIECE = 256
 _MOST_CELLS = 2000  # of one draw's array by year
 _TINY = 1e-30
 _OPTIONS = ("recruit_shares", "curvature")
@@ -200,6 +199,14 @@ def of_draws(
 compile_quickly(of_draws, seldom_run=True)
 
 
+def call_for(engine: Engine, model: StockModel) -> partial[Any]:
+    """The one that ``with_record`` makes of a fit, for ``Engine.prepare``."""
+    tables = {x.name: x.table for x in model.sources if x.kind == "index"}
+    stated = {k: (tables[k]["row"].to_numpy(), tables[k]["se"].to_numpy()) for k in _indices(model)}
+    blank: PyTree = np.zeros((draws_at_once(model.form.is_large), len(model.value_names)))
+    return partial(of_draws, *engine.cast((model.data, blank, stated)), form=model.form)
+
+
 def _indices(model: StockModel) -> list[str]:
     return sorted(
         x.name for x in model.sources if x.kind == "index" and x.name in model.index_times
@@ -212,15 +219,14 @@ def _arrays(
     """Each array's whole shape, and its draws, of which there is one if all agree."""
     near = sample.linearized
     values = near.values if near else sample.values.reshape(-1, sample.values.shape[2])
-    tables = {x.name: x.table for x in model.sources if x.kind == "index"}
-    stated = {k: (tables[k]["row"].to_numpy(), tables[k]["se"].to_numpy()) for k in _indices(model)}
-    data, stated = engine.cast((model.data, stated))
+    data, blank, stated = call_for(engine, model).args
+    size = len(blank) if len(values) > 2 else len(values)
 
-    def run(first: int) -> dict[str, np.ndarray]:
-        some = np.resize(values[first:], (min(_PIECE, len(values)), values.shape[1]))
-        return dict(engine.call(of_draws, data, some, stated, form=model.form))
+    def run(some: np.ndarray) -> dict[str, np.ndarray]:
+        whole = np.resize(some, (size, values.shape[1]))
+        return dict(engine.call(of_draws, data, whole, stated, form=model.form))
 
-    first = run(0)
+    first = run(values[np.linspace(0, len(values) - 1, size).astype(int)])
     means = _means(first)
 
     def compact(piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -230,9 +236,9 @@ def _arrays(
             if k not in means
         }
 
-    rest = engine.map(lambda k: compact(run(k)), range(_PIECE, len(values), _PIECE))
+    pieces = engine.map(lambda k: compact(run(values[k:])), range(0, len(values), size))
     arrays = jax.tree.map(
-        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], compact(first), *rest
+        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], *pieces
     )
     arrays = {k: _collapsed(x, 0) if k in _COLLAPSED else x for k, x in arrays.items()}
     for name in (k for k, x in arrays.items() if near and len(x) > 1):

@@ -49,6 +49,11 @@ def over_draws(function: Callable[[Array], _T], draws: Array, one_by_one: bool) 
     return by_device(draws, cpu=partial(lax.map, function), default=jax.vmap(function))
 
 
+def draws_at_once(one_by_one: bool) -> int:
+    """In a piece of work. Where they are taken singly, small pieces keep all cores busy."""
+    return 64 if one_by_one else 256
+
+
 def log_terms(sites: Sites, constants: bool = True) -> dict[str, Float[Array, ""]]:
     """Each site's log density. Compositions have ``constants`` that no parameter moves."""
     return {

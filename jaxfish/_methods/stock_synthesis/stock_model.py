@@ -1,6 +1,7 @@
 """A Stock Synthesis model under the contract."""
 
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._workflows import record
 from jaxfish._workflows.contract import Positions, Source, StockModel, Values, Variables
+from jaxfish._workflows.fit import estimate
 from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.target import Target
 
@@ -127,6 +129,9 @@ class SynthesisModel(StockModel):
 
     def for_sampling(self) -> "SynthesisModel":
         return self._until(self.files.last_year, True)
+
+    def later_calls(self, engine: Engine, method: str) -> list[partial[Any]]:
+        return [estimate.call_for(engine, self, method), record.call_for(engine, self)]
 
     def smoothed(self, data: Data) -> Data | None:
         """Where the hybrid method meets its limit on F, a catch is missed, and that is a wall."""

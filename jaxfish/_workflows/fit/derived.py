@@ -1,6 +1,6 @@
 """What an assessment document tabulates, worked out from the draws' values and not stored."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,12 +17,11 @@ from jaxfish._io.summary import BANDS, posterior_of, sorted_bands
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._workflows.contract import Form, StockModel, Values
 from jaxfish._workflows.fit.sample import Sample
-from jaxfish._workflows.sites import Prediction, over_draws, predictions, traced
+from jaxfish._workflows.sites import Prediction, draws_at_once, over_draws, predictions, traced
 from jaxfish._workflows.state import catch_in_weight, weight_by_fleet
 from jaxfish.dynamics._history import biology_by_year
 
-_PIECE = 256
-_FEW = 32  # of a piece's draws, whose compositions and details are kept
+_ONE_IN, _FEW = 8, 256  # the draws whose compositions and details are kept, and those of a mode
 _MOST_CELLS = 2**27  # of the draws of numbers at age, beyond which they are thinned
 
 
@@ -43,10 +42,7 @@ def of_draws(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> D
         predicted = draw.predicted() if draw.predicted else predictions(sites)
         return Derived(series, at_age, predicted, draw.details)
 
-    series, at_age, predicted, details = over_draws(one, values, form.is_large)
-    for name in (name for name, own in predicted.items() if own.variance is None):
-        predicted[name] = predicted[name]._replace(mean=predicted[name].mean[:_FEW])
-    return Derived(series, at_age, predicted, jax.tree.map(lambda x: x[:_FEW], details))
+    return over_draws(one, values, form.is_large)
 
 
 compile_quickly(of_draws)
@@ -54,38 +50,53 @@ compile_quickly(of_draws)
 
 def call_for(engine: Engine, model: StockModel) -> partial[Any]:
     """The one that ``derive`` makes, for ``Engine.prepare``."""
-    blank: PyTree = model.padded(np.zeros((len(model.value_names), _PIECE)))
+    shape = len(model.value_names), draws_at_once(model.form.is_large)
+    blank: PyTree = model.padded(np.zeros(shape))
     data, values = engine.cast(blank)
     return partial(of_draws, data, values.T, form=model.form)
 
 
 def derive(engine: Engine, model: StockModel, values: Values, thin: bool = True) -> Derived:
-    """Unless it may ``thin`` them, it keeps every draw at age however many there are."""
-    count, years = values.shape[1], len(model.years)
+    """Unless it may ``thin`` them, it keeps every draw of everything."""
+    count, years, size = values.shape[1], len(model.years), draws_at_once(model.form.is_large)
     data, padded = engine.cast(model.padded(values))
     step = -(-count * years * len(model.classes) // _MOST_CELLS) if thin else 1
 
     def run(first: int) -> Derived:
-        some = padded.T[first : first + _PIECE]
-        whole = np.resize(some, (_PIECE, some.shape[1]))
+        some = padded.T[first : first + size]
+        whole = np.resize(some, (size, some.shape[1]))
         piece = engine.call(of_draws, data, whole, form=model.form)
 
         series, at_age, predicted, details = jax.tree.map(lambda x: x[: len(some)], piece)
         series, at_age = jax.tree.map(lambda x: x[:, :years], (series, at_age))
         if step > 1:  # a copy lets go of the rest
             at_age = jax.tree.map(lambda x: x[::step].copy(), at_age)
-        return Derived(series, at_age, predicted, details)
+        own = Derived(series, at_age, predicted, details)
+        return _each(lambda x: x, lambda x: x[: size // _ONE_IN].copy(), own) if thin else own
 
-    return jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, range(0, count, _PIECE)))
+    return jax.tree.map(lambda *x: np.concatenate(x), *engine.map(run, range(0, count, size)))
 
 
 def of_sample(engine: Engine, model: StockModel, sample: Sample) -> Derived:
     if not sample.linearized:
         return derive(engine, model, sample.values.reshape(-1, sample.values.shape[2]).T)
     near = derive(engine, model, sample.linearized.values.T, thin=False)
-    draws: Derived = jax.tree.map(sample.linearized.draws, near)
+    draws = _each(sample.linearized.draws, partial(sample.linearized.draws, most=_FEW), near)
     draws.series["spr"] = np.minimum(draws.series["spr"], 1)  # type: ignore[assignment]
     return draws
+
+
+def _each(usual: Callable[[Any], Any], bulky: Callable[[Any], Any], own: Derived) -> Derived:
+    """One function of the compositions and the details, and another of the other arrays."""
+    predicted = {
+        name: jax.tree.map(usual, x._replace(mean=None))._replace(
+            mean=(bulky if x.variance is None else usual)(x.mean)
+        )
+        for name, x in own.predicted.items()
+    }
+    return Derived._make(
+        [*jax.tree.map(usual, own[:2]), predicted, jax.tree.map(bulky, own.details)]
+    )
 
 
 def yearly_draws(model: StockModel, derived: Derived, shape: tuple[int, ...]) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -31,6 +32,12 @@ def status_at(data: PyTree, values: Float[Array, " row"], *, form: Form) -> Stat
 
 
 compile_quickly(terms_at, status_at, seldom_run=True)
+
+
+def call_for(engine: Engine, model: StockModel, method: str) -> partial[Any]:
+    """The one that ``tables`` makes, for ``Engine.prepare``."""
+    blank: PyTree = np.zeros((1 if method == "mode" else _CANDIDATES, len(model.value_names)))
+    return partial(terms_at, *engine.cast((model.data, blank)), form=model.form)
 
 
 def components(model: StockModel, terms: Mapping[str, Any]) -> dict[str, Any]:

@@ -29,6 +29,7 @@ _GROUPS = 8  # of chains, between which R-hat is taken
 _KEPT_DRAWS = 8192
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _CAUTION = (0.95, 0.99)  # the acceptance to aim for, each time that too many transitions diverge
+_SHORTER = 0.8  # times the step, each time that half as many do
 _LEAST_MOVING = 0.5  # of the transitions that a smoothed density steers, or else it is given up
 _BLAMED = 5
 
@@ -42,14 +43,16 @@ def run_hmc(
     caution, done, wanted = list(_CAUTION), 0.0, 2 * ess / sampler.count
     with progress_bar("Sampling", 1, engine.quiet) as report:
         while done < 1 and (sampler.moves < budget or not sampler.kept):
-            for _ in range(math.ceil(wanted / hmc.LONGEST)):
+            for _ in range(windows := math.ceil(wanted / hmc.LONGEST)):
                 sampler.sample(max(_KEPT_DRAWS, 3 * ess))
                 if sampler.moves >= budget:
                     break
-            diverging = np.mean(sampler.divergent) > MOST_DIVERGENT / 2
-            if diverging and caution and sampler.moves < budget / 2:
+            failing = np.mean(sampler.divergent) >= MOST_DIVERGENT
+            if failing and caution and sampler.moves < budget / 2:
                 sampler.start_again(caution.pop(0))
                 continue
+            if np.mean(sampler.divergent[-windows:]) > MOST_DIVERGENT / 2:
+                sampler.shorten_steps()
             sample = sampler.so_far()
             if not sample.status.past.possible.all():
                 raise model.impossible(started=True)
@@ -116,7 +119,8 @@ class _Sampler:
         first = model.first_target()
         unmoved = Point._make([np.zeros((1, len(first.center))), np.zeros(1), None])
         self._start_at(Peak(first, unmoved, False, np.zeros(1)))  # a blank, from which to compile
-        engine.prepare(self._call(0, 1), *self.programs.calls(), derived.call_for(engine, model))
+        later = derived.call_for(engine, model), *model.later_calls(engine, "hmc")
+        engine.prepare(self._call(0, 1), *self.programs.calls(), *later)
 
     def warm_up(self) -> None:
         self._start_at(mode_search.search(self.programs))
@@ -153,6 +157,11 @@ class _Sampler:
         if self.thin < 4 and sum(values[..., 0].size for values, _ in self.kept) > most_draws:
             self.kept = jax.tree.map(lambda y: y[:, ::2].copy(), self.kept)
             self.thin = 2 * self.thin
+
+    def shorten_steps(self) -> None:
+        tuning = self.chains.tuning
+        log_step: PyTree = self.engine.cast(tuning.log_step + math.log(_SHORTER))
+        self.chains = self.chains._replace(tuning=tuning._replace(log_step=log_step))
 
     def start_again(self, acceptance: float) -> None:
         """Drop the draws, and repeat the end of warm-up with shorter steps."""

@@ -27,13 +27,13 @@ def run_mode(engine: Engine, model: StockModel) -> Sample:
     taken, so that even their median would be off.
     """
     programs = Programs(engine, model)
-    engine.prepare(*programs.calls(), derived.call_for(engine, model))
+    later = derived.call_for(engine, model), *model.later_calls(engine, "mode")
+    engine.prepare(*programs.calls(), *later)
     peak = mode_search.search(programs)
-    target = peak.target
-    step = _STEP[engine.precision]
-    noise = step * _standard_noise(engine.seed, len(target.center))
-    draws = partial(_by_delta_method, step)
-    pairs = np.stack([noise, -noise], 1).reshape(-1, noise.shape[1])
+    target, size = peak.target, len(peak.target.center)
+    step = _STEP[engine.precision] * np.sqrt(size)  # since the rounding errors of all axes add up
+    draws = partial(_by_delta_method, step, _standard_noise(engine.seed, size))
+    pairs = step * np.stack([np.eye(size), -np.eye(size)], 1).reshape(-1, size)
     positions = target.position(np.r_[0 * pairs[:2], pairs]) * (1 - target.held)
     near = programs.replay(target.data, np.asarray(positions))
     values, status = draws(near.values, model.logged_rows()), jax.tree.map(draws, near.status)
@@ -56,16 +56,25 @@ def _standard_noise(seed: int, size: int) -> np.ndarray:
     return np.sqrt(len(noise)) * left @ right
 
 
-def _by_delta_method(step: float, x: PyTree, logged: bool | np.ndarray = True) -> np.ndarray:
-    """Draws of an output, from its values at pairs of points either side of the mode."""
+def _by_delta_method(
+    step: float,
+    noise: np.ndarray,
+    x: PyTree,
+    logged: bool | np.ndarray = True,
+    most: int | None = None,
+) -> np.ndarray:
+    """Draws of an output, from its values at the mode and either side of it along each axis."""
+    noise = np.r_[0 * noise[:1], noise][: most and most // 2]
+    shape = 2 * len(noise), *x.shape[1:]
     if x.dtype.kind != "f":
-        return x
+        return np.resize(x, shape)
     positive = logged & (x > 0).all(0)
     scaled = np.where(positive, np.log(np.where(positive, x, 1)), x).astype(float)
-    slope = (scaled[::2] - scaled[1::2]) / (2 * step)
-    draws = scaled[0] + np.stack([slope, -slope], 1).reshape(x.shape)
+    change = np.tensordot(noise / (2 * step), scaled[2::2] - scaled[3::2], 1)
+    draws = scaled[0] + np.stack([change, -change], 1).reshape(shape)
+    draws[:2] = scaled[0]  # even if a slope is not a number
     draws = np.where(positive, np.exp(draws.clip(max=80)), draws).astype(x.dtype)
-    return np.where((x == x[0]).all(0), x, draws)
+    return np.where((x == x[0]).all(0), x[0], draws)
 
 
 def with_mode(summary: pd.DataFrame, posterior: xr.Dataset) -> pd.DataFrame:

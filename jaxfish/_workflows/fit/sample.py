@@ -58,7 +58,9 @@ class Linearized(NamedTuple):
     """How draws that follow the delta method are found, for any output of the model."""
 
     values: np.ndarray  # by point near the mode, and row
-    draws: Callable[..., np.ndarray]  # from the output at those points, and whether to take logs
+    draws: Callable[
+        ..., np.ndarray
+    ]  # from the output there, whether to take logs, and the most draws
 
 
 def _unknown(draws: np.ndarray) -> np.ndarray:
