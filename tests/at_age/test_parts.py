@@ -21,6 +21,8 @@ def test_log_rising_and_its_slope_are_scipys(x64):
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_rising)))(a, n)
     np.testing.assert_allclose(value, special.gammaln(a + n) - special.gammaln(a), atol=1e-10)
     np.testing.assert_allclose(slope, special.psi(a + n) - special.psi(a), rtol=1e-10, atol=1e-11)
+    for large in np.geomspace(1e6, 1e14, 5):
+        assert log_rising(large, 40.0) == pytest.approx(np.log(large + np.arange(40)).sum(), 1e-12)
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-11), ("float32", 1e-5)])

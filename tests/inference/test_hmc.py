@@ -30,10 +30,27 @@ def test_the_metric_of_a_normal_density_is_exact_in_its_dense_part_and_in_the_re
 def test_chains_keep_within_hard_limits_and_fill_them():
     keys, frame = jax.random.split(jax.random.key(0)), Frame(jnp.ones(1), jnp.eye(1), jnp.ones(0))
     chains = _hmc.scattered(keys[0], frame, 4)
-    run = _hmc.sample(keys[1], lambda x: -0.5 * x @ x, chains, 950, 2, lambda x: x[0] > -0.5)
+
+    def limit(x, _):
+        return jnp.where(x[0] > -0.5, 0, -jnp.inf)
+
+    run = _hmc.sample(keys[1], lambda x: -0.5 * x @ x, chains, 950, 2, limit)
     draws, exact = np.asarray(run.positions).swapaxes(0, 1), stats.truncnorm(-0.5, np.inf)
     assert draws.shape == (4, 950, 1) and draws.min() > -0.5 and run.divergent_share == 0
     assert abs(draws.mean() - exact.mean()) < 4.5 * exact.std() / autocorrelation_ess(draws) ** 0.5
+
+
+def test_chains_that_one_density_steers_draw_from_another():
+    keys, frame = jax.random.split(jax.random.key(0)), Frame(jnp.ones(1), jnp.eye(1), jnp.ones(0))
+
+    def correction(x, steering):
+        return -0.5 * ((x[0] - 0.5) / 0.6) ** 2 - steering
+
+    chains = _hmc.scattered(keys[0], frame, 4)
+    run = _hmc.sample(keys[1], lambda x: -0.5 * x @ x, chains, 950, 2, correction)
+    scores = (np.asarray(run.positions).swapaxes(0, 1) - 0.5) / 0.6
+    for x in (scores, (scores**2 - 1) / 2**0.5):
+        assert abs(x.mean()) < 4.5 / autocorrelation_ess(x) ** 0.5
 
 
 @pytest.mark.parametrize(

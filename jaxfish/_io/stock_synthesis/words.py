@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from jaxfish._runtime.errors import InputError
 
 END = -9999
+_LARGEST = 1e100  # so that a product of a few cannot overflow
 
 
 class Rows(NamedTuple):
@@ -96,7 +97,7 @@ class Words:
             value = float(word)
         except ValueError:
             value = math.nan
-        if not math.isfinite(value) or "_" in word:
+        if not abs(value) < _LARGEST or "_" in word:
             raise self.lost(f"{what}, not '{word[:30]}'" if what else "a number")
         return value
 
@@ -118,7 +119,8 @@ class Words:
     def row(self, width: int, what: str = "") -> Float[np.ndarray, " width"]:
         first, count = self._words[-1][0] if self else self.line, self.next_line_length
         values = self.numbers(width, what)
-        if self.model and width and self.in_mid_line and self._lengths[self.line] % width:
+        spills = self.line != first or self._lengths[self.line] % max(width, 1)
+        if self.model and width and self.in_mid_line and spills:
             raise self.lost(f"{what} with {width} numbers, but the line has {count}", first)
         return values
 
