@@ -19,7 +19,8 @@ TIME_ALLOWING = (
     "commands",
     "scaling",
 )  # each takes at most a third as long as all those above
-EVERYTHING = (*ALWAYS, *TIME_ALLOWING, "studies", "at_age", "diagnostics", "mse", "choices")
+LONG = ("studies", "at_age", "stock_synthesis", "diagnostics", "mse", "choices")
+EVERYTHING = (*ALWAYS, *TIME_ALLOWING, *LONG)
 LAST_START = 420  # seconds into --quick
 
 

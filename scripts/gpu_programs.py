@@ -75,11 +75,17 @@ def _density(precision: int) -> None:
     engine.run(gradient, engine.cast(np.zeros((256, len(density.names)))))
 
 
+def _synthesis(precision: int) -> None:
+    """It has float64 alone."""
+    jaxfish.fit(shipped("examples") / "stock_synthesis")
+
+
 RUNS: dict[str, Callable[..., Any]] = {
     "smc": partial(jaxfish.ssra, _STOCK),
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
     "density": _density,
     "hmc": partial(jaxfish.ssra, _STOCK, method="hmc"),
+    "stock synthesis": _synthesis,
     "level": partial(
         jaxfish.combine, _INDICES, trend="MRFSS", random_walk="FL.HL", uninformative=0.1
     ),

@@ -6,9 +6,11 @@ import tomllib
 import pytest
 
 import jaxfish
+from jaxfish._commands.assess.config import read_own_plan
 from jaxfish._commands.study import design
 from jaxfish._io.config import SourceSetting
 from jaxfish._methods.ssra.inputs.config import Config, LifeHistoryParameters
+from jaxfish._runtime.errors import Findings
 from jaxfish._workflows.advice.settings import Settings as Advice
 from jaxfish._workflows.closed_loop.config import Config as Evaluation
 from tests.conftest import ROOT
@@ -35,6 +37,12 @@ def test_the_advice_and_the_sensitivity_runs_are_valid(monkeypatch):
     monkeypatch.chdir(EXAMPLES / "assessment")
     for page in ("walkthrough.md", "diagnostics.md"):
         assert not jaxfish.check(config_of("assess.toml", **tomllib.loads(*blocks(page, "toml"))))
+
+
+def test_the_settings_of_a_stock_synthesis_model_are_valid():
+    settings = tomllib.loads(*blocks("stock-synthesis.md", "toml"))
+    plan = read_own_plan(EXAMPLES / "stock_synthesis", settings, 64, Findings())
+    assert plan.stages.diagnostics.jitters == 20
 
 
 def test_the_study_snippet_runs():
