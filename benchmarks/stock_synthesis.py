@@ -32,7 +32,7 @@ from jaxfish._workflows.fit.settings import Sampling
 from scripts.validate_stock_synthesis import LIMITS, gaps
 
 WARM_UP, KEPT = 150, 500  # iterations of each chain of its NUTS
-# The posterior that jaxfish draws from, and the draws that it keeps, by the comments of their lines.
+# The posterior that jaxfish draws from, and the draws to drop, by the comments of their lines.
 FOR_NUTS = {"do_recdev": 2, "MCMCburn": WARM_UP}
 
 
@@ -90,7 +90,7 @@ def against_its_gradient(model: Path, scratch: Path) -> dict[str, float]:
 
 
 def against_its_nuts(model: Path, fit: jaxfish.Result, seconds: float, scratch: Path) -> Any:
-    """A chain on each core, with the mode's metric. The worst is of parameters, SSB and recruits."""
+    """A chain on each core, with the mode's metric. It compares parameters, SSB and recruits."""
     first = copied(model, scratch / "nuts", FOR_NUTS)
     before = ss3(first, "-hbf 1 -mcmc 15")[1]
 

@@ -19,10 +19,12 @@ from scripts.gpu_programs import RUNS, programs
 from tests.helpers import EXAMPLES
 from tests.reference import small_config
 
+SLOW = ("assess study", "modes", "stock synthesis")
+
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.long] * (x in ("assess study", "modes"))) for x in RUNS],
+    [pytest.param(x, marks=[pytest.mark.long] * (x in SLOW)) for x in RUNS],
 )
 def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name):
     """In float32, and with the shapes that a GPU gets."""
