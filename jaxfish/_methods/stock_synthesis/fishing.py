@@ -101,7 +101,7 @@ def taking(
     return fished(fishery, mortality, dead, f)
 
 
-def below(x: Array, limit: float, joint: float) -> Array:
+def below(x: Array, limit: Array | float, joint: Array | float) -> Array:
     """``x``, and smoothly the ``limit`` instead from the ``joint`` on."""
     return limit + (x - limit) * jax.nn.sigmoid(30 * (joint - x))
 

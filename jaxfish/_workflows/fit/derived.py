@@ -89,8 +89,8 @@ def of_sample(engine: Engine, model: StockModel, sample: Sample) -> Derived:
 def _each(usual: Callable[[Any], Any], bulky: Callable[[Any], Any], own: Derived) -> Derived:
     """One function of the compositions and the details, and another of the other arrays."""
     predicted = {
-        name: jax.tree.map(usual, x._replace(mean=None))._replace(
-            mean=(bulky if x.variance is None else usual)(x.mean)
+        name: Prediction(
+            (bulky if x.variance is None else usual)(x.mean), *jax.tree.map(usual, x[1:])
         )
         for name, x in own.predicted.items()
     }

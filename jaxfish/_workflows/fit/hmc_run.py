@@ -106,6 +106,8 @@ class _Sampler:
     """The chains, in a batch for each core or device, and the draws that they have given."""
 
     chains: Chains
+    data: PyTree
+    smoothed: PyTree  # the data that steer the trajectories, if the model has any
 
     def __init__(self, engine: Engine, model: StockModel, count: int) -> None:
         self.engine, self.programs = engine, Programs(engine, model)
@@ -208,6 +210,6 @@ class _Sampler:
 
     def _call(self, batch: int, length: int) -> partial[Window]:
         x: PyTree = np.split(self.chains.x, self.batches)[batch]
-        some: PyTree = self.chains._replace(x=x), np.int32(length)
+        some: PyTree = self.chains._replace(x=x), np.int32(length), self.smoothed
         key = self.engine.key(batch, 7, self.windows)
-        return partial(target.window, key, self.data, *some, self.smoothed, form=self.programs.form)
+        return partial(target.window, key, self.data, *some, form=self.programs.form)
