@@ -41,6 +41,7 @@ def wait_until(condition):
         time.sleep(0.1)
 
 
+@pytest.mark.long
 def test_no_workers_another_version_and_a_dead_scheduler(start, tmp_path):
     local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
     file, config, out = tmp_path / "scheduler.json", tmp_path / "study.toml", tmp_path / "out"

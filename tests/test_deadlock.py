@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 import numpy as np
+import pytest
 
 from jaxfish._runtime.engine import Engine
 from tests.conftest import ROOT
@@ -74,6 +75,7 @@ engine.map(lambda _: engine.call(everything, a), range(40 * engine.workers))
 """)
 
 
+@pytest.mark.long
 def test_a_long_survey_finishes():
     in_another_process("""
 import jaxfish

@@ -55,6 +55,7 @@ def test_a_private_name_is_seen(code):
     assert private_names(code)
 
 
+@pytest.mark.long
 def test_selectivity_and_m_are_recovered(run):
     names = run(EXAMPLES[2])
     draws = names["mcmc"].get_samples()

@@ -97,7 +97,7 @@ def test_assess_words_every_flag_as_a_key_that_it_takes():
         p for stage in ("_methods", "_workflows/fit") for p in (package / stage).rglob("*.py")
     ]
     flags = {flag for path in sources for flag in re.findall(r'[ "](--[a-z-]+)', path.read_text())}
-    flags -= {"--upper"}  # of meta, which is no stage
+    flags -= {"--upper", "--parameters"}  # of meta and of evaluate, which are no stages
     assert len(flags) >= 9
     for flag in flags:
         section, key = re.match(r"Use (\w+)\.(\w+)", in_keys(f"Use {flag}.")).groups()
@@ -108,6 +108,7 @@ def test_assess_words_every_flag_as_a_key_that_it_takes():
     )
 
 
+@pytest.mark.long
 def test_a_collapsed_filter_in_an_assessment(enter):
     enter("base")
     config = config_of("ssra.toml", advice=False, diagnostics=False)

@@ -28,6 +28,7 @@ def names(result):
     return [check.name for check in result.checks]
 
 
+@pytest.mark.long
 def test_a_trace_of_catch_does_not_set_the_reference_points(enter):
     enter("trace_catch_sets_reference_points")
     trace, closed = (jaxfish.advise(jaxfish.ssra(name)) for name in ("trace.toml", "closed.toml"))

@@ -131,6 +131,7 @@ def test_the_model_predicts_what_numpy_does():
         )
 
 
+@pytest.mark.long
 def test_a_fit_finds_the_truth_and_its_msy_is_of_landings(tmp_path):
     jaxfish.fit(config(), method="mode").save(tmp_path / "fit")
     result = jaxfish.load(tmp_path / "fit")

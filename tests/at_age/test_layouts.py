@@ -314,6 +314,7 @@ def test_numbered_sexes_are_ambiguous_only_in_a_model_of_two(case):
     assert "Write female, male or unsexed" in refusal(two_sexes(case, table))
 
 
+@pytest.mark.long
 def test_layouts_are_fitted_reported_and_carried_on_into_the_future(case, tmp_path):
     sexed, early = given(name="by_sex"), given(name="plus_group_changes").assign(sex="U")
     config = two_sexes(case, pd.concat([early.query("year < 2018"), sexed.query("year >= 2018")]))

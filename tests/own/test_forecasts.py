@@ -114,6 +114,7 @@ def test_a_stored_record_of_the_first_format_gives_advice_without_its_model():
     np.testing.assert_allclose(now, then, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_model_from_a_config_is_a_model_of_ones_own(pair):
     own = evaluated(jaxfish.models.ssra(stock.CONFIG), range(14))
     for name in ("ssb", "f_over_f_msy"):

@@ -30,6 +30,7 @@ def test_the_filter_on_mackerel(shared):
     assert_agrees(result, folder / "expected_ssra_corrected.csv")
 
 
+@pytest.mark.long
 def test_smc_on_the_run_that_collapses_the_filter(shared):
     folder = shared / "cases" / "spanish_mackerel"
     result = jaxfish.ssra(folder / "ssra_as_published.toml")

@@ -68,9 +68,7 @@ def worked_out(model, values):
     return dict(parts), dict(zip(*outputs._quantities(model, reported), strict=True))
 
 
-@pytest.mark.parametrize(
-    "name", long_but(("pope", "offsets", "varying", "samples", "one_more"), VARIANTS)
-)
+@pytest.mark.parametrize("name", long_but(("offsets", "samples", "one_more"), VARIANTS))
 def test_variants_of_the_example_give_what_stock_synthesis_prints(name, tmp_path):
     folder = edited(tmp_path, VARIANTS[name])
     parts, own = worked_out(model_in(folder), np.array(list(uneven_values(folder).values())))
