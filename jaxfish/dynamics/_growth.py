@@ -37,9 +37,10 @@ def age_length_key(
     """The share of each age in each length bin, where length at age is normal.
 
     The ``edges`` are the bins' lower ones, and the first and last bins are open. Another ``cdf``
-    gives another distribution of ``(length - mean) / sd``. NumPy's arrays give a NumPy array.
+    gives another distribution of ``(length - mean) / sd``. Without one, NumPy's arrays give
+    a NumPy array.
     """
-    on_host = all(isinstance(x, np.ndarray) for x in (edges, mean, sd))
+    on_host = cdf is None and all(isinstance(x, np.ndarray) for x in (edges, mean, sd))
     xp: Any = np if on_host else jnp
     scores = (xp.asarray(edges)[1:] - xp.asarray(mean)[..., None]) / xp.asarray(sd)[..., None]
     below = (cdf or (special.ndtr if on_host else ndtr))(scores)

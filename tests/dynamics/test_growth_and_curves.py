@@ -1,5 +1,6 @@
 """Growth, selectivity, retention and variation, against closed forms, SciPy and brute force."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, signal, stats
@@ -26,6 +27,8 @@ def test_a_key_has_open_ends():
     older = stats.norm(26, 4)
     close(key[1], [older.cdf(20), older.cdf(30) - older.cdf(20), older.sf(30)])
     close(key[0], [1, 0, 0], atol=1e-8)
+    known = np.array([10.0, 20]), np.array([20.0]), np.array([1.0])
+    close(jax.jit(lambda: dynamics.age_length_key(*known, jax.nn.sigmoid))(), [[0.5, 0.5]])
 
 
 def test_samples_of_lengths_and_of_ages_at_a_length_match_simulated_fish():
