@@ -112,6 +112,18 @@ def test_areas_seasons_and_tags_are_refused_by_name(name, shared):
         jaxfish.check(shared / "cases" / "stock_synthesis" / name)
 
 
+def test_a_fixed_parameter_without_a_slope_leaves_the_others_theirs(shared):
+    model = model_in(shared / "cases" / "stock_synthesis" / "BigSkate_2019")
+
+    def selected(values):
+        parts = population.Population(model.design, model.data, values).parts
+        return sum(x.sum() for x in jax.tree.leaves(parts))
+
+    slopes = jax.jit(jax.grad(selected), compiler_options=ONCE)(model.files.values)
+    own = np.asarray(slopes)[model.data.coordinates.indices]
+    assert np.isfinite(own).all() and own.any()
+
+
 def test_the_faster_recursion_has_the_gradient_of_a_plain_scan(tmp_path, monkeypatch):
     model = model_in(edited(tmp_path, {}))
     values = np.array(list(uneven_values(tmp_path).values()))

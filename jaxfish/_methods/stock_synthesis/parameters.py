@@ -78,10 +78,9 @@ class Parameters:
         self._series = series
 
     def __getitem__(self, indices: Indices | Sequence[object]) -> Array:
-        """Their base values."""
-        return picked(
-            self.values, indices if isinstance(indices, jax.Array) else np.array(indices, int)
-        )
+        """Their base values. A fixed one may be a code, at which the model has no slope."""
+        rows = indices if isinstance(indices, jax.Array) else np.array(indices, int)
+        return picked(self.values, rows, apart=True)
 
     def vary(self, indices: Sequence[object]) -> bool:
         return bool((self._slots[np.array(indices, int)] >= 0).any())
@@ -94,7 +93,8 @@ class Parameters:
             return self[indices][None]
         slots = self._slots[np.array(indices, int)]
         series = self._series if rows is None else picked(self._series, rows)
-        return jnp.where(slots >= 0, jnp.moveaxis(picked(series.T, slots), -1, 0), self[indices])
+        varying = jnp.moveaxis(picked(series.T, slots, apart=True), -1, 0)
+        return jnp.where(slots >= 0, varying, self[indices])
 
     def each(self, indices: Int[Array, " n"], rows: Int[Array, " n"]) -> Float[Array, " n"]:
         """Each parameter in its own row."""
