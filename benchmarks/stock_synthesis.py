@@ -66,10 +66,12 @@ def whole_command(model: Path, method: str, out: Path) -> tuple[jaxfish.Result, 
 
 
 def gradient_seconds(model: Path) -> float:
-    """On one core. A climb of one pass takes one gradient."""
+    """On one core, from two climbs that differ only in their length. A pass takes one gradient."""
     own = model_of(model, Sampling("mode"), 64, Findings())[0]
     programs, target = Programs(Engine(), own), own.first_target()
-    return timed(partial(programs.ascend, target, target.center[None], 1), 41)[1]
+    climb = partial(programs.ascend, target, target.center[None])
+    short, long = (timed(partial(climb, passes, 0), 3)[1] for passes in (10, 70))
+    return (long - short) / 60
 
 
 def against_its_mode(model: Path, fit: jaxfish.Result, seconds: float, scratch: Path) -> Any:
