@@ -226,8 +226,9 @@ def _arrays(
         whole = np.resize(some, (size, values.shape[1]))
         return dict(engine.call(of_draws, data, whole, stated, form=model.form))
 
-    first = run(values[np.linspace(0, len(values) - 1, size).astype(int)])
-    means = _means(first)
+    first = run(values)
+    if means := _means(first):  # of draws from all chains, and not of the first alone
+        means = _means(run(values[np.linspace(0, len(values) - 1, size).astype(int)]))
 
     def compact(piece: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
@@ -236,9 +237,9 @@ def _arrays(
             if k not in means
         }
 
-    pieces = engine.map(lambda k: compact(run(values[k:])), range(0, len(values), size))
+    rest = engine.map(lambda k: compact(run(values[k:])), range(size, len(values), size))
     arrays = jax.tree.map(
-        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], *pieces
+        lambda *x: np.concatenate(np.broadcast_arrays(*x))[: len(values)], compact(first), *rest
     )
     arrays = {k: _collapsed(x, 0) if k in _COLLAPSED else x for k, x in arrays.items()}
     for name in (k for k, x in arrays.items() if near and len(x) > 1):

@@ -114,7 +114,7 @@ def window(
     """So many rows, each after ``thin`` transitions.
 
     With a ``correction``, the density only steers the trajectories, and a second test of their ends
-    keeps the draws exact (Christen and Fox 2005). So a wall that it lacks causes no divergence.
+    keeps the draws exact. So a wall that it lacks causes no divergence.
     """
     frame, x, tuning = chains
     Carry = tuple[Point, Array, Array, Window]

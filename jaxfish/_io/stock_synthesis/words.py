@@ -119,8 +119,8 @@ class Words:
     def row(self, width: int, what: str = "") -> Float[np.ndarray, " width"]:
         first, count = self._words[-1][0] if self else self.line, self.next_line_length
         values = self.numbers(width, what)
-        spills = self.line != first or self._lengths[self.line] % max(width, 1)
-        if self.model and width and self.in_mid_line and spills:
+        ends_early = self.model and width and self.in_mid_line
+        if ends_early and (self.line != first or self._lengths[self.line] % width):
             raise self.lost(f"{what} with {width} numbers, but the line has {count}", first)
         return values
 

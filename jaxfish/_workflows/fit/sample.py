@@ -58,9 +58,8 @@ class Linearized(NamedTuple):
     """How draws that follow the delta method are found, for any output of the model."""
 
     values: np.ndarray  # by point near the mode, and row
-    draws: Callable[
-        ..., np.ndarray
-    ]  # from the output there, whether to take logs, and the most draws
+    # From the output at those points, whether to take logs, and the most draws to make.
+    draws: Callable[..., np.ndarray]
 
 
 def _unknown(draws: np.ndarray) -> np.ndarray:
