@@ -1,4 +1,4 @@
-"""Fit any stock model: a config, a Stock Synthesis folder, or a model of your own."""
+"""Fit any stock model: a config, a Stock Synthesis or ICES folder, or a model of your own."""
 
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -12,8 +12,8 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="SOURCE", help="CONFIG.toml, FOLDER or FILE.py:NAME")
     parser.add_argument(
         "--method",
-        choices=("smc", "bootstrap", "hmc", "mode", "evaluate"),
-        help="default: smc for a config that it can fit, and else hmc",
+        choices=("smc", "bootstrap", "hmc", "mode", "laplace", "evaluate"),
+        help="default: smc for a config that it can fit, laplace for an ICES stock, and else hmc",
     )
     parser.add_argument(
         "--parameters",

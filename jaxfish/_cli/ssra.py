@@ -13,7 +13,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml")
     parser.add_argument(
         "--method",
-        choices=("smc", "bootstrap", "hmc", "mode"),
+        choices=("smc", "bootstrap", "hmc", "mode", "laplace"),
         help="default: smc, or hmc if the model needs it",
     )
     add_sampling_flags(parser)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfish._io.source import is_path
+from jaxfish._methods.ices import api as ices
 from jaxfish._methods.own import api as own
 from jaxfish._methods.own.loading import names_a_model
 from jaxfish._methods.ssra import api as ssra
@@ -28,16 +29,18 @@ def stock_model(
         return own.model_of(source, sampling, precision, findings)
     if synthesis.is_folder(source):
         return synthesis.model_of(source, sampling, precision, findings, parameters)
+    if ices.is_folder(source):
+        return ices.model_of(source, sampling, precision, findings)
     if isinstance(source, Mapping) or (is_path(source) and not Path(source).is_dir()):
         return ssra.model_of(read_inputs(source, findings), sampling, findings)
     what = (
-        f"{source}: this folder has no starter.ss"
+        f"{source}: this folder has no starter.ss, no cn.dat and no index of Lowestoft files"
         if is_path(source)
         else f"Got a {type(source).__name__}"
     )
     raise InputError(
-        f"{what}. Give a config, the folder of a Stock Synthesis model, or a model of your own "
-        "as FILE.py:NAME."
+        f"{what}. Give a config, the folder of a Stock Synthesis model or of an ICES stock, or a "
+        "model of your own as FILE.py:NAME."
     )
 
 

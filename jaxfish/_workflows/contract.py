@@ -9,7 +9,7 @@ objects. Its ``Form`` is what compiled programs call, with the data as an argume
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
 from jaxfish._workflows.sites import Prediction
 from jaxfish._workflows.state import Recorded
+from jaxfish.inference._blocks import States
 
 if TYPE_CHECKING:
     from jaxfish._workflows.closed_loop.config import Refit
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from jaxfish._workflows.closed_loop.monitoring import Monitoring
     from jaxfish._workflows.closed_loop.records import Records
     from jaxfish._workflows.diagnostics.refits import Refits
+    from jaxfish._workflows.fit.mode_search import Peak
     from jaxfish._workflows.fit.programs import Programs
     from jaxfish._workflows.fit.sample import Sample
     from jaxfish._workflows.fit.settings import Sampling
@@ -100,6 +102,14 @@ class Form(Hashable, Protocol):
     @property
     def is_large(self) -> bool:
         """Whether one draw's arrays fill a CPU's vectors, so that a batch only spills its cache."""
+
+
+@runtime_checkable
+class MarkovForm(Form, Protocol):
+    """Its values are some fixed effects, and then states that depend only on their neighbours."""
+
+    def joint(self, data: PyTree, fixed: Array, states: States) -> tuple[Array, Array]:
+        """As ``inference._marginal.Joint``."""
 
 
 class Source(NamedTuple):
@@ -254,7 +264,7 @@ class StockModel(Stock, ABC):
     divergence_remedy: str
     # If it is climbed in phases: the one in which each coordinate starts to move, or -1 for none.
     phases: np.ndarray | None = None
-    coordinate_names: Sequence[str] = ()  # if each coordinate is one parameter
+    coordinate_names: Sequence[str] = ()  # of the leading ones, if each is one parameter
     index_times: Mapping[str, float] = {}  # of the indices that a stored record can carry on
     advice_defaults: Mapping[str, Any] = {}  # settings of the advice that its own files imply
 
@@ -340,6 +350,22 @@ class StockModel(Stock, ABC):
     def for_sampling(self) -> "StockModel":
         """The model as ``hmc`` fits it, if that is not as ``mode`` does."""
         return self
+
+    def for_laplace(self) -> "StockModel":
+        return self.for_sampling()
+
+    @property
+    @abstractmethod
+    def variances(self) -> Sequence[int]:
+        """The coordinates that Laplace's method maximizes over. It integrates over the others."""
+
+    def first_states(self) -> np.ndarray:
+        """Of a ``MarkovForm``, whose first target's center holds the fixed effects."""
+        raise NotImplementedError
+
+    def sampler_peak(self, engine: Engine) -> "Peak | None":
+        """Where ``hmc`` starts, if not at the joint mode."""
+        return None
 
     def own_sample(self, engine: Engine, sampling: "Sampling") -> "Sample":
         """By a method that only this model has."""

@@ -52,7 +52,15 @@ _OPTIONS = ("recruit_shares", "curvature")
 _BIOLOGY = dynamics.Biology._fields
 _COLLAPSED = (*_BIOLOGY, *(f"future_{name}" for name in _BIOLOGY), "counted")
 # Under the delta method their logs would be wild where they are nearly zero.
-_NEVER_LOGGED = ("selectivity", "future_selectivity", "counted", "shares", "extra_sd")
+_NEVER_LOGGED = (
+    "selectivity",
+    "future_selectivity",
+    "counted",
+    "shares",
+    "extra_sd",
+    "survival_sd",
+)
+_SIGNED = ("deviations", "autocorrelation")
 _OBSERVATIONS = ["kind", "source", "year", "value", "se"]
 
 Shape = tuple[int, ...]
@@ -244,12 +252,16 @@ def _arrays(
     arrays = {k: _collapsed(x, 0) if k in _COLLAPSED else x for k, x in arrays.items()}
     for name in (k for k, x in arrays.items() if near and len(x) > 1):
         assert near
-        draws = near.draws(arrays[name], name not in (*_NEVER_LOGGED, "deviations"))
+        draws = near.draws(arrays[name], name not in (*_NEVER_LOGGED, *_SIGNED))
         arrays[name] = np.maximum(draws, 0) if name in _NEVER_LOGGED else draws
     if near and curve == "beverton_holt":
         arrays["steepness"] = arrays["steepness"].clip(
             0.2 + 1e-6, None if "curvature" in arrays else 1
         )
+    elif near and curve == "hockey_stick":
+        arrays["steepness"] = arrays["steepness"].clip(0.2)
+    if near and "autocorrelation" in arrays:
+        arrays["autocorrelation"] = arrays["autocorrelation"].clip(-0.99, 0.99)
     return {name: x.shape[1:] for name, x in (first | means).items()}, arrays | means
 
 

@@ -35,6 +35,19 @@ class State(NamedTuple):
         mean, sd = self.variability.moments(self.deviation)
         return mean + sd * noise
 
+    @property
+    def shocks(self) -> int:
+        """How many standard normals a year's process error in survival takes."""
+        sd = self.variability.survival_sd
+        return 0 if sd is None else sd.shape[1]
+
+    def shocked(self, noise: Float[Array, "shock draw"]) -> "State":
+        """With that error in its survivors."""
+        if (sd := self.variability.survival_sd) is None:
+            return self
+        survivors = self.population.survivors * jnp.exp(jnp.sum(sd * noise, 1))[:, None]
+        return self._replace(population=self.population._replace(survivors=survivors))
+
     def step(
         self, deviation: ByDraw, shift: Array | float = 0.0, **fishing: Array
     ) -> tuple["State", dynamics.Year]:
@@ -102,7 +115,7 @@ def last_state(history: dynamics.History) -> State:
     population = dynamics.Population(years.numbers[last] * jnp.exp(-years.z[last]), tuple(spawned))
     variability = jax.tree.map(
         lambda x: jnp.asarray(x, years.ssb.dtype),
-        Variability._make([history.sigma_r, history.bias_correction, history.autocorrelation]),
+        Variability._make(getattr(history, name) for name in Variability._fields),
     )
     deviation = None if history.autocorrelation is None else history.deviations[last]
     return State(stock, variability, population, deviation)

@@ -66,8 +66,9 @@ def unfished_stock(
     """A stock with this biology, whose unfished equilibrium has ``r0`` recruits of ``first_age``.
 
     For one sex, the arrays of ``biology`` may be by age alone, and selectivity by fleet and age.
-    ``spawning_time`` is a fraction of the year. ``recruitment`` may also be "ricker". The last
-    two arguments are described under ``Stock``.
+    ``spawning_time`` is a fraction of the year. ``recruitment`` may also be "ricker", or
+    "hockey_stick", which bends at a depletion of 0.2 over ``steepness``. The last two
+    arguments are described under ``Stock``.
     """
     if recruitment not in get_args(Recruitment):
         raise ValueError(f"recruitment is {recruitment!r}. Choose from {get_args(Recruitment)}.")

@@ -30,6 +30,8 @@ class History:
             for reference points and forecasts. By default that is the last year alone.
         fleets: Their names. One fleet needs none.
         max_f: The highest F of a reference point or a forecast.
+        survival_sd: The process error of future years, by age and shock. The log of each age's
+            survivors changes by its row times a standard normal for each shock.
     """
 
     first_year: int = field(metadata={"static": True})
@@ -44,6 +46,7 @@ class History:
     reference_years: Bool[ArrayLike, " year"] | None = None
     fleets: tuple[str, ...] = field(default=(), metadata={"static": True})
     max_f: ArrayLike = 3.0
+    survival_sd: Float[ArrayLike, "age shock"] | None = None
     # So many years are run before ``first_year``, and are not reported.
     _spin_up: int = field(default=0, metadata={"static": True})
     # The row of the last real year, if idle ones follow it to keep a program's shapes.
@@ -56,11 +59,12 @@ class History:
 
 
 class Variability(NamedTuple):
-    """How recruits vary about their curve."""
+    """How recruits vary about their curve, and survivors about theirs."""
 
     sigma_r: Scalar
     bias_correction: Scalar  # 0 or 1
     autocorrelation: Scalar | None = None
+    survival_sd: Float[Array, "age shock *#draws"] | None = None
 
     def moments(self, previous: Scalar | None = None) -> tuple[Scalar, Scalar]:
         """The mean and SD of a year's deviation, given the one before."""

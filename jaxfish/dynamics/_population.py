@@ -17,9 +17,12 @@ from jaxfish._cpu.rows import ByClass, ByGroup, Grouping, computed_once, total
 from jaxfish._runtime.forms import by_device
 from jaxfish.dynamics._baranov import solve_for
 
-Recruitment = Literal["beverton_holt", "ricker"]
+Recruitment = Literal["beverton_holt", "ricker", "hockey_stick"]
 Scalar = Float[Array, "*#draws"]
 ByFleet = Float[Array, "fleet *#draws"]
+
+_SHARPNESS = 32  # of a hockey stick's corner, which is rounded by 2% so that the yield has a peak
+_NO_SPAWNERS = 1e-30
 
 
 class Biology(NamedTuple):
@@ -240,6 +243,10 @@ def expected_recruits(stock: Stock, population: Population) -> Scalar:
 def recruits_from(stock: Stock, ssb: Scalar) -> Scalar:
     """The recruitment curve."""
     h, depletion, power = stock.steepness, ssb / stock.ssb0, stock.curvature
+    if stock.recruitment == "hockey_stick":
+        bend, logs = _SHARPNESS * jnp.log(0.2 / h), _SHARPNESS * jnp.log(depletion + _NO_SPAWNERS)
+        fall = jax.nn.softplus(bend) - jax.nn.softplus(bend - logs)
+        return stock.r0 * jnp.exp(fall / _SHARPNESS)
     density, fifth = (depletion, 0.2) if power is None else (depletion**power, 0.2**power)
     if stock.recruitment == "ricker":
         return stock.r0 * depletion * jnp.exp(jnp.log(5 * h) * (1 - density) / (1 - fifth))
@@ -251,6 +258,9 @@ def recruits_from(stock: Stock, ssb: Scalar) -> Scalar:
 def settled_depletion(stock: Stock, spr: Scalar) -> Scalar:
     """Where the curve just replaces the spawners. It is at most zero if it never does."""
     h, power = stock.steepness, stock.curvature
+    if stock.recruitment == "hockey_stick":
+        room = 1 + (0.2 / h) ** _SHARPNESS - jnp.minimum(0.2 / h / spr, 2) ** _SHARPNESS
+        return jnp.where(room > 0, spr * jnp.where(room > 0, room, 1) ** (1 / _SHARPNESS), 0)
     fifth = 0.2 if power is None else 0.2**power
     if stock.recruitment == "ricker":
         density = 1 + jnp.log(spr) * (1 - fifth) / jnp.log(5 * h)

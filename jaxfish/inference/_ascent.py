@@ -30,6 +30,7 @@ class _Search(NamedTuple):
     direction: Float[Array, " coordinate"]
     length: Float[Array, ""]  # of the next step to try
     memory: PyTree
+    carried: PyTree
 
 
 def ascend(
@@ -43,6 +44,22 @@ def ascend(
 
     One pass only evaluates the starts.
     """
+
+    def evaluate(position: Array, _: None) -> tuple[Point, None]:
+        return Point(position, *jax.value_and_grad(log_density)(position)), None
+
+    return climb(evaluate, starts, None, passes, level, longest)[0]
+
+
+def climb(
+    evaluate: Callable[[Array, PyTree], tuple[Point, PyTree]],
+    starts: Float[Array, "*start coordinate"],
+    carried: PyTree,
+    passes: ArrayLike,
+    level: ArrayLike | Callable[[Point], Bool[Array, ""]],
+    longest: float = _LONGEST_STEP,
+) -> tuple[Point, PyTree]:
+    """``ascend``, where each evaluation starts from what that of the best point so far left."""
     import optax  # here, so that a stored program does not wait for it
 
     lbfgs = optax.scale_by_lbfgs(_MEMORY)
@@ -50,12 +67,12 @@ def ascend(
 
     def first(x: Array) -> _Search:
         nowhere = Point(x, jnp.asarray(-jnp.inf, x.dtype), jnp.zeros_like(x))
-        return _Search(nowhere, jnp.zeros_like(x), jnp.ones((), x.dtype), lbfgs.init(x))
+        return _Search(nowhere, jnp.zeros_like(x), jnp.ones((), x.dtype), lbfgs.init(x), carried)
 
     def one_pass(search: _Search) -> _Search:
-        here, direction, length, memory = search
+        here, direction, length, memory, _ = search
         position = here.position + length * direction
-        trial = Point(position, *jax.value_and_grad(log_density)(position))
+        trial, left = evaluate(position, search.carried)
         promised = _ENOUGH_RISE * length * (direction @ here.gradient)
         better = (trial.log_density - here.log_density >= promised) & jnp.isfinite(
             trial.gradient
@@ -68,7 +85,8 @@ def ascend(
         reach = jnp.maximum(jnp.minimum(slope, 1), 2 * length * jnp.linalg.norm(direction))
         uphill = trial.gradient * jnp.where(slope > 0, reach / slope, 0)
         onward, memory = chosen(sound, (-onward, memory), (uphill, lbfgs.init(position)))
-        moved = _Search(trial, onward, jnp.minimum(longest / jnp.abs(onward).max(), 1), memory)
+        reach = jnp.minimum(longest / jnp.abs(onward).max(), 1)
+        moved = _Search(trial, onward, reach, memory, left)
         return chosen(better, moved, search._replace(length=length / 4))
 
     def climbing(search: _Search) -> Array:
@@ -79,18 +97,19 @@ def ascend(
         )
         return ~done & (search.length > 1e-9)
 
-    return lax.while_loop(
+    end = lax.while_loop(
         lambda x: (x[0] == 0) | ((x[0] < passes) & each(climbing)(x[1]).any()),
         lambda x: (x[0] + 1, each(one_pass)(x[1])),
         (jnp.int32(0), each(first)(starts)),
-    )[1].here
+    )[1]
+    return end.here, end.carried
 
 
-def whitening(hessian: Any) -> tuple[Any, Any]:
+def whitening(hessian: Any, least: float = _LEAST_CURVATURE) -> tuple[Any, Any]:
     """A root of the inverse of a negative Hessian, and the least curvature. NumPy's or JAX's."""
     xp = hessian.__array_namespace__()
     values, vectors = xp.linalg.eigh((hessian + hessian.T) / 2)
-    return vectors / xp.sqrt(xp.maximum(abs(values), _LEAST_CURVATURE)) @ vectors.T, values[0]
+    return vectors / xp.sqrt(xp.maximum(abs(values), least)) @ vectors.T, values[0]
 
 
 def chosen(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:

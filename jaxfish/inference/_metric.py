@@ -31,7 +31,8 @@ class Frame(NamedTuple):
     def outward(self, x: Float[Array, "*many coordinate"]) -> Float[Array, "*many coordinate"]:
         """From coordinates that should be nearly standard normal to a position."""
         head, rest = x[..., : len(self.dense)], x[..., len(self.dense) :]
-        return self.center + jnp.concatenate([head @ self.dense.T, self.scale * rest], -1)
+        head, rest = head @ self.dense.T, self.scale * rest
+        return self.center + head.__array_namespace__().concatenate([head, rest], -1)
 
 
 def from_hessian(log_density: Callable[[Array], Array], frame: Frame) -> tuple[Frame, Array]:

@@ -1,6 +1,7 @@
 """The model against Stock Synthesis's own figures."""
 
 from collections import defaultdict
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,9 +9,13 @@ import pytest
 
 import jaxfish
 from jaxfish._methods.stock_synthesis import outputs, population
+from jaxfish._methods.stock_synthesis.feedback import Gains
 from jaxfish._methods.stock_synthesis.inputs.files import read_files
 from jaxfish._methods.stock_synthesis.stock_model import SynthesisModel
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.fit import mode_search
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.sites import log_terms, traced
 from scripts.synthesis_options import VARIANTS
 from scripts.synthesis_variants import edited, uneven_values
@@ -122,6 +127,42 @@ def test_a_fixed_parameter_without_a_slope_leaves_the_others_theirs(shared):
     slopes = jax.jit(jax.grad(selected), compiler_options=ONCE)(model.files.values)
     own = np.asarray(slopes)[model.data.coordinates.indices]
     assert np.isfinite(own).all() and own.any()
+
+
+def test_feedback_is_a_change_of_variables_that_keeps_volume(tmp_path):
+    model = model_in(edited(tmp_path, {})).for_sampling()
+    data, own, rng = model.data, model.data.coordinates, np.random.default_rng(0)
+    slopes = rng.normal(0, 0.05, data.gains.slopes.shape) * (np.arange(model.design.life.ages) > 0)
+    rows = data.deviations.indices[model.design.life.ages - 1 :][: model.design.years]
+    steered = Gains(slopes, slopes.sum((1, 2)) * 6, np.searchsorted(own.indices, rows))
+
+    @partial(jax.jit, compiler_options=ONCE)
+    def run(gains, position):
+        draw, sites = traced(model.form.at_position, data._replace(gains=gains), position)
+        share = (draw.values[own.indices] - own.low) / (own.high - own.low)
+        plain = jax.scipy.special.logit(share) - own.location
+        return plain, sum(log_terms(sites).values()) + draw.log_jacobian, draw.history.years.ssb
+
+    start = rng.normal(0, 0.01, len(own.indices))
+    plain, *answers = run(steered, start)
+    assert abs(plain - start).max() > 0.1
+    for found, expected in zip(answers, run(data.gains, plain)[1:], strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+    jacobian = [(run(steered, start + x)[0] - plain) / 1e-6 for x in 1e-6 * np.eye(len(start))]
+    assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.long
+def test_feedback_straightens_the_posterior_of_a_stock_that_was_fished_hard(shared):
+    """Without it, these draws lose about 13 times what they would of a normal."""
+    model = model_in(shared / "cases" / "stock_synthesis" / "Petrale_2023").for_sampling()
+    target = mode_search.search(programs := Programs(Engine(), model)).target
+    noise = (
+        np.random.default_rng(1).normal(size=(33, len(target.center)))
+        * (np.arange(33) > 0)[:, None]
+    )
+    levels = programs.ascend(target, noise, 1).log_density
+    assert np.median(levels[0] - levels[1:]) < len(target.center)
 
 
 def test_the_faster_recursion_has_the_gradient_of_a_plain_scan(tmp_path, monkeypatch):

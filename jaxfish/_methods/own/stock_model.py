@@ -209,6 +209,11 @@ class OwnModel(StockModel):
         draws = self._unconstrained[np.resize(best, 2 * count)]
         return (draws - self.data.location) / self.data.scale
 
+    @property
+    def variances(self) -> list[int]:
+        """Any single parameter may be one, but for those of the curve."""
+        return [row for name, row in self._rows.items() if name not in ("r0", "steepness")]
+
     def restarts(self, target: Target) -> Positions:
         return self.starts(target, _RESTARTS, 0)[:_RESTARTS]
 

@@ -165,6 +165,6 @@ class Design:
         self, data: Data, parameters: Parameters, previous: Scalar | None, now: Years
     ) -> tuple[Scalar, Scalar]:
         """The mean and SD of a year's recruitment deviation, given the one before."""
-        sd, correction, rho = self.variability(data, parameters)
+        sd, correction, rho, _ = self.variability(data, parameters)
         rho = None if rho is None else rho * now.follows
         return Variability(sd * now.deviates, correction, rho).moments(previous)

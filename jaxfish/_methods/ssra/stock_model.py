@@ -53,6 +53,8 @@ from jaxfish._workflows.fit.settings import Sampling
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._priors import Prior
 
+_VARIANCES = ("sigma_", "autocorrelation", "extra_sd", "composition_theta")
+
 
 class SSRA(StockModel, FittedStock):
     divergence_remedy = (
@@ -164,6 +166,10 @@ class SSRA(StockModel, FittedStock):
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
         return starts.starts(self.problem, target, count, seed)
+
+    @property
+    def variances(self) -> list[int]:
+        return [k for k, name in enumerate(self.problem.model.free) if name.startswith(_VARIANCES)]
 
     def restarts(self, target: Target) -> Positions:
         return starts.restarts(self.problem, target)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfish._methods.stock_synthesis.feedback import Gains
 from jaxfish._methods.stock_synthesis.fishing import Fishery
 from jaxfish._methods.stock_synthesis.life import Life
 from jaxfish._methods.stock_synthesis.parameters import Variations, Varying
@@ -187,3 +188,4 @@ class Data(NamedTuple):
     ballpark: Scalar
     lambdas: Lambdas
     terms: Terms
+    gains: Gains | None = None  # of a sampler's coordinates

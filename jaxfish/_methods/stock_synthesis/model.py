@@ -14,8 +14,10 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxfish._cpu.rows import total
 from jaxfish._methods.stock_synthesis import derived
 from jaxfish._methods.stock_synthesis.design import Coordinates, Data, Design
+from jaxfish._methods.stock_synthesis.feedback import Feedback
 from jaxfish._methods.stock_synthesis.history import history_of, surveyed
 from jaxfish._methods.stock_synthesis.likelihood import Likelihood
+from jaxfish._methods.stock_synthesis.parameters import Parameters
 from jaxfish._methods.stock_synthesis.population import Population
 from jaxfish._workflows.contract import Draw, Position
 
@@ -34,9 +36,11 @@ class Synthesis:
         return self.design.life.with_lengths
 
     def at_values(self, data: Data, values: Float[Array, " row"]) -> Draw:
+        return self._scored(Population(self.design, data, values))
+
+    def _scored(self, population: Population) -> Draw:
         import numpyro
 
-        population = Population(self.design, data, values)
         likelihood = Likelihood(population)
         for name, misfit in likelihood.misfits.items():
             numpyro.factor(name, -misfit)
@@ -56,15 +60,34 @@ class Synthesis:
     def at_position(self, data: Data, position: Position) -> Draw:
         import numpyro
 
-        values, mean, log_jacobian = values_at(data.coordinates, position)
+        own, gains = data.coordinates, data.gains
+        values, mean, log_jacobian = values_at(own, position)
+        feedback = gains and Feedback(
+            *gains[:2],
+            *(x[gains.coordinates] for x in (own.location + position, own.high - own.low)),
+        )
+        population = Population(self.design, data, values, feedback)
+        if gains and feedback:  # the years have taken the shifts, and now the values do
+            shifts = feedback.shift(population.recorded[1].numbers)
+            values, _, log_jacobian = values_at(own, position.at[gains.coordinates].add(shifts))
+            population.parameters = Parameters(self.design.varying, data.variations, values)
         numpyro.factor("centering", -_CENTERING * mean**2)
-        draw = self.at_values(data, values)
+        draw = self._scored(population)
         excess = jnp.log(jnp.maximum(draw.history.years.f / self.design.fishery.max_f, 1))
         numpyro.factor("slack", -0.5 * data.catches.slack * jnp.sum((excess / _EXCESS) ** 2))
-        return draw._replace(log_jacobian=log_jacobian)
+        return draw._replace(log_jacobian=log_jacobian, details=_path(population) if gains else {})
 
     def simulated(self, key: PRNGKeyArray, data: Data, values: Float[Array, " row"]) -> Data:
         raise NotImplementedError("Nothing asks for this: a self-test refuses such a fit.")
+
+
+def _path(population: Population) -> dict[str, Array]:
+    """What ``feedback.regulator`` takes."""
+    years = population.recorded[1]
+    year, schedule = years.fishing, years.schedule
+    caught = jnp.sum(year.f[..., None, None] * schedule.dead.biomass, 1) * year.present
+    rates = {"f": year.z - schedule.mortality, "z": year.z}
+    return rates | {"numbers": years.numbers, "catch": years.numbers * caught}
 
 
 def values_at(own: Coordinates, position: Position) -> tuple[Array, Array, Array]:

@@ -17,6 +17,7 @@ from jaxfish._methods.stock_synthesis import (
     year,
 )
 from jaxfish._methods.stock_synthesis.design import Data, Design
+from jaxfish._methods.stock_synthesis.feedback import Feedback
 from jaxfish._methods.stock_synthesis.fishing import Asked, Fishing
 from jaxfish._methods.stock_synthesis.growth import Curve, Sizes
 from jaxfish._methods.stock_synthesis.life import Traits, shares_of, traits_of
@@ -80,8 +81,10 @@ class Start(NamedTuple):
 class Population:
     """Of one draw. Each attribute is worked out when it is first needed."""
 
-    def __init__(self, design: Design, data: Data, values: Array) -> None:
-        self.design, self.data, self.life = design, data, design.life
+    def __init__(
+        self, design: Design, data: Data, values: Array, feedback: Feedback | None = None
+    ) -> None:
+        self.design, self.data, self.life, self._feedback = design, data, design.life, feedback
         self.parameters = parameters = Parameters(design.varying, data.variations, values)
         self.shares = shares_of(self.life, parameters)
         self.traits = traits_of(self.life, parameters)
@@ -204,6 +207,7 @@ class Population:
         every = Asked(catches.observed, self.multipliers, f, catches.tuned, most_f)
         asked = at(slice(1, None), every)
         prospects, first = at(slice(1, count + 1), self.prospects), self.first_state
+        prospects = prospects._replace(feedback=self._feedback)
         fish, varies = partial(year.taking_catches, design), self.life.growth_varies
         if varies or (design.fishery.tunings and len(design.fishery.fleets) > _FEW_FLEETS):
             terms = self.recorded_conditions if varies else self.schedules

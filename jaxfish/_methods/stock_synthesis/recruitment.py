@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxfish import dynamics
+from jaxfish._methods.stock_synthesis.feedback import Feedback
 from jaxfish._methods.stock_synthesis.parameters import Parameters
 from jaxfish.dynamics._population import recruits_from
 
@@ -60,6 +61,7 @@ class Prospect(NamedTuple):
     regime: Scalar
     deviation: Scalar  # less its bias adjustment
     multiples: Float[Array, " 4"]
+    feedback: Feedback | None = None
 
 
 class Recruits(NamedTuple):

@@ -16,12 +16,14 @@ from jaxfish._methods.stock_synthesis.inputs.files import Files
 from jaxfish._methods.stock_synthesis.likelihood import KINDS
 from jaxfish._methods.stock_synthesis.model import Synthesis
 from jaxfish._methods.stock_synthesis.priors import Bounded
+from jaxfish._methods.stock_synthesis.straightening import blank_gains, straightened
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._workflows import record
 from jaxfish._workflows.contract import Positions, Source, StockModel, Values, Variables
 from jaxfish._workflows.fit import estimate
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.target import Target
 
@@ -139,6 +141,13 @@ class SynthesisModel(StockModel):
             return None
         return data._replace(catches=data.catches._replace(slack=data.catches.slack + 1))
 
+    def recentered(
+        self, programs: Programs, target: Target, positions: Positions, best: int
+    ) -> tuple[Target, Positions]:
+        return straightened(
+            programs, target, self.design
+        ) if target.data.gains else target, positions
+
     def first_target(self) -> Target:
         zero = np.zeros(len(self.coordinate_names))
         frame = _FIRST_SCALE * np.eye(len(zero))
@@ -146,6 +155,17 @@ class SynthesisModel(StockModel):
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
         return self.jittered(target, 2 * count, seed)
+
+    @property
+    def variances(self) -> list[int]:
+        own = self.design.recruiting
+        rows = (
+            own.sd_index,
+            own.autocorrelation_index,
+            *(x.extra_sd_index for x in self.design.surveys),
+        )
+        rows += (*self.data.variations.spread_indices.ravel(),)
+        return np.flatnonzero(np.isin(self.data.coordinates.indices, rows)).tolist()
 
     def restarts(self, target: Target) -> Positions:
         return np.zeros((0, len(target.center)))
@@ -241,5 +261,6 @@ class SynthesisModel(StockModel):
     def _until(self, last_year: int, sampled: bool) -> "SynthesisModel":
         model = copy(self)
         model.data, model._sampled = until(self.files, self.data, last_year, sampled), sampled
+        model.data = model.data._replace(gains=blank_gains(self.design) if sampled else None)
         model.phases = np.maximum(self.phases, 1) if sampled else self._phases(model.data)  # type: ignore[arg-type]
         return model

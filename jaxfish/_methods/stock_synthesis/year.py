@@ -46,12 +46,15 @@ class Lived(NamedTuple):
 
 
 def lived(design: Design, fish: Fish, stock: Stock, given: Given) -> Lived:
-    life, numbers = design.life, stock.numbers
+    life, numbers, prospect = design.life, stock.numbers, given.prospect
+    if prospect.feedback:
+        deviation = prospect.deviation + prospect.feedback.change(numbers)
+        prospect = prospect._replace(deviation=deviation)
 
     def spawned(z: ByClass | None) -> tuple[Scalar, Recruits]:
         ssb = fishing.spawners(life, given.schedule, stock.numbers, z)
         return ssb, recruitment.recruits(
-            design.recruiting, given.prospect, given.ssb_per_recruit, ssb, stock.mean_recruits
+            design.recruiting, prospect, given.ssb_per_recruit, ssb, stock.mean_recruits
         )
 
     if not life.spawns_late:

@@ -18,6 +18,7 @@ from jaxfish._workflows.state import ByDraw
 CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, GIVEN_F = range(4)
 
 _Depletion = TypeVar("_Depletion", Array, np.ndarray)
+Noise = Float[Array, "1+shock draw"]  # of a year's recruits, and then of its survivors
 
 
 class Rules(NamedTuple):
@@ -58,7 +59,7 @@ def one_year(
     as_limit: Bool[Array, ""],
 ) -> tuple[Fishery, Taken]:
     """The ``catch`` is divided among the fleets ``as_limit`` is, or else by their usual shares."""
-    coming = _coming(fishery, _noise(key, fishery, fishery.year))
+    coming = coming_year(fishery, noise_of(key, fishery, fishery.year))
     limit = coming.at(coming.divided_f(fishery.targets.f[basis]))[1].catch
     weight = coming.divided_catch(catch, jnp.where(as_limit, limit, fishery.catch_shares))
     after, year = coming.taking(weight)
@@ -69,12 +70,14 @@ def one_year(
 
 def project(key: PRNGKeyArray, first: Fishery, rules: Rules, *, years: int) -> Future:
     """Every scenario meets the same recruits. A catch out of reach is fished at ``max_f``."""
-    noise = jax.vmap(lambda k: _noise(key, first, first.year + k))(jnp.arange(years, dtype="int32"))
+    noise = jax.vmap(lambda k: noise_of(key, first, first.year + k))(
+        jnp.arange(years, dtype="int32")
+    )
 
     def scenario(kind: Array, level: Array) -> Future:
-        def step(state: PyTree, noise: ByDraw) -> tuple[PyTree, Array]:
+        def step(state: PyTree, noise: Noise) -> tuple[PyTree, Array]:
             now = first.state._replace(population=state[0], deviation=state[1])
-            coming = _coming(first._replace(state=now), noise)
+            coming = coming_year(first._replace(state=now), noise)
             limit = coming.at(coming.divided_f(first.targets.f[rules.basis]))[1].catch
             by_rule = level * control_rule(coming.depletion(), rules.limits) * total(limit)
             whole = jnp.where(kind == CONTROL_RULE, by_rule, (kind == CONSTANT_CATCH) * level)
@@ -93,13 +96,18 @@ def project(key: PRNGKeyArray, first: Fishery, rules: Rules, *, years: int) -> F
     return jax.vmap(scenario)(rules.kind, rules.level)
 
 
-def _noise(key: PRNGKeyArray, fishery: Fishery, year: Int[Array, ""]) -> ByDraw:
-    like = fishery.targets.f[0]
-    return normal(jax.random.fold_in(key, year), like.shape, like.dtype)
+def noise_of(key: PRNGKeyArray, fishery: Fishery, year: Int[Array, ""]) -> Noise:
+    like, shocks = fishery.targets.f[0], fishery.state.shocks
+    recruits = normal(own := jax.random.fold_in(key, year), like.shape, like.dtype)
+    if not shocks:
+        return recruits[None]
+    survival = normal(jax.random.fold_in(own, 1), (shocks, *like.shape), like.dtype)
+    return jnp.vstack([recruits, survival])
 
 
-def _coming(fishery: Fishery, noise: ByDraw) -> FishingYear:
-    return FishingYear(fishery, fishery.state.next_deviation(noise))
+def coming_year(fishery: Fishery, noise: Noise) -> FishingYear:
+    state = fishery.state.shocked(noise[1:])
+    return FishingYear(fishery._replace(state=state), state.next_deviation(noise[0]))
 
 
 compile_quickly(one_year, project, seldom_run=True)

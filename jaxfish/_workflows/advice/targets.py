@@ -78,6 +78,10 @@ def fishery_after(past: Recorded, terms: Terms) -> Fishery:
     points = partial(_targets, terms)
     targets = each_draw(points, _averaged(past, terms.reference), shares(terms.reference)[0])
     state = past.state._replace(stock=_averaged(past, terms.forecast))
+    if state.deviation is not None:  # which was from the curve as it was fitted
+        state = state._replace(
+            deviation=state.deviation - jnp.log(state.stock.r0 / past.state.stock.r0)
+        )
     stated = terms.allocation
     f_shares, catch_shares = shares(terms.forecast) if stated is None else (None, stated[:, None])
     limits = terms.max_f, terms.fixed, terms.in_numbers

@@ -133,11 +133,17 @@ class _Futures:
         advice = truth.last_catch * self.stocks.catch_shares + zero
         start = _Carry(population, deviation, records.opened(past, years), zero, advice, memory)
         inputs = jnp.arange(years, dtype=jnp.int32), streams.normal("recruitment", years)
-        return lax.scan(self._one_year, start, (*inputs, compliance, errors))[1]
+        shocks = [streams.normal(f"survival {k}", years) for k in range(self.first.shocks)]
+        return lax.scan(self._one_year, start, (*inputs, shocks, compliance, errors))[1]
 
     def _one_year(self, carry: _Carry, inputs: PyTree) -> tuple[_Carry, Paths]:
-        (step, noise, compliance, errors), stocks, changes = inputs, self.stocks, self.changes
+        (step, noise, shocks, compliance, errors), stocks, changes = (
+            inputs,
+            self.stocks,
+            self.changes,
+        )
         now = self.first._replace(population=carry.population, deviation=carry.deviation)
+        now = now.shocked(jnp.array(shocks))
         deviation, due = now.next_deviation(noise), self.terms.due[step]
         fished = partial(State.step, deviation=deviation, shift=changes.log_recruitment)
 

@@ -19,7 +19,7 @@ from jaxfish._workflows.diagnostics import leaving_out, retrospective, verdicts
 from jaxfish._workflows.diagnostics.jitters import jitters
 from jaxfish._workflows.diagnostics.modes import Modes
 from jaxfish._workflows.diagnostics.profiles import profiles
-from jaxfish._workflows.diagnostics.refits import Refit, Refits, peel
+from jaxfish._workflows.diagnostics.refits import Refit, Refits, peels
 
 _LEAST_YEARS = 3
 _JITTERS = 10
@@ -60,7 +60,7 @@ def diagnose(model: StockModel, fit: Result, settings: Settings, engine: Engine)
     sources = sources if settings.leave_one_out and len(sources) > 1 else []
     own = model.own_refits(engine, ends, sources, settings.stages)
     refits = own or Refits(
-        [peel(engine, model, x, fit.run["settings"]["method"], settings.stages) for x in ends]
+        peels(engine, model, ends, fit.run["settings"]["method"], settings.stages)
     )
     tables = {"prior_posterior": _prior_posterior(model, fit, refits.blind_scores)}
     sizes = [x for x in (refits.blind_ess, *(one.ess for one in refits.peels)) if x is not None]

@@ -1,6 +1,7 @@
 """Fits of a stock with some of its data removed."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +30,15 @@ class Refits(NamedTuple):
     blind_scores: Mapping[str, np.ndarray] = {}
 
 
+def peels(
+    engine: Engine, model: StockModel, ends: Sequence[int], method: str, stages: int
+) -> list[Refit]:
+    """With the programs that were compiled for the whole fit. One fit's chains fill the cores."""
+    one = partial(peel, engine, model, method=method, stages=stages)
+    return list(map(one, ends)) if method == "hmc" else engine.map(one, ends)
+
+
 def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) -> Refit:
-    """By "hmc" or "mode", with the programs that were compiled for the whole fit."""
     if method == "mode":
         sample = mode_run.run_mode(engine, model.peeled(end))
         ess = np.nan if sample.details["mode_converged"] else 0.0

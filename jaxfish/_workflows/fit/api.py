@@ -18,12 +18,13 @@ from jaxfish._workflows.fit import (
     derived,
     estimate,
     hmc_run,
+    laplace_run,
     mode_run,
     outputs,
     sensitivity,
 )
 from jaxfish._workflows.fit.sample import Sample
-from jaxfish._workflows.fit.settings import Sampling
+from jaxfish._workflows.fit.settings import AT_A_POINT, Sampling
 
 _EVALUATED = Check(
     "evaluated",
@@ -44,7 +45,8 @@ def fit(
     """The method "evaluate" takes the ``values`` of one draw."""
     if ignored := sampling.ignored():
         findings.warn(f"The method {sampling.method} ignores {' and '.join(ignored)}.")
-    model = model.for_sampling() if sampling.method == "hmc" else model
+    forms = {"hmc": model.for_sampling, "laplace": model.for_laplace}
+    model = forms[sampling.method]() if sampling.method in forms else model
     sample = _sample(engine, model, sampling, values)
     posterior = outputs.named_draws(model, sample, stored=True)
     tables, verdicts = _judged(engine, model, sample, sampling, posterior)
@@ -77,6 +79,8 @@ def _sample(
         return estimate.evaluated(engine, model, values)
     if sampling.method == "mode":
         return mode_run.run_mode(engine, model)
+    if sampling.method == "laplace":
+        return laplace_run.run_laplace(engine, model)
     if sampling.method == "hmc":
         return hmc_run.run_hmc(engine, model, sampling)
     return model.own_sample(engine, sampling)
@@ -89,6 +93,8 @@ def _convergence(
         return [_EVALUATED]
     if sampling.method == "mode":
         return mode_run.checks(model, sample)
+    if sampling.method == "laplace":
+        return laplace_run.checks(model, sample)
     if sampling.method == "hmc":
         return hmc_run.checks(model, sample, summary, sampling)
     return model.own_checks(sample, summary, sampling)
@@ -103,7 +109,7 @@ def _judged(
     series[outputs.BOTH] = shown["p_overfished"] * shown["p_overfishing"]
     own = outputs.summary_of(engine, shown, sample) if sample.summary is None else sample.summary
     parts = [own, outputs.rows_of(engine, series, sample)]
-    if sampling.method == "mode":
+    if sampling.method in AT_A_POINT:
         parts = list(map(mode_run.with_mode, parts, (shown, series)))
     verdicts = _convergence(model, sample, parts[0], sampling)
     tables = {"summary": pd.concat(parts, ignore_index=True)}

@@ -119,7 +119,7 @@ def at_age_table(engine: Engine, model: StockModel, derived: Derived) -> pd.Data
         draws = np.asarray(derived.at_age[name])
         bands = zip(BANDS, sorted_bands(draws.reshape(len(draws), -1).T.copy()), strict=True)
         table = pd.DataFrame({"quantity": name, **cells, **dict(bands)})
-        return table.sort_values(["year", "sex", "age"])
+        return table.dropna(subset="age").astype({"age": int}).sort_values(["year", "sex", "age"])
 
     return pd.concat(engine.map(rows, ["numbers", "f"]), ignore_index=True)
 

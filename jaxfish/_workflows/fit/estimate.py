@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from jaxfish._io.reader import read_table
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._runtime.errors import Findings, InputError, suggestion
-from jaxfish._workflows.contract import Form, StockModel
+from jaxfish._workflows.contract import Form, MarkovForm, StockModel
 from jaxfish._workflows.fit.sample import Sample, Status, status_of
+from jaxfish._workflows.fit.settings import AT_A_POINT
 from jaxfish._workflows.sites import log_terms, over_draws, traced
 
 _CANDIDATES = 256  # of a sampler's draws, of which the most probable is the estimate
@@ -36,7 +37,7 @@ compile_quickly(terms_at, status_at, seldom_run=True)
 
 def call_for(engine: Engine, model: StockModel, method: str) -> partial[Any]:
     """The one that ``tables`` makes, for ``Engine.prepare``."""
-    blank: PyTree = np.zeros((1 if method == "mode" else _CANDIDATES, len(model.value_names)))
+    blank: PyTree = np.zeros((1 if method in AT_A_POINT else _CANDIDATES, len(model.value_names)))
     return partial(terms_at, *engine.cast((model.data, blank)), form=model.form)
 
 
@@ -52,6 +53,10 @@ def tables(engine: Engine, model: StockModel, sample: Sample) -> dict[str, pd.Da
     values = sample.values.reshape(-1, sample.values.shape[2])
     some = values[np.linspace(0, len(values) - 1, _CANDIDATES).astype(int)]
     table, best = likelihood(engine, model, values[:1] if sample.is_one_point else some)
+    if (marginal := sample.details.get("log_marginal")) and isinstance(model.form, MarkovForm):
+        added = -marginal - table["value"].iloc[-1]
+        table.loc[len(table) - 1] = "integration", added
+        table.loc[len(table)] = "total", -marginal
     natural = model.natural(engine, best.astype(float))
     parameters = pd.DataFrame({"parameter": model.value_names, "value": natural})
     return {"likelihood": table, "parameters": parameters}

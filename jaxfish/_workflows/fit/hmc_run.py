@@ -29,7 +29,7 @@ _GROUPS = 8  # of chains, between which R-hat is taken
 _KEPT_DRAWS = 8192
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _CAUTION = (0.95, 0.99)  # the acceptance to aim for, each time that too many transitions diverge
-_SHORTER = 0.8  # times the step, each time that half as many do
+_NEARLY, _SHORTER = 0.7, 0.8  # the step is shortened each time that nearly as many do
 _LEAST_MOVING = 0.5  # of the transitions that a smoothed density steers, or else it is given up
 _BLAMED = 5
 
@@ -51,7 +51,8 @@ def run_hmc(
             if failing and caution and sampler.moves < budget / 2:
                 sampler.start_again(caution.pop(0))
                 continue
-            if np.mean(sampler.divergent[-windows:]) > MOST_DIVERGENT / 2:
+            lately = np.mean(sampler.divergent[-windows:])
+            if min(lately, np.mean(sampler.divergent)) > _NEARLY * MOST_DIVERGENT:
                 sampler.shorten_steps()
             sample = sampler.so_far()
             if not sample.status.past.possible.all():
@@ -91,9 +92,8 @@ def first_chains(peak: Peak, count: int) -> Chains:
     order = np.argsort(-ends.log_density)
     modes = ends.position[order[ends.log_density[order] > ends.log_density.max() - _RIVAL]]
     # The data narrow sigma_r, of which the mode's Hessian knows nothing.
-    frame = Frame._make(
-        [target.center, target.frame * (1 - 0.6 * target.held)[:, None], np.zeros(0)]
-    )
+    dense = target.frame * (1 - 0.6 * target.held[: len(target.frame)])[:, None]
+    frame = Frame._make([target.center, dense, np.ones(len(target.center) - len(dense))])
     return Chains._make([frame, np.resize(modes, (count, modes.shape[1])), hmc.first_tuning(float)])
 
 
@@ -125,7 +125,8 @@ class _Sampler:
         engine.prepare(self._call(0, 1), *self.programs.calls(), *later)
 
     def warm_up(self) -> None:
-        self._start_at(mode_search.search(self.programs))
+        own = self.programs.model.sampler_peak(self.engine)
+        self._start_at(own or mode_search.search(self.programs))
         if not self._warmed_up():
             self._start_at(self.peak)
             self.smoothed = self.data
@@ -146,7 +147,7 @@ class _Sampler:
         """One more window."""
         last = self._advance(len(hmc.WARM_UP), hmc.LONGEST)
         x, frame = last.x[:: self.thin], self.chains.frame
-        positions = np.asarray(frame.center + x.reshape(-1, x.shape[2]) @ frame.dense.T)
+        positions = np.asarray(frame.outward(x.reshape(-1, x.shape[2])))
         draws = self.programs.replay(self.data, positions)[:2]
         self.kept.append(
             jax.tree.map(lambda y: y.reshape(*x.shape[:2], *y.shape[1:]).swapaxes(0, 1), draws)
@@ -154,7 +155,8 @@ class _Sampler:
         self.divergent.append(float(last.divergent.mean()))
         self.moves += hmc.LONGEST
         if self.slopes.size:
-            slopes = np.linalg.solve(frame.dense.T, np.concatenate(last.gradient).T)
+            leading = np.concatenate(last.gradient)[:, : len(frame.dense)]
+            slopes = np.linalg.solve(frame.dense.T, leading.T)
             self.slopes += np.sum([slopes**2, slopes**4], 2)
         if self.thin < 4 and sum(values[..., 0].size for values, _ in self.kept) > most_draws:
             self.kept = jax.tree.map(lambda y: y[:, ::2].copy(), self.kept)
@@ -171,7 +173,7 @@ class _Sampler:
         self.chains = self.chains._replace(tuning=self.chains.tuning._replace(**changes))
         for number in (len(hmc.WARM_UP) - 2, len(hmc.WARM_UP) - 1):
             self._advance(number, hmc.WARM_UP[number])
-        self.kept, self.divergent, self.thin = [], [], 1
+        self.kept, self.divergent, self.thin, self.slopes = [], [], 1, 0 * self.slopes
 
     def so_far(self) -> Sample:
         values, status = jax.tree.map(lambda *x: np.concatenate(x, 1), *self.kept)

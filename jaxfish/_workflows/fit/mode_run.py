@@ -1,12 +1,14 @@
 """``--method mode``: the posterior's mode, with intervals from the Laplace approximation."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PyTree
+from scipy.special import ndtri
 
 from jaxfish._io.checklist import Check, rounded, warn_if
 from jaxfish._runtime.engine import Engine
@@ -14,8 +16,11 @@ from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Linearized, Sample
+from jaxfish._workflows.fit.target import Target
+from jaxfish.inference._expansion import Spread
 
 _PAIRS = 1023
+_EVEN = 1e-4  # in SDs: how far from even about the mode a pair of draws may be
 _STEP = {64: 1e-5, 32: 0.05}  # by precision, in SDs: of the differences that stand for derivatives
 _SAME, _RIVAL = 0.1, 3.0  # gaps in log density from the best start
 
@@ -32,10 +37,17 @@ def run_mode(engine: Engine, model: StockModel) -> Sample:
     peak = mode_search.search(programs)
     target, size = peak.target, len(peak.target.center)
     step = _STEP[engine.precision] * np.sqrt(size)  # since the rounding errors of all axes add up
-    draws = partial(_by_delta_method, step, _standard_noise(engine.seed, size))
-    pairs = step * np.stack([np.eye(size), -np.eye(size)], 1).reshape(-1, size)
-    positions = target.position(np.r_[0 * pairs[:2], pairs]) * (1 - target.held)
-    near = programs.replay(target.data, np.asarray(positions))
+    spread = Spread._make([target.center, target.frame, 0 * target.center, np.zeros(size), step])
+    return linearized(programs, target, spread, peak.record())
+
+
+def linearized(
+    programs: Programs, target: Target, spread: Spread, details: dict[str, Any]
+) -> Sample:
+    """The first draw is the estimate."""
+    engine, model = programs.engine, programs.model
+    draws = partial(_by_delta_method, spread, _standard_noise(engine.seed, len(spread.bends)))
+    near = programs.replay(target.data, np.asarray(spread.points() * (1 - target.held)))
     values, status = draws(near.values, model.logged_rows()), jax.tree.map(draws, near.status)
     status = status._replace(
         parameters=status.parameters | model.parameters_at(engine, values.T),
@@ -44,7 +56,7 @@ def run_mode(engine: Engine, model: StockModel) -> Sample:
     return Sample(
         values[None],
         jax.tree.map(lambda x: x[None], status),
-        details=peak.record(),
+        details=details,
         linearized=Linearized(np.asarray(near.values), draws),
     )
 
@@ -57,22 +69,23 @@ def _standard_noise(seed: int, size: int) -> np.ndarray:
 
 
 def _by_delta_method(
-    step: float,
+    spread: Spread,
     noise: np.ndarray,
     x: PyTree,
     logged: bool | np.ndarray = True,
     most: int | None = None,
 ) -> np.ndarray:
-    """Draws of an output, from its values at the mode and either side of it along each axis."""
+    """Draws of an output, from its values at the ``spread``'s points."""
     noise = np.r_[0 * noise[:1], noise][: most and most // 2]
     shape = 2 * len(noise), *x.shape[1:]
     if x.dtype.kind != "f":
         return np.resize(x, shape)
     positive = logged & (x > 0).all(0)
     scaled = np.where(positive, np.log(np.where(positive, x, 1)), x).astype(float)
-    change = np.tensordot(noise / (2 * step), scaled[2::2] - scaled[3::2], 1)
-    draws = scaled[0] + np.stack([change, -change], 1).reshape(shape)
-    draws[:2] = scaled[0]  # even if a slope is not a number
+    middle, slopes = spread.summarized(scaled)
+    change = np.tensordot(noise, slopes, 1)
+    draws = middle + np.stack([change, -change], 1).reshape(shape)
+    draws[:2] = middle  # even if a slope is not a number
     draws = np.where(positive, np.exp(draws.clip(max=80)), draws).astype(x.dtype)
     return np.where((x == x[0]).all(0), x[0], draws)
 
@@ -83,6 +96,13 @@ def with_mode(summary: pd.DataFrame, posterior: xr.Dataset) -> pd.DataFrame:
     draws = np.hstack([x.reshape(len(x), -1) for x in each]).astype(float)
     rows = summary.assign(mode=draws[0], sd=standard_errors(draws))
     rows.loc[rows["median"].isna(), ["mode", "sd"]] = np.nan
+    with np.errstate(all="ignore"):  # where the draws are normal or lognormal, the bands are exact
+        for scaled, back in ((np.log(draws), np.exp), (draws, np.asarray)):
+            sd = np.sqrt(np.mean((scaled[2:] - scaled[0]) ** 2, 0))
+            even = abs(scaled[2::2] + scaled[3::2] - 2 * scaled[0]).max(0) < _EVEN * sd
+            for name, side in (("lower", -1), ("upper", 1)):
+                band = back(scaled[0] + side * ndtri(0.975) * sd)
+                rows[name] = rows[name].mask(even & rows["median"].notna(), band)
     return rows
 
 

@@ -62,9 +62,11 @@ def search(programs: Programs) -> Peak:
 def _in_phases(programs: Programs, target: Target) -> Peak:
     with activity("finding the mode"):
         end = phases.climb(programs, target)
-    status = programs.replay(target.data, np.asarray(end.target.center)[None]).status
+        center = np.asarray(end.target.center)[None]
+        target = programs.model.recentered(programs, end.target, center, 0)[0]
+    status = programs.replay(target.data, center).status
     depletions = np.asarray(status.yearly()["depletion"][:, -1])
-    return Peak(end.target, end.point, not end.unsettled, depletions, end.unsettled, end.idle)
+    return Peak(target, end.point, not end.unsettled, depletions, end.unsettled, end.idle)
 
 
 def _starts(programs: Programs, target: Target) -> Positions:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfish._runtime.engine import Engine
-from jaxfish._workflows.contract import Positions, StockModel
+from jaxfish._workflows.contract import MarkovForm, Positions, StockModel
 from jaxfish._workflows.fit import target as programs
 from jaxfish._workflows.fit.target import Replayed, Target
 from jaxfish.inference._ascent import Point, whitening
@@ -31,10 +31,9 @@ class Programs:
         target = self.engine.cast(self.model.first_target())
         x: PyTree = self.engine.cast(np.zeros((self.piece, len(target.center))))
         once = x[0, 0].astype(np.int32)
-        return [
-            partial(programs.ascend, target, x[: self.lanes], once, x[0, 0], form=self.form),
-            partial(programs.replay, target.data, x, form=self.form),
-        ]
+        climb = partial(programs.ascend, target, x[: self.lanes], once, x[0, 0], form=self.form)
+        replay = partial(programs.replay, target.data, x, form=self.form)
+        return [replay] if isinstance(self.form, MarkovForm) else [climb, replay]
 
     def ascend(self, target: Target, starts: Positions, passes: int, share: float = 0.5) -> Point:
         """Until the gradient is that ``share`` of the longest that a mode may have."""

@@ -6,13 +6,15 @@ from jaxfish._runtime import limits
 from jaxfish._runtime.errors import choose, whole_number
 from jaxfish.inference._resampling import SCHEMES
 
-BY_GRADIENTS = ("hmc", "mode")
+BY_GRADIENTS = ("hmc", "mode", "laplace")
+AT_A_POINT = ("mode", "laplace")
 LEAST_PARTICLES = 32
 _SETTINGS = {
     "smc": ("particles", "ess", "max_moves"),
     "bootstrap": ("particles", "resampling"),
     "hmc": ("chains", "ess", "max_moves"),
     "mode": (),
+    "laplace": (),
     "evaluate": (),
 }
 

@@ -37,7 +37,9 @@ class Target(NamedTuple):
         return traced(form.at_position, self.data, self.position(x) * (1 - self.held))
 
     def log_density(self, form: Form, x: Position) -> Scalar:
-        position = self.position(x)
+        return self.log_density_at(form, self.position(x))
+
+    def log_density_at(self, form: Form, position: Position) -> Scalar:
         value = log_posterior(form, self.data, position * (1 - self.held), self.jacobian)
         return value - 0.5 * self.held @ position**2
 

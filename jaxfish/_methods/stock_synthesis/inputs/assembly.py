@@ -86,6 +86,7 @@ def assemble(files: Files, findings: Findings) -> Assembled:
             np.float64(ballpark),
             Lambdas._make(np.float64(control.lambda_of(x, control.final_phase)) for x in _LAMBDAS),
             terms.terms_of(files, findings),
+            None,
         ]
     )
     return Assembled(design, until(files, data, files.last_year, False), sources)

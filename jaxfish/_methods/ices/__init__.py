@@ -1,0 +1,1 @@
+"""State-space catch at age, as SAM defines it, from the files that ICES groups keep."""

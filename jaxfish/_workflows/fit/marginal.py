@@ -1,0 +1,112 @@
+"""A model's marginal likelihood by Laplace's method, as compiled programs see it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxfish._runtime.engine import compile_quickly
+from jaxfish._runtime.forms import by_device
+from jaxfish._workflows.contract import Draw, Form, MarkovForm, Position
+from jaxfish._workflows.fit.target import Target
+from jaxfish._workflows.sites import over_draws, traced
+from jaxfish.inference import _expansion, _marginal
+from jaxfish.inference._expansion import Spread
+from jaxfish.inference._summit import Effort, Summit, maximized
+
+_AT_ONCE = 16  # gradients, on a CPU
+_MOST_AXES = 960  # of the states' spread
+_MARKOV_STEP, _DENSE_STEP = 0.01, 0.2  # in SDs, to the points of a spread
+_EFFORTS = {
+    (True, 64): Effort(10, 50, 2e-3, 1e-4),
+    (False, 64): Effort(4, 12, 0.1, 0.2),
+    (False, 32): Effort(4, 12, 0.4, 0.5),
+}
+
+
+class Integral(NamedTuple):
+    data: PyTree
+    held: Position  # as in a ``Target``
+    outer: Int[Array, " outer"]  # the coordinates that are not integrated over
+
+    def target(self) -> Target:
+        """In which a coordinate stands for itself, and has no frame to be multiplied by."""
+        return Target._make([self.data, self.held, None, self.held, 1.0])
+
+
+def effort_for(form: Form, precision: int) -> Effort:
+    return _EFFORTS[isinstance(form, MarkovForm), precision]
+
+
+def summit(integral: Integral, start: Summit, effort: Effort, *, form: Form) -> Summit:
+    """The effects are an ``Effects`` if the form is Markov, and otherwise an ``Expansion``."""
+    if isinstance(form, MarkovForm):
+        joint = partial(form.joint, integral.data)
+        return maximized(partial(_marginal.integrated, joint), start, effort)
+
+    def search(at_once: int) -> Summit:
+        log_density = partial(integral.target().log_density_at, form)
+        evaluate = partial(_expansion.expanded, log_density, integral.outer, at_once)
+        if len(integral.outer):
+            return maximized(evaluate, start, effort)
+        point, effects = evaluate(start.point.position, start.effects)
+        return Summit(point, start.frame, effects, jnp.isfinite(point.log_density))
+
+    every = partial(search, len(integral.held) + 1)
+    return by_device(cpu=partial(search, 1 if form.is_large else _AT_ONCE), default=every)
+
+
+def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
+    """Of the positions. A Markov model's estimate is its mode, as in SAM, and not its mean.
+
+    So that its cost is linear in years, blocks that are far apart share an axis.
+    """
+    if not isinstance(form, MarkovForm):
+        return _expansion.spread_of(top.effects, integral.outer, top.frame, _DENSE_STEP)
+    fixed, (states, factor) = top.point.position, top.effects
+    moved = _marginal.response(partial(form.joint, integral.data), fixed, top.effects) @ top.frame
+    axes = min(max(_MOST_AXES // states.shape[1], 8) * states.shape[1], states.size)
+    noise = jnp.arange(states.size).reshape(*states.shape, 1) % axes == jnp.arange(axes)
+    rows = jnp.concatenate([moved, factor.spread(noise.astype(fixed.dtype))], -1)
+    frame = jnp.vstack([jnp.pad(top.frame, ((0, 0), (0, axes))), rows.reshape(states.size, -1)])
+    center = jnp.append(fixed, states)
+    return Spread(center, frame, 0 * center, 0 * frame[0], _MARKOV_STEP)
+
+
+def position_of(top: Summit) -> Position:
+    """At the mode of the effects."""
+    if isinstance(top.effects, _expansion.Expansion):
+        return top.effects.center
+    return top.point.position.__array_namespace__().append(top.point.position, top.effects.states)
+
+
+def estimated(
+    output: Callable[[Draw], Float[Array, " n"]], integral: Integral, top: Summit, form: Form
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """A few numbers of a draw, and their standard errors."""
+
+    def at(position: Position) -> Array:
+        return output(traced(form.at_position, integral.data, position * (1 - integral.held))[0])
+
+    if isinstance(form, MarkovForm):
+        joint, fixed = partial(form.joint, integral.data), top.point.position
+        variances = _marginal.variances(
+            lambda *x: at(jnp.append(*x)), joint, fixed, top.frame, top.effects
+        )
+        return at(position_of(top)), jnp.sqrt(variances)
+    own = spread(integral, top, form=form)
+    middle, slopes = own.summarized(over_draws(at, own.points(), form.is_large))
+    return middle, jnp.sqrt(jnp.sum(slopes**2, 0))
+
+
+def restarted(top: Summit) -> Summit:
+    """The same place, for other data."""
+    return Summit.starting(np.asarray(top.point.position), top.frame, jax.device_get(top.effects))
+
+
+compile_quickly(summit)
+compile_quickly(spread, seldom_run=True)
