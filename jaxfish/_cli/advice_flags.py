@@ -39,6 +39,11 @@ _FLAGS = {
     "discard_fleets": _flag(str, "FLEET", "those whose catch is not landed", "*"),
     "rebuild_by": _flag(count, "YEAR", "find the F and the catch that rebuild the stock"),
     "rebuild_probability": _flag(float, "X", "of being rebuilt in that year"),
+    "catch_options_year": _flag(count, "YEAR", "of a table of catch options, as ICES gives"),
+    "f_msy": _flag(float, "X", "for those options. By default it is found by simulation"),
+    "msy_b_trigger": _flag(float, "X", "the SSB below which they cut F. By default Bpa"),
+    "b_lim": _flag(float, "X", "the limit of SSB. By default the least on record"),
+    "advice_error": _flag(float, "X", "the SD of log F about the advice, in that simulation"),
 } | {
     f"{prefix}{kind}_years": _flag(
         count, ("FIRST", "LAST"), f"to average {kind} over, for {use}", 2

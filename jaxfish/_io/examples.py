@@ -29,6 +29,7 @@ EXAMPLES = {
         "assess {}/predators.py:model",
     ),
     "stock_synthesis": Example("Simulated: the files of a Stock Synthesis model.", "fit {}"),
+    "ices": Example("Simulated: the files of an ICES stock, with SAM's model.cfg.", "assess {}"),
     "strategies": Example("Simulated: six harvest strategies in a closed loop.", "mse {}/mse.toml"),
     "mackerel_indices": Example(
         "Seven Spanish mackerel indices (Conn 2010, Table 2).", "combine {}/indices.csv"

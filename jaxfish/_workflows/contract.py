@@ -26,7 +26,7 @@ from jaxfish._workflows.state import Recorded
 from jaxfish.inference._blocks import States
 
 if TYPE_CHECKING:
-    from jaxfish._workflows.closed_loop.config import Refit
+    from jaxfish._workflows.closed_loop.config import Assessment
     from jaxfish._workflows.closed_loop.deciding import FromData
     from jaxfish._workflows.closed_loop.monitoring import Monitoring
     from jaxfish._workflows.closed_loop.records import Records
@@ -236,15 +236,17 @@ class FittedStock(Stock, ABC):
         """In each fleet's own unit, from the first year that is modelled."""
         return self.catch
 
-    def assessor(self, monitoring: "Monitoring", procedure: "Refit") -> "FromData":
+    def assessor(self, monitoring: "Monitoring", procedure: "Assessment") -> "FromData":
         """What refits this model within a closed loop."""
         raise InputError(
-            "the rule refit needs a model that can be run over future years, which a model of your "
-            "own cannot. Use hockey_stick, which stands in for an assessment, or give a rule of "
+            "the rule refit needs a model that can be run over future years, which only that of "
+            "a config can. Use hockey_stick, which stands in for an assessment, or give a rule of "
             "your own that fits one."
         )
 
-    def assessor_arrays(self, engine: Engine, monitoring: "Monitoring", past: "Records") -> PyTree:
+    def assessor_arrays(
+        self, engine: Engine, monitoring: "Monitoring", past: "Records", method: str
+    ) -> PyTree:
         """Those that an ``assessor`` is handed."""
         return ()
 

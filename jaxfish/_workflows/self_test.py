@@ -1,4 +1,4 @@
-"""The self-test of any stock model: data simulated from its posterior, and refitted by HMC."""
+"""The self-test of any stock model: data simulated from its posterior, and refitted."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +11,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Draw, Form, StockModel, Values
-from jaxfish._workflows.fit import hmc_run, mode_search
+from jaxfish._workflows.fit import hmc_run, marginal, mode_search
+from jaxfish._workflows.fit.laplace_run import Marginal
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import limits_of, log_posterior
 from jaxfish._workflows.replicates.experiment import SELF_TEST_DRAWS, Scores, mixed, recovery
@@ -21,6 +22,8 @@ from jaxfish.inference._diagnostics import spread_ess
 
 LEAST_ESS = 200
 _CHAINS, _DRAWS = 4, 1200
+_POSITIVE = ("r0", "steepness", "sigma_r", "m_multiplier", "sigma_survival")
+_REACH = 1.959964  # of a 95% interval, in SEs
 _BATCH = 50  # draws, from whose means the effective size is reckoned
 _FIRST_LOG_STEP = -3.5  # short, as these chains start under another posterior
 
@@ -61,6 +64,43 @@ class SelfTest:
         years, ssb0 = draw.history.years, draw.history.stock.ssb0
         last = {"ssb": years.ssb[-1], "f": years.f[-1].sum(), "depletion": years.ssb[-1] / ssb0}
         return {name: draw.parameters[key] for name, key in self.scored} | last
+
+
+@dataclass(frozen=True)
+class LaplaceTest(SelfTest):
+    """Each search starts from the real fit's summit. All that is scored is positive."""
+
+    cpu_batch = 8
+
+    def __call__(self, key: PRNGKeyArray, arrays: PyTree) -> Scores:
+        integral, start, _, sample, effort = arrays
+        keys, form = jax.random.split(key, 3), self.form
+        values = sample[:, jax.random.randint(keys[0], (), 0, sample.shape[1])]
+        truth = self._quantities(traced(form.at_values, integral.data, values)[0])
+        integral = integral._replace(data=form.simulated(keys[1], integral.data, values))
+        top = marginal.summit(integral, start, effort, form=form)
+
+        def logs(draw: Draw) -> Array:
+            return jnp.log(jnp.stack(list(self._quantities(draw).values())))
+
+        scores = {"converged": top.converged}
+        for name, log, se in zip(
+            truth, *marginal.estimated(logs, integral, top, form), strict=True
+        ):
+            error = jnp.expm1(gap := log - jnp.log(truth[name]))
+            scores |= {f"{name}_relative_bias": error, f"{name}_relative_squared_error": error**2}
+            scores[f"{name}_coverage"] = abs(gap) <= _REACH * se
+        return {"laplace": scores}
+
+
+def by_laplace(model: StockModel, values: Values) -> tuple[LaplaceTest, PyTree]:
+    """Each replicate's truth is one of the draws in ``values``."""
+    own = Marginal(Engine(), model.for_laplace())
+    own.engine.prepare(*own.calls())
+    integral, top, _ = own.fitted()
+    scored = tuple(x for x in model.parameter_keys.items() if x[0] in _POSITIVE)
+    filed = model.data, even_sample(values), own.effort
+    return LaplaceTest(model.form, scored), (integral, top, *filed)
 
 
 def self_test(model: StockModel, result: Result) -> tuple[SelfTest, PyTree]:

@@ -93,7 +93,7 @@ def expanded(
 
     def sweep(carry: tuple[Matrix, Array], step: Array) -> tuple[tuple[Matrix, Array], Array]:
         """Each gradient at a step along an axis, and last that at the center."""
-        axes = jnp.pad(carry[0].T, ((0, at_once - size % at_once), (0, 0)))
+        axes = jnp.pad(carry[0].T, ((0, 1 + -(size + 1) % at_once), (0, 0)))
         slopes = lax.map(jax.grad(log_density), center + step * axes, batch_size=at_once)[
             : size + 1
         ]

@@ -48,6 +48,7 @@ _FROM_THE_FIT = (
     "record",
     "advice_defaults",
     "stock_synthesis",
+    "ices",
 )
 
 

@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 from pydantic import Field, model_validator
 
 from jaxfish._io.config import Section, Whole, validate
+from jaxfish._methods.ices import api as ices
 from jaxfish._methods.own import api as own
 from jaxfish._results.result import load
 from jaxfish._results.stored_inputs import refuse_edited
@@ -22,7 +23,7 @@ from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._workflows.replicates.experiment import Scenario, Scores, digest
-from jaxfish._workflows.self_test import self_test
+from jaxfish._workflows.self_test import by_laplace, self_test
 
 _MOST_SCENARIOS = 10_000
 
@@ -46,11 +47,11 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _check(self) -> "Config":
-        if self.self_test and (
-            self.method or self.truth or self.estimator or self.design or self.cases
-        ):
+        other = self.estimator not in ({}, {"method": "laplace"})
+        if self.self_test and (self.method or self.truth or other or self.design or self.cases):
             raise ValueError(
-                "a self-test takes its truth and estimator from the fit. Remove the other keys"
+                "a self-test takes its truth and estimator from the fit, unless estimator.method is "
+                "laplace. Remove the other keys"
             )
         return self
 
@@ -87,7 +88,7 @@ def scenarios_of(
             f"{name}: give exactly one of method, self_test, or (from Python) a simulator."
         )
     if config.self_test:
-        return _self_tests(folder / config.self_test, engine, model)
+        return _self_tests(folder / config.self_test, engine, model, bool(config.estimator))
     if model is not None:
         raise InputError(f"{name}: a model is for a self_test, and this study is not one.")
     findings, scenarios = Findings(), []
@@ -132,18 +133,24 @@ def _scenario(
     return Scenario(name, experiment, arrays, stream, fingerprint[:20])
 
 
-def _self_tests(folder: Path, engine: Engine, model: Any) -> list[Scenario]:
+def _self_tests(folder: Path, engine: Engine, model: Any, laplace: bool) -> list[Scenario]:
     refuse_edited(result := load(folder))
     if "stock_synthesis" in result.run:
         raise InputError(
             f"{folder}: a self-test cannot simulate the data of a Stock Synthesis model. Its "
             "retrospectives, profiles and jitters come from assess."
         )
-    if own.is_own(result):
-        refitted = own.passed_again(result, model, engine)
+    laplace |= result.run["settings"].get("method") == "laplace" or "ices" in result.run
+    stream = int(digest("self_test")[:8], 16)
+    if own.is_own(result) or "ices" in result.run:
+        refitted = (ices if "ices" in result.run else own).passed_again(result, model, engine)
         identity = result.run["settings"], refitted.digest
-        stream = int(digest("self_test")[:8], 16)
-        return [_scenario("self_test", *self_test(refitted, result), stream, identity, engine)]
+        test = (
+            by_laplace(refitted, refitted.draw_values(result))
+            if laplace
+            else self_test(refitted, result)
+        )
+        return [_scenario("self_test", *test, stream, identity, engine)]
     if model is not None:
         raise InputError(f"{folder}: this fit rebuilds its own model. Leave the model out.")
     command = "ssra" if "inputs/catch" in result.tables else result.run["command"]
@@ -152,6 +159,13 @@ def _self_tests(folder: Path, engine: Engine, model: Any) -> list[Scenario]:
             f"{folder}: a result of {command}. Give one of fit, ssra, combine, meta or standardize."
         )
     module = _study_of(command)
+    if laplace and command != "ssra":
+        raise InputError(
+            f"{folder}: only a stock model is fitted by laplace. Remove the estimator."
+        )
+    if laplace:
+        identity = result.run["settings"]
+        return [_scenario("self_test", *module.laplace_test(result), stream, identity, engine)]
     tests = (
         module.self_tests(result, engine)
         if command == "standardize"

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from jaxfish._io.checklist import Check, rounded, untested, warn_if
 from jaxfish._methods.ices import residuals
+from jaxfish._methods.ices.history import OWN_CURVES
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.fit import laplace_run, mode_run, outputs
@@ -23,6 +24,12 @@ _ZERO, _FLAT = 0.01, 2.0  # an SD that is as good as none, and an SE of a log th
 _COMPARED = ("ssb", "f", "recruits", ESTIMATE)
 _FAR = 0.5  # in posterior SDs
 _LEVEL, _LEAST_RESIDUALS = 0.01, 20  # the first is for all fleets together
+_ASSUMED = Check(
+    "assumed_curve",
+    "warn",
+    "Depletion, MSY and forecasts rest on a curve that is not the model's: a hockey stick that bends "
+    "at the least SSB, at the mean recruits of all years. SSB, F and recruits do not.",
+)
 
 
 def with_outputs(engine: Engine, model: "IcesModel", sample: Sample, result: Result) -> Result:
@@ -37,6 +44,7 @@ def with_outputs(engine: Engine, model: "IcesModel", sample: Sample, result: Res
     tables["residuals_at_age"] = _residual_table(engine, model, estimate.values[0, 0])
     if method != "evaluate":
         checks.append(_residual_check(tables["residuals_at_age"]))
+    checks += [_ASSUMED] * (model.design.curve not in OWN_CURVES)
     ages = model.stock.ages[slice(*model.design.mean_f_ages)]
     run = result.run | {
         KEY: {"mean_f_ages": ages[[0, -1]].tolist(), "digest": model.for_laplace().digest}

@@ -15,7 +15,7 @@ from jaxfish._methods.ices.inputs import assembly
 from jaxfish._methods.ices.inputs.keys import layout_of
 from jaxfish._methods.ices.inputs.stock import Stock
 from jaxfish._methods.ices.model import StateSpace
-from jaxfish._methods.ices.recruitment import CURVES, WALK
+from jaxfish._methods.ices.recruitment import WALK
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
@@ -68,7 +68,9 @@ class IcesModel(StockModel):
             for x, own in zip(self.sources, self.design.fleets, strict=True)
             if own.time is not None and history.is_abundance(own)
         }
-        self.advice_defaults = {"catch_options_year": int(caught.index[-1]) + 2}
+        self.advice_defaults = {
+            "catch_options_year": max(int(caught.index[-1]) + 2, int(years[-1]) + 1)
+        }
         if self.design.curve == WALK:
             recent = years[1:][-_RECENT_RECRUITS:]
             self.advice_defaults["forecast_recruitment_years"] = [int(recent[0]), int(recent[-1])]  # type: ignore[assignment]
@@ -91,10 +93,6 @@ class IcesModel(StockModel):
 
     def _note_forecasts(self, findings: Findings) -> None:
         design, biology = self.design, self.stock.biology
-        if design.curve in CURVES and design.curve not in history.OWN_CURVES:
-            findings.note(
-                "Forecasts and reference points have a hockey stick in place of this curve."
-            )
         shares = biology.f_before[np.array(design.f_states) >= 0, -history.RECENT :]
         if np.ptp(shares) > 1e-6:
             findings.note(

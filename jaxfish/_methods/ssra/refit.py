@@ -1,7 +1,8 @@
-"""The assessment in the loop: the mode of the model, refitted to what each future has shown.
+"""The assessment in the loop: the model, refitted to what each future has shown.
 
-It is the model of ``--method mode``, over all the years to the end of the future. Those that have
-yet to come are idle. Each fit starts from that future's last, in the frame of the real data's mode.
+It is that of ``--method laplace`` or ``mode``, over all the years to the end of the future. Those
+that have yet to come are idle. Each fit starts from that future's last, in the frame of the real
+data's fit. Under Laplace's method, the variances take one Newton step at each fit.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfish._io.samples import KINDS
 from jaxfish._methods.ssra import coordinates
@@ -28,12 +29,15 @@ from jaxfish._workflows.closed_loop.deciding import Advice, Assessed, Numbers, b
 from jaxfish._workflows.closed_loop.monitoring import Monitoring, active_fleets
 from jaxfish._workflows.closed_loop.records import BY_FUTURE, Records
 from jaxfish._workflows.contract import Programme, StockModel
-from jaxfish._workflows.fit import mode_search
-from jaxfish._workflows.fit.programs import LEVEL, Programs
+from jaxfish._workflows.fit import marginal, mode_search
+from jaxfish._workflows.fit.laplace_run import Marginal
+from jaxfish._workflows.fit.marginal import Integral
+from jaxfish._workflows.fit.programs import LEVEL
 from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.state import State, last_state, yield_at_msy
 from jaxfish.dynamics import History
 from jaxfish.inference._ascent import ascend, chosen
+from jaxfish.inference._summit import Summit
 from jaxfish.management import Seen
 
 _TRACE = 1e-12  # of a catch, which marks a fleet as active and changes no mix of fleets
@@ -48,6 +52,14 @@ class Start(NamedTuple):
     f: Float[Array, "year age sex"]  # of the centering
 
 
+class Pilot(NamedTuple):
+    """The fit to the real data. The mode has only a target."""
+
+    target: Target
+    variances: Int[Array, " outer"] | None = None
+    top: Summit | None = None
+
+
 @dataclass(frozen=True)
 class Refit:
     """Its own arrays are the ``pilot``."""
@@ -57,12 +69,12 @@ class Refit:
     basis: Basis
     lag: int
 
-    def begin(self, own: Target, futures: int) -> Start:
-        first = Start(own.center, own.data.centering.f)
+    def begin(self, own: Pilot, futures: int) -> Start:
+        first = Start(own.target.center, own.target.data.centering.f)
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (futures, *x.shape)), first)
 
     def advise(
-        self, own: Target, memory: Start, seen: Seen, numbers: Numbers, due: Bool[Array, ""]
+        self, own: Pilot, memory: Start, seen: Seen, numbers: Numbers, due: Bool[Array, ""]
     ) -> tuple[Start, Advice]:
         def assess() -> tuple[Start, Advice]:
             every = jax.vmap(partial(self.of_one, own), (0, BY_FUTURE, 0), (0, -1))
@@ -73,10 +85,10 @@ class Refit:
         return lax.cond(due, assess, lambda: (memory, Advice(by_fleet, nothing)))
 
     def of_one(
-        self, pilot: Target, start: Start, seen: Seen, numbers: Numbers
+        self, own: Pilot, start: Start, seen: Seen, numbers: Numbers
     ) -> tuple[Start, Advice]:
         """A failed fit gives no catch, and the next starts where this one did."""
-        model, dtype = self.model, start.position.dtype
+        model, pilot = self.model, own.target
         assert pilot.data.last_year is not None
         idle = jnp.int32(len(seen.years) - 1 - pilot.data.last_year)
         unborn = idle + seen.first_year - 1 - seen.years[-1]  # the model's years without data yet
@@ -84,20 +96,56 @@ class Refit:
         data = with_records(model, self.names, pilot.data, series, len(seen.years) - 1 - unborn)
         data = data._replace(centering=pilot.data.centering._replace(f=start.f))
         target = pilot._replace(data=data, center=start.position)
-        level, origin = jnp.asarray(_LEVEL[dtype.name], dtype), jnp.zeros_like(start.position)
-        log_density = partial(target.log_density, Definition(model))
-        end = ascend(log_density, origin, _MOST_PASSES, level)
-        position = target.position(end.position) * (1 - target.held)
-        mode = coordinates.locate(model, data, position)
-        advice = by_harvest_rule(
-            self._assessed(mode.run.history, seen.last_advice), numbers, self.basis
+        position, reached, sizes = (
+            self._by_laplace(own, target) if own.top else self._by_mode(target)
         )
-        reached = jnp.isfinite(end.log_density) & (jnp.linalg.norm(end.gradient) <= level)
+        mode = coordinates.locate(model, data, position)
+        assessed = self._assessed(mode.run.history, sizes, seen.last_advice)
+        advice = by_harvest_rule(assessed, numbers, self.basis)
         advice = advice._replace(catch=jnp.where(reached, advice.catch, jnp.nan))
         return chosen(reached, self._recentered(data, mode, position), start), advice
 
-    def _assessed(self, history: History, last_advice: Array) -> Assessed:
+    def _by_mode(self, target: Target) -> tuple[Array, Array, None]:
+        origin = jnp.zeros_like(target.center)
+        level = jnp.asarray(_LEVEL[origin.dtype.name], origin.dtype)
+        end = ascend(
+            partial(target.log_density, Definition(self.model)), origin, _MOST_PASSES, level
+        )
+        reached = jnp.isfinite(end.log_density) & (jnp.linalg.norm(end.gradient) <= level)
+        return target.position(end.position) * (1 - target.held), reached, None
+
+    def _by_laplace(self, own: Pilot, target: Target) -> tuple[Array, Array, PyTree]:
+        """The mode of the effects, whether it was reached, and the corrected ``_sizes``."""
+        assert own.top and own.variances is not None
+        form, frame = Definition(self.model), own.top.frame
+        integral = Integral(target.data, target.held, own.variances)
+        start = own.top.effects._replace(center=target.center)
+        point, effects = marginal.dense(integral, form, target.center[own.variances], start)
+        informed = (own.target.data.last_year + 1) / (target.data.last_year + 1)
+        step = frame @ jnp.clip(informed * point.gradient @ frame, -1, 1).astype(frame.dtype)
+        effects = effects._replace(center=effects.center + effects.response @ step)
+        spread = marginal.spread(integral, own.top._replace(effects=effects), form=form)
+
+        def logs(position: Array) -> PyTree:
+            history = coordinates.locate(self.model, target.data, position).run.history
+            return jax.tree.map(jnp.log, _sizes(last_state(history)))
+
+        near = lax.map(logs, spread.points(), batch_size=2)
+        sizes = jax.tree.map(lambda x: jnp.exp(spread.summarized(x)[0]), near)
+        return effects.center, jnp.isfinite(point.log_density), sizes
+
+    def _assessed(self, history: History, sizes: PyTree, last_advice: Array) -> Assessed:
         """Through the years of the lag it takes the last advice, with median recruits."""
+        now = last_state(history)
+        if sizes is not None:
+            r0, ssb0, steepness = sizes[1:]
+            steepness = (
+                steepness if now.stock.recruitment == "ricker" else jnp.minimum(steepness, 1)
+            )
+            history = replace(
+                history, stock=replace(history.stock, r0=r0, ssb0=ssb0, steepness=steepness)
+            )
+            now = last_state(history)._replace(population=sizes[0])
         best = yield_at_msy(history)
         zero = jnp.zeros_like(last_advice)
         max_f = jnp.asarray(history.max_f)
@@ -107,7 +155,6 @@ class Refit:
             catch = fished(f=best.f)[1].catch
             return fished(catch=last_advice * catch / catch.sum(), max_f=max_f)[0]
 
-        now = last_state(history)
         now = lax.fori_loop(0, self.lag, a_year_later, now) if self.lag else now
         return Assessed(now, now.next_deviation(zero), best.f, best.ssb, max_f)
 
@@ -122,6 +169,10 @@ class Refit:
         f_at_age = years.z - mode.run.conditions.biology.natural_mortality
         rows = jnp.minimum(jnp.arange(len(years.f)), data.last_year)
         return Start(position.at[first:].set(errors + bend), f_at_age[rows])
+
+
+def _sizes(state: State) -> PyTree:
+    return state.population, state.stock.r0, state.stock.ssb0, state.stock.steepness
 
 
 def extended(problem: Problem, monitoring: Monitoring) -> Problem:
@@ -183,16 +234,19 @@ def so_far(engine: Engine, whole: Problem, monitoring: Monitoring, records: Reco
     return replace(whole, data=data)
 
 
-def pilot(engine: Engine, real: StockModel, whole: Problem) -> Target:
-    """The mode of the ``real`` data, with the standard errors of the data to come."""
-    programs, last = Programs(engine, real), real.data.last_year
-    engine.prepare(*programs.calls())
-    target = mode_search.search(programs).target
+def pilot(engine: Engine, real: StockModel, whole: Problem, method: str) -> Pilot:
+    """The fit to the ``real`` data, with the standard errors of the data to come."""
+    own, last, rest = Marginal(engine, real), real.data.last_year, ()
+    engine.prepare(*own.programs.calls() if method == "mode" else own.calls())
+    if method == "mode":
+        target = mode_search.search(own.programs).target
+    else:
+        integral, top, _ = own.fitted()
+        target, rest = integral.target()._replace(center=top.effects.center), (integral.outer, top)
     centering, rows = target.data.centering, np.minimum(np.arange(len(whole.years)), last)
     centering = centering._replace(f=centering.f[rows], depletion=centering.depletion[rows])
-    return engine.cast(
-        target._replace(data=whole.data._replace(last_year=last, centering=centering))
-    )
+    data = whole.data._replace(last_year=last, centering=centering)
+    return engine.cast(Pilot(target._replace(data=data), *rest))
 
 
 def _with_records(

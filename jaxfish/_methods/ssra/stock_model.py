@@ -32,7 +32,7 @@ from jaxfish._methods.ssra.trajectory import stored_sizes
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import InputError
-from jaxfish._workflows.closed_loop.config import Refit
+from jaxfish._workflows.closed_loop.config import Assessment
 from jaxfish._workflows.closed_loop.monitoring import Monitoring
 from jaxfish._workflows.closed_loop.records import Records
 from jaxfish._workflows.contract import (
@@ -151,13 +151,17 @@ class SSRA(StockModel, FittedStock):
             scores[name] = prior.score_of(posterior["depletion"].sel(year=year).to_numpy())
         return scores
 
-    def assessor(self, monitoring: Monitoring, procedure: Refit) -> refit.Refit:
+    def assessor(self, monitoring: Monitoring, procedure: Assessment) -> refit.Refit:
         whole = refit.extended(self.problem, monitoring)
         return refit.Refit(whole.model, self.programme, procedure.basis, procedure.lag)
 
-    def assessor_arrays(self, engine: Engine, monitoring: Monitoring, past: Records) -> Target:
+    def assessor_arrays(
+        self, engine: Engine, monitoring: Monitoring, past: Records, method: str
+    ) -> refit.Pilot:
         whole = refit.extended(self.problem, monitoring)
-        return refit.pilot(engine, SSRA(refit.so_far(engine, whole, monitoring, past)), whole)
+        return refit.pilot(
+            engine, SSRA(refit.so_far(engine, whole, monitoring, past)), whole, method
+        )
 
     # Fits
 

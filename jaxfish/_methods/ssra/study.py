@@ -28,6 +28,7 @@ from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._methods.ssra.stored import stored_problem
 from jaxfish._methods.ssra.trajectory import Trajectory
 from jaxfish._results.result import Result
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish._workflows import self_test as by_hmc
 from jaxfish._workflows.replicates.experiment import Experiment, Scores, recovery
@@ -179,3 +180,19 @@ def self_test(result: Result) -> tuple[Experiment, PyTree]:
     experiment = Simulation(model.problem.model, "smc", 256, 32, from_posterior=True)
     sample = by_hmc.even_sample(model.stored_values(result))
     return experiment, (model.data, sample, 1.0, by_hmc.LEAST_ESS)
+
+
+def laplace_test(result: Result) -> tuple[Experiment, PyTree]:
+    stored = SSRA(stored_problem(result))
+    values = by_hmc.even_sample(stored.stored_values(result))
+    if not stored.problem.model.at_age:  # whose values lack the F that takes each catch
+        engine = Engine()
+        f = engine.call(_fishing, *engine.cast((stored.data, values)), design=stored.problem.model)
+        values = np.vstack([values, f])
+    return by_hmc.by_laplace(stored.for_gradients(), values)
+
+
+def _fishing(data: Data, values: Array, *, design: Model) -> Array:
+    return jax.vmap(lambda x: trajectory.of_values(design, data, x)[1].years.f.ravel(), 1, 1)(
+        values
+    )

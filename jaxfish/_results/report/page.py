@@ -20,6 +20,7 @@ from jaxfish._io.csv_files import write_csv
 from jaxfish._io.record import Record
 from jaxfish._results.report import (
     review_figures,
+    state_space,
     stock_figures,
     strategies,
     study_figures,
@@ -110,6 +111,7 @@ def _plates(result: Record) -> Plates:
 
     if "inputs/catch" in result.tables:
         yield from stock_figures.stock(result)
+    yield from state_space.plates(result)
     yield from review_figures.plates(result)
     for method in _WITH_FIGURES:
         if own := of_stage(method):

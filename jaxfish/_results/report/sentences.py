@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxfish._io.record import Record
 from jaxfish._io.summary import latest
+from jaxfish._results.report import state_space
 from jaxfish._results.report.rounding import MEDIAN_ERROR, interval, percent, to_error
 from jaxfish._results.report.vocabulary import basis_in_words, catch_unit
 
@@ -21,6 +22,10 @@ _CAUTIONS = {
     "catch_scale": "the catch may be in the wrong unit",
     "prior_feasibility": "hardly any stock in the priors can supply the catch",
     "prior_sensitivity": "the answer depends on the priors",
+    "variances": "a variance runs to zero",
+    "below_b_lim": "the stock may fall below Blim",
+    "reference_points": "the reference points are not agreed ones",
+    "one_step_ahead": "the residuals are not independent",
     "agreement": "the runs disagree",
     "leave_one_out": "the answer depends on single sources of data",
     "retrospective": "each new year of data revises the estimates the same way",
@@ -89,6 +94,15 @@ def basis_of(result: Record) -> str:
 
 def advised(result: Record) -> str:
     unit = catch_unit(result)
+    if "catch_options" in result.tables:
+        own = result.tables["catch_options"].iloc[0]
+        return (
+            f"By the MSY approach the catch of {own['year']} is {state_space.amount(own['catch'])} "
+            f"{unit}, at an F of {own['f']:.3f}, and the chance of SSB below Blim a year later is "
+            f"{percent(own['p_below_b_lim'])}."
+        )
+    if "advice" not in result.tables and "ices" in result.run:
+        return "No advice has been made yet."
     if "advice" not in result.tables:
         amount = _value(last_estimates(result).set_index("quantity").loc["msy"])
         return f"It could sustain about {amount} {unit} a year, but no advice has been made yet."
@@ -136,7 +150,17 @@ def _status(result: Record) -> str:
             pressure += ", both on the terms of the advice"
         probabilities = advice_rows(result)["value"]
     depletion = last.loc["depletion"]
-    start = "Approximately, from the posterior's mode: in" if "mode" in last else "In"
+    starts = {
+        "mode": "Approximately, from the posterior's mode: in",
+        "laplace": "Approximately: in",
+    }
+    start = starts.get(result.run["settings"].get("method"), "In")
+    if ices := result.run.get("ices"):
+        own, ages = last_estimates(result).set_index("quantity"), ices["mean_f_ages"]
+        return (
+            f"In {depletion['year']} SSB was {_value(own.loc['ssb'])} {catch_unit(result)}, and the "
+            f"mean F of ages {ages[0]} to {ages[1]} was {_value(own.loc['f'])}."
+        )
     return (
         f"{start} {depletion['year']} the spawning stock was at {depletion['median']:.0%} of its "
         f"unfished level; the chance that it was overfished (below {target}) is "
@@ -165,6 +189,10 @@ def _sure(result: Record) -> str:
     if result.run["settings"].get("method") == "evaluate":
         return "These are the model's values at the given parameters, and have no uncertainty."
     parts, risk = [], ""
+    if "ices" in result.run:
+        own = last_estimates(result).set_index("quantity")[["value", "lower", "upper", "mc_error"]]
+        ssb, f = (interval(*own.loc[x]) for x in ("ssb", "f"))
+        return f"With 95% probability that SSB was {ssb}, and that F {f}."
     if "summary" in result.tables:
         own = latest(result.summary).loc["depletion"]
         parts.append(f"the stock was at {own['lower']:.0%} to {own['upper']:.0%} of unfished")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish._io.record import Record
+from jaxfish._results.report import state_space
 from jaxfish._results.report.assumptions import assumptions
 from jaxfish._results.report.rounding import interval, number, percent, to_error
 from jaxfish._results.report.sentences import advice_rows, basis_of, last_estimates, moves_targets
@@ -54,6 +55,11 @@ class Table(NamedTuple):
 
 def leading(result: Record) -> Iterator[Table]:
     """What a manager reads."""
+    if "catch_options" in result.tables:
+        note = "Medians. Each option holds its F in every draw, and F is kept until that year."
+        yield Table("Catch options", "catch_options", state_space.options(result), 1, note)
+        points = _worded(result.tables["reference_points"], Words(result))
+        yield Table("Their reference points", "reference_points", points)
     if "projections" in result.tables:
         yield _decisions(result)
         yield _advice(result)
@@ -101,7 +107,10 @@ def headline(result: Record) -> pd.DataFrame:
         short = {"depletion": "Depletion", "f_over_f_msy": "F / Fmsy", "p_overfished": "Overfished"}
         short |= {"ofl": "Limit", "abc": f"Acceptable ({catch_unit(result)})"}
         return _runs(result, short, False).set_axis(["Run", *short.values()], axis=1)
-    rows = last_estimates(result).set_index("quantity").loc[list(_STATUS)].reset_index()
+    if "catch_options" in result.tables:
+        return state_space.options(result)
+    shown = ("ssb", "f", "recruits") if "ices" in result.run else _STATUS
+    rows = last_estimates(result).set_index("quantity").loc[list(shown)].reset_index()
     if "advice" in result.tables:
         advice = advice_rows(result).reset_index()
         own = advice[advice["quantity"].str.startswith(("p_overfish", *_CATCHES))]

@@ -71,6 +71,12 @@ _QUANTITIES = {
     "catch_rebuild": "Constant catch that rebuilds it ({catch})",
     "p_rebuilt_unfished": "Chance of being rebuilt without fishing",
     "years_to_rebuild_unfished": "Years to rebuild without fishing",
+    "b_lim": "Blim ({ssb})",
+    "b_pa": "Bpa ({ssb})",
+    "msy_b_trigger": "MSY Btrigger ({ssb})",
+    "f_highest_yield": "F of the highest median yield (per year)",
+    "f_p05": "Fp05: F with a 5% risk of SSB below Blim (per year)",
+    "sigma_survival": "SD of the process error in survival (log scale)",
     "process_sd": "Process SD (log scale)",
     "lambda": "Next year / this year",
     "catch_cv": "CV of a positive catch",
@@ -105,6 +111,7 @@ _OTHERS = {
     "se_log": "SE of the log",
     "mc_error": "Monte Carlo error",
     "label": "Name",
+    "below_b_lim": "Below Blim",
     "f_msy_bound": "Fmsy at its bound",
     "idle_advice": "Idle settings",
     "own_checks": "Each run's checks",
@@ -126,13 +133,16 @@ def ssb_unit(result: Record) -> str:
     is_biomass = life is not None and np.allclose(
         life["spawning_output"], life["maturity"] * life["weight"] * (life["age"] > 0), atol=0
     )
-    return catch_unit(result) if is_biomass else "spawning output"
+    return catch_unit(result) if is_biomass or "ices" in result.run else "spawning output"
 
 
 class Words:
     def __init__(self, result: Record) -> None:
         self.units = {"catch": catch_unit(result), "ssb": ssb_unit(result)}
         self.units["fish"] = "thousands" if "stock_synthesis" in result.run else "fish"
+        self.units["fish"] = (
+            "as in the catch numbers" if "ices" in result.run else self.units["fish"]
+        )
 
     def __call__(self, name: str) -> str:
         """Of a quantity, a column or a check. A part in square brackets is the user's own."""

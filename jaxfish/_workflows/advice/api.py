@@ -14,7 +14,7 @@ from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows import fleet_mix
-from jaxfish._workflows.advice import checks, forecast
+from jaxfish._workflows.advice import catch_options, checks, forecast
 from jaxfish._workflows.advice.forecast import DRAWS, Member, chosen_draws
 from jaxfish._workflows.advice.settings import Settings, check, idle_keys
 from jaxfish._workflows.advice.tables import Advice, advice_for, lanes_of
@@ -54,14 +54,16 @@ def with_advice(model: FittedStock, result: Result, settings: Settings, engine: 
     moved = _sensitivity(model, result, advice, settings, engine.seed)
     evaluated = result.run["settings"].get("method") == "evaluate"
     span = settings.selectivity_years or model.reference_years
+    with_priors = result.converged and not evaluated and "ices" not in result.run
     verdicts = [
-        *sensitivity.sensitivity_checks(model, moved) * (result.converged and not evaluated),
+        *sensitivity.sensitivity_checks(model, moved) * with_priors,
         *fleet_mix.mix_checks(model.catch, span),
         *advice.checks,
         *checks.forecast_checks(result.summary, advice.tables["advice"], settings),
         *checks.idle_checks(idle_keys(model, settings)),
     ]
-    tables, entry = dict(result.tables), record(advice, settings, engine)
+    tables = {name: x for name, x in result.tables.items() if name not in catch_options.TABLES}
+    entry = record(advice, settings, engine)
     earlier = result.run.get("advice", {})
     if "comparison" in tables and any(entry[k] != earlier.get(k) for k in ("settings", "seed")):
         # The sensitivity runs were advised on other terms, and their draws are gone.

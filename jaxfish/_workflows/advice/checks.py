@@ -21,6 +21,8 @@ NAMES = (
     "rebuilding",
     "idle_advice",
     "forecast_file",
+    "reference_points",
+    "below_b_lim",
 )
 _RARE = 0.05  # of the draws
 _COMMON_COLLAPSE = 0.1

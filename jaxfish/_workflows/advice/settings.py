@@ -52,6 +52,11 @@ class Settings(Section):
     forecast_selectivity_years: Span | None = None
     forecast_biology_years: Span | None = None
     forecast_recruitment_years: Span | None = None
+    catch_options_year: Whole | None = None
+    f_msy: Annotated[Positive, Field(le=3)] | None = None
+    msy_b_trigger: Positive | None = None
+    b_lim: Positive | None = None
+    advice_error: Annotated[NonNegative, Field(le=1)] = 0.2
 
     @model_validator(mode="after")
     def _consistent(self) -> "Settings":
@@ -63,7 +68,13 @@ class Settings(Section):
             raise ValueError(f"fleet_shares add up to {whole:g}. Give fractions that add up to 1")
         if both := sorted(self.fleet_shares.keys() & self.fixed_catch.keys()):
             raise ValueError(f"'{both[0]}' has both a share and a fixed_catch. Keep one")
+        if self.b_lim and self.msy_b_trigger and self.msy_b_trigger < self.b_lim:
+            raise ValueError("msy_b_trigger is below b_lim. Check them")
         return self
+
+    @property
+    def has_options(self) -> bool:
+        return any((self.catch_options_year, self.f_msy, self.msy_b_trigger, self.b_lim))
 
     @property
     def bases(self) -> list[str]:
@@ -107,6 +118,10 @@ def check(model: Stock, settings: Settings, name: str, findings: Findings) -> No
             f"{years[-1] + 1} up to the one before the advice."
         )
     ahead = settings.first_year(years[-1])
+    if (year := settings.catch_options_year) is not None and not years[-1] < year < ahead + 10:
+        findings.problem(
+            f"{name}catch_options_year': give a year from {years[-1] + 1} to {ahead + 9}."
+        )
     if settings.rebuild_by is not None and not ahead < settings.rebuild_by < ahead + _MOST_YEARS:
         findings.problem(
             f"{name}rebuild_by': give a year from {ahead + 1} to {ahead + _MOST_YEARS - 1}."
@@ -117,6 +132,7 @@ def idle_keys(model: FittedStock, settings: Settings) -> list[str]:
     """Those that are given, and that have nothing to act on in this stock."""
     idle = {f"{kind}_years": True for kind in model.constant} | {
         "rebuild_probability": settings.rebuild_by is None,
+        "advice_error": not settings.has_options or settings.f_msy is not None,
         "taken": settings.advice_years == 1,
     }
     changed = settings.model_dump(exclude_defaults=True)

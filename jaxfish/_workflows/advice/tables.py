@@ -11,6 +11,7 @@ from jaxfish._io.checklist import Check
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows import fleet_mix
 from jaxfish._workflows.advice import checks
+from jaxfish._workflows.advice.catch_options import catch_options
 from jaxfish._workflows.advice.forecast import Forecast, Member, begin, catch_in_weight
 from jaxfish._workflows.advice.limits import COLUMNS, Draws, limits
 from jaxfish._workflows.advice.projection import CONSTANT_CATCH, CONSTANT_F, CONTROL_RULE, Future
@@ -61,9 +62,9 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
             "f_rebuild": model.max_f,
             "catch_rebuild": 20 * float(advised.ofl.max()),
         }
-        more, verdict = rebuilding(forecast, last_year, lanes, highest)
-        scenarios += [(x["quantity"], x["value"]) for x in more if x["quantity"] in PLANS]
-        rows, verdicts = rows + more, [verdict]
+        plans, verdict = rebuilding(forecast, last_year, lanes, highest)
+        scenarios += [(x["quantity"], x["value"]) for x in plans if x["quantity"] in PLANS]
+        rows, verdicts = rows + plans, [verdict]
     rules = [(_KINDS[name], level) for name, level in scenarios]
     future = forecast.project(rules, lanes, settings.horizon(last_year))
     for earlier in reversed(interim):
@@ -80,7 +81,9 @@ def advice_for(members: Sequence[Member], settings: Settings, engine: Engine) ->
         checks.catch_check(table[table["year"] >= settings.first_year(last_year)]),
         *checks.proxy_checks(settings.spr, forecast.targets),
     ]
-    return Advice(dict(zip(TABLES, every, strict=True)), verdicts, advised.ofl, forecast.effective)
+    options, more = catch_options(members, forecast, interim) if settings.has_options else ({}, [])
+    tables = dict(zip(TABLES, every, strict=True)) | options
+    return Advice(tables, verdicts + more, advised.ofl, forecast.effective)
 
 
 def _before(year: np.ndarray, later: np.ndarray) -> np.ndarray:

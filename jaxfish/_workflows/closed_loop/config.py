@@ -114,6 +114,10 @@ class Refit(ConstantF):
         return self
 
 
+class Assessment(Refit):
+    method: Literal["laplace", "mode"] = "laplace"
+
+
 class HockeyStick(Refit):
     numbers = (*Refit.numbers, "assessment_sd", "assessment_autocorrelation", "assessment_bias")
     assessment_sd: Annotated[NonNegative, Field(le=2)] = 0.3
@@ -136,7 +140,7 @@ RULES: Mapping[str, type[Procedure]] = {
     "index_slope": IndexSlope,
     "index_target": IndexTarget,
     "hockey_stick": HockeyStick,
-    "refit": Refit,
+    "refit": Assessment,
 }
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -40,6 +39,7 @@ class Trials:
         self, plan: Plan, fit: Result, deciding: Mapping[str, FromData | Shortcut], engine: Engine
     ) -> None:
         self.plan, self.deciding, self.engine = plan, deciding, engine
+        self._pilots: dict[str, PyTree] = {}
         monitoring, self.programme = plan.monitoring, plan.monitoring.model.programme
         self.catch, values = catch_in_weight(plan.model, fit), plan.model.stored_values(fit)
         values = values[:, chosen_draws(values.shape[1], engine.seed)]
@@ -67,7 +67,10 @@ class Trials:
         decider, refits = self.deciding[procedure], own.rule == "refit"
         samples = refits or isinstance(own, config.Own)
         lanes = _CPU_REFITS if refits else _CPU_LANES
-        settings = own.model_dump(exclude={"tune", "parameters", *numbers}, exclude_defaults=True)
+        apart = {"tune", "parameters", "method", *numbers}
+        settings = own.model_dump(exclude=apart, exclude_defaults=True)
+        if isinstance(own, config.Assessment) and own.method != "mode":
+            settings["method"] = own.method  # earlier releases' batches were all by the mode
         if isinstance(own, config.Refit) and self.operating_model.stocks.state.stock.spawning_time:
             settings["compares"] = "like with like"  # earlier releases' batches did not
         identity = self._identity, change.model_dump(exclude_defaults=True), settings, numbers
@@ -87,7 +90,7 @@ class Trials:
             np.array(own.catch_bounds or (0.0, np.inf)),
             {name: np.resize(np.asarray(x, float), MOST_LEVELS) for name, x in numbers.items()},
             np.int32(max(map(np.size, numbers.values()), default=1)),
-            self._for_refits if own.rule == "refit" else (),
+            self._for_refits(own.method) if isinstance(own, config.Assessment) else (),
         ]
         return Terms._make(terms)
 
@@ -102,12 +105,12 @@ class Trials:
         ]
         return Changes._make(changes)
 
-    @cached_property
-    def _for_refits(self) -> PyTree:
-        monitoring = self.plan.monitoring
-        return monitoring.model.assessor_arrays(
-            self.engine, monitoring, self.operating_model.records
-        )
+    def _for_refits(self, method: str) -> PyTree:
+        monitoring, past = self.plan.monitoring, self.operating_model.records
+        if method not in self._pilots:
+            own = monitoring.model.assessor_arrays(self.engine, monitoring, past, method)
+            self._pilots[method] = own
+        return self._pilots[method]
 
 
 def _decider(plan: Plan, name: str, engine: Engine, findings: Findings) -> FromData | Shortcut:
@@ -119,7 +122,7 @@ def _decider(plan: Plan, name: str, engine: Engine, findings: Findings) -> FromD
         return Rule(getattr(management, own.rule), (("window", own.window), ("indices", indices)))
     if isinstance(own, config.HockeyStick):
         return Shortcut(own.basis)
-    if isinstance(own, config.Refit):
+    if isinstance(own, config.Assessment):
         return plan.monitoring.model.assessor(plan.monitoring, own)
     return Shortcut(None) if isinstance(own, config.ConstantF) else Rule(management.constant_catch)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache, partial
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ from jaxfish._io.config import Number, Section, Whole
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError, suggestion
-from jaxfish._workflows.contract import Source, StockModel
+from jaxfish._workflows.contract import MarkovForm, Source, StockModel
 from jaxfish._workflows.diagnostics import leaving_out, retrospective, verdicts
 from jaxfish._workflows.diagnostics.jitters import jitters
+from jaxfish._workflows.diagnostics.marginals import fitter
 from jaxfish._workflows.diagnostics.modes import Modes
 from jaxfish._workflows.diagnostics.profiles import profiles
 from jaxfish._workflows.diagnostics.refits import Refit, Refits, peels
@@ -33,7 +34,8 @@ class Settings(Section):
     stages: Annotated[Whole, Field(ge=4, le=500)] = 10
     leave_one_out: bool = True
     jitters: Annotated[Whole, Field(ge=0, le=1000)] | None = None
-    profiles: bool | None = None  # by default, of a fit by hmc or mode, or if values are given
+    profiles: bool | None = None  # by default, of a fit by gradients, or if values are given
+    method: Literal["laplace", "mode"] | None = None  # of those, and of leaving data out
     profile_values: dict[str, _Values] = {}
 
     def check(self, model: StockModel, name: str, findings: Findings) -> None:
@@ -41,6 +43,10 @@ class Settings(Section):
             findings.problem(
                 f"{name}, key 'diagnostics.jitters': this model's mode is always sought from many "
                 "starts. Remove the key."
+            )
+        if self.method == "mode" and isinstance(model.form, MarkovForm):
+            findings.problem(
+                f"{name}, key 'diagnostics.method': this model has no joint mode. Remove the key."
             )
         for parameter, values in self.profile_values.items():
             where = f"{name}, key 'diagnostics.profile_values.{parameter}'"
@@ -65,7 +71,10 @@ def diagnose(model: StockModel, fit: Result, settings: Settings, engine: Engine)
     tables = {"prior_posterior": _prior_posterior(model, fit, refits.blind_scores)}
     sizes = [x for x in (refits.blind_ess, *(one.ess for one in refits.peels)) if x is not None]
     checks = [verdicts.refit_check(sizes)] if sizes else []
-    outcomes, modes = [(tables, checks + unpeeled)], cache(partial(Modes, engine, model))
+    by_mode = fit.run["settings"]["method"] == "mode" or model.phases is not None
+    method = settings.method or ("mode" if by_mode else "laplace")
+    fitters = cache(partial(fitter, engine, model))
+    outcomes, modes = [(tables, checks + unpeeled)], partial(fitters, method)
     if ends:
         outcomes.append(_peeled(engine, model, fit, dict(zip(ends, refits.peels, strict=True))))
     usual = not own or bool(settings.profile_values)
@@ -73,10 +82,12 @@ def diagnose(model: StockModel, fit: Result, settings: Settings, engine: Engine)
         profiled, verdict = profiles(modes(), fit, settings.profile_values)
         outcomes.append((profiled, [verdict]))
     if model.phases is not None and settings.jitters != 0:
-        outcomes.append(jitters(modes(), settings.jitters or _JITTERS))
+        outcomes.append(jitters(fitters("mode"), settings.jitters or _JITTERS))
     if sources:
         table = _left_out(fit, sources, own, model.years) if own else _by_mode(modes(), sources)
-        outcomes.append(({"leave_one_out": table}, [leaving_out.check(table)]))
+        relative = not isinstance(model.form, MarkovForm)  # whose SSBmsy may rest on no curve
+        verdict = leaving_out.check(table, *() if own else (modes().name, relative))
+        outcomes.append(({"leave_one_out": table}, [verdict]))
     return (
         {name: table for some, _ in outcomes for name, table in some.items()},
         [check for _, some in outcomes for check in some],

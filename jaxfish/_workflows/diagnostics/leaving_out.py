@@ -31,6 +31,7 @@ def by_mode(modes: Modes, sources: list[Source]) -> dict[str, Run]:
         best = list(map(better, best, modes.of(variants, [start] * len(variants))))
     # L-BFGS can stall on a ridge, until its memory is cleared.
     best = list(map(better, best, modes.of(variants, [x.end.position for x in best])))
+    best = modes.finished(variants, best)
     return {
         label: ({k: np.asarray(x)[None, None] for k, x in mode.yearly.items()}, modes.reached(mode))
         for label, mode in zip([NOTHING, *(x.label for x in sources)], best, strict=True)
@@ -52,10 +53,12 @@ def table(runs: Mapping[str, Run], years: np.ndarray) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def check(runs: pd.DataFrame) -> Check:
+def check(runs: pd.DataFrame, what: str = "The median of the", relative: bool = True) -> Check:
+    """Of the last SSB, ``relative`` to SSBmsy or else as it is."""
+    quantity, called = ("ssb_over_ssb_msy", "SSB/SSBmsy") if relative else ("ssb", "SSB")
     name, failed = "leave_one_out", runs["left_out"][~runs["converged"]].unique()
     last = runs[runs["year"] == runs["year"].max()]
-    status = last[last["quantity"] == "ssb_over_ssb_msy"].set_index("left_out")["value"]
+    status = last[last["quantity"] == quantity].set_index("left_out")["value"]
     whole, others = status[NOTHING], status.drop([NOTHING, *failed], errors="ignore")
     lost = f" The fit did not converge without {'; '.join(failed)}." * bool(len(failed))
     if NOTHING in failed or others.empty:
@@ -64,8 +67,7 @@ def check(runs: pd.DataFrame) -> Check:
     far = moves[(moves > _MOST_MOVE) | (crosses & (moves > _LEAST_CROSSING))]
     shown = far.sort_values(ascending=False).index if len(far) else [moves.idxmax()]
     moved = ", ".join(f"{rounded(others[x], 2)} without {x}" for x in shown)
-    what = "At the posterior's mode, the" if last["lower"].isna().all() else "The median of the"
-    text = f"{what} last SSB/SSBmsy is {rounded(whole, 2)} with all the data, and {moved}."
+    text = f"{what} last {called} is {rounded(whole, 2)} with all the data, and {moved}."
     if lost and not len(far):
         return untested(name, f"{lost.strip()} {text} No other source moves it further.")
     problem = f"{text} The answer hangs on single sources: look at their fits.{lost}"

@@ -61,12 +61,16 @@ compile_quickly(climb, seldom_run=True)
 class Modes:
     """Of a model in the form that ``--method mode`` fits."""
 
-    def __init__(self, engine: Engine, model: StockModel) -> None:
+    name = "At the posterior's mode, the"  # for a message
+
+    def __init__(
+        self, engine: Engine, model: StockModel, later: Sequence[partial[PyTree]] = ()
+    ) -> None:
         self.engine, self.model = engine, model.for_gradients()
         self.lanes = (1 if model.form.is_large else _CPU_LANES) if engine.on_cpu else _GPU_LANES
         programs, self.base = Programs(engine, self.model), self.model.first_target()
         blank = self._arguments([(self.unchanged, 0 * self.base.center)])
-        engine.prepare(partial(climb, *blank, form=self.model.form), *programs.calls())
+        engine.prepare(partial(climb, *blank, form=self.model.form), *programs.calls(), *later)
         self.peak = mode_search.search(programs)
         self.base = self.peak.target
 
@@ -86,6 +90,10 @@ class Modes:
 
         with activity("finding modes"):
             return [x for some in engine.map(run, range(0, len(work), self.lanes)) for x in some]
+
+    def finished(self, variants: Sequence[Variant], modes: Sequence[Mode]) -> list[Mode]:
+        """The estimates, from the best of each variant's modes."""
+        return list(modes)
 
     def restarts(self) -> PyTree:
         """The model's, as ``of`` takes them."""

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import StockModel, Values
 from jaxfish._workflows.diagnostics.verdicts import LEAST_ESS
-from jaxfish._workflows.fit import hmc_run, mode_run
+from jaxfish._workflows.fit import hmc_run, laplace_run, mode_run
 from jaxfish._workflows.fit.settings import Sampling
 
 _MOST_MOVES, _MOST_R_HAT = 100, 1.05  # of HMC: for each of the stages that are allowed
@@ -39,8 +39,11 @@ def peels(
 
 
 def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) -> Refit:
-    if method == "mode":
-        sample = mode_run.run_mode(engine, model.peeled(end))
+    if method != "hmc":
+        if method == "mode":
+            sample = mode_run.run_mode(engine, model.peeled(end))
+        else:
+            sample = laplace_run.run_laplace(engine, model.for_laplace().peeled(end))
         ess = np.nan if sample.details["mode_converged"] else 0.0
     else:
         sampling = Sampling("hmc", ess=LEAST_ESS, max_moves=_MOST_MOVES * stages)

@@ -11,7 +11,7 @@ from jaxfish._results.result import Result, make_result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows import fleet_mix
-from jaxfish._workflows.contract import StockModel
+from jaxfish._workflows.contract import MarkovForm, StockModel
 from jaxfish._workflows.fit import (
     checks,
     compositions,
@@ -114,7 +114,7 @@ def _judged(
     verdicts = _convergence(model, sample, parts[0], sampling)
     tables = {"summary": pd.concat(parts, ignore_index=True)}
     tables["at_age"] = derived.at_age_table(engine, model, more)
-    if sampling.method != "evaluate":
+    if sampling.method != "evaluate" and not isinstance(model.form, MarkovForm):
         tables[sensitivity.NAME] = sensitivity.status_table(model, posterior)
         if all(verdict.status != "fail" for verdict in verdicts):
             verdicts += sensitivity.sensitivity_checks(model, tables[sensitivity.NAME])

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxfish._runtime.engine import compile_quickly
@@ -15,7 +13,8 @@ from jaxfish._workflows.contract import Draw, Form, MarkovForm, Position
 from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.sites import over_draws, traced
 from jaxfish.inference import _expansion, _marginal
-from jaxfish.inference._expansion import Spread
+from jaxfish.inference._ascent import Point
+from jaxfish.inference._expansion import Expansion, Spread
 from jaxfish.inference._summit import Effort, Summit, maximized
 
 _AT_ONCE = 16  # gradients, on a CPU
@@ -48,16 +47,20 @@ def summit(integral: Integral, start: Summit, effort: Effort, *, form: Form) -> 
         joint = partial(form.joint, integral.data)
         return maximized(partial(_marginal.integrated, joint), start, effort)
 
-    def search(at_once: int) -> Summit:
-        log_density = partial(integral.target().log_density_at, form)
-        evaluate = partial(_expansion.expanded, log_density, integral.outer, at_once)
-        if len(integral.outer):
-            return maximized(evaluate, start, effort)
-        point, effects = evaluate(start.point.position, start.effects)
-        return Summit(point, start.frame, effects, jnp.isfinite(point.log_density))
+    if len(integral.outer):
+        return maximized(partial(dense, integral, form), start, effort)
+    point, effects = dense(integral, form, start.point.position, start.effects)
+    return Summit(point, start.frame, effects, jnp.isfinite(point.log_density))
 
-    every = partial(search, len(integral.held) + 1)
-    return by_device(cpu=partial(search, 1 if form.is_large else _AT_ONCE), default=every)
+
+def dense(
+    integral: Integral, form: Form, fixed: Array, start: Expansion
+) -> tuple[Point, Expansion]:
+    own = partial(
+        _expansion.expanded, partial(integral.target().log_density_at, form), integral.outer
+    )
+    few, every = 1 if form.is_large else _AT_ONCE, len(integral.held) + 1
+    return by_device(fixed, start, cpu=partial(own, few), default=partial(own, every))
 
 
 def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
@@ -79,7 +82,7 @@ def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
 
 def position_of(top: Summit) -> Position:
     """At the mode of the effects."""
-    if isinstance(top.effects, _expansion.Expansion):
+    if isinstance(top.effects, Expansion):
         return top.effects.center
     return top.point.position.__array_namespace__().append(top.point.position, top.effects.states)
 
@@ -101,11 +104,6 @@ def estimated(
     own = spread(integral, top, form=form)
     middle, slopes = own.summarized(over_draws(at, own.points(), form.is_large))
     return middle, jnp.sqrt(jnp.sum(slopes**2, 0))
-
-
-def restarted(top: Summit) -> Summit:
-    """The same place, for other data."""
-    return Summit.starting(np.asarray(top.point.position), top.frame, jax.device_get(top.effects))
 
 
 compile_quickly(summit)

@@ -111,7 +111,7 @@ def _listed(folder: Path, findings: Findings) -> dict[str, Path]:
         raise InputError(
             f"{folder}: {surveys[0].name} and {surveys[1].name} hold surveys. Keep one."
         )
-    return files | {"survey": x for x in surveys}
+    return files | ({"survey": surveys[0]} if surveys else {})
 
 
 def _head(path: Path) -> list[list[str]]:
