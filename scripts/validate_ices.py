@@ -26,7 +26,7 @@ data <- setup.sam.data(
   surveys = table("survey"), residual.fleets = table("cn"), prop.mature = table("mo"),
   stock.mean.weight = table("sw"), catch.mean.weight = table("cw"),
   dis.mean.weight = table("dw", table("cw")), land.mean.weight = table("lw", table("cw")),
-  natural.mortality = table("nm"), prop.f = table("pf"), prop.m = table("pm"), land.frac = table("lf")
+  natural.mortality = table("nm"), prop.f = table("pf"), prop.m = table("pm"), land.frac = table("lf", 1 + 0 * table("cw"))
 )
 conf <- if (file.exists("model.cfg")) loadConf(data, "model.cfg") else defcon(data)
 say <- function(...) {

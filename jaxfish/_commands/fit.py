@@ -32,11 +32,12 @@ def fit(
     """Fit any stock model. The arguments that are not described here are those of ``ssra``.
 
     Args:
-        source: An SSRA config, the folder of a Stock Synthesis model, or a model of your own. That
-            is a NumPyro function without arguments which returns a ``dynamics.History``, or the
+        source: An SSRA config, the folder of a Stock Synthesis model or of an ICES stock, or a
+            model of your own. That is a NumPyro function without arguments which returns a ``dynamics.History``, or the
             text "FILE.py:NAME".
         method: One of those of ``ssra``, or "evaluate", which fits nothing. A folder or a model of
-            your own takes "hmc", which is its default, "mode" or "evaluate".
+            your own takes "hmc", which is its default, "laplace", "mode" or "evaluate". An ICES
+            stock's default is "laplace", and it has no "mode".
         parameters: Where "evaluate" works the model out: a dict, or a table of ``parameter`` and
             ``value`` such as the ``parameters.csv`` of a fit. A Stock Synthesis model also takes a
             parameter file, and by default its folder's own ``ss3.par`` or ``ss.par``.

@@ -365,6 +365,10 @@ class StockModel(Stock, ABC):
         """Of a ``MarkovForm``, whose first target's center holds the fixed effects."""
         raise NotImplementedError
 
+    def eased(self, data: PyTree) -> list[PyTree]:
+        """In the same shapes, the data of smoother models whose marginals are climbed first."""
+        return []
+
     def sampler_peak(self, engine: Engine) -> "Peak | None":
         """Where ``hmc`` starts, if not at the joint mode."""
         return None

@@ -22,8 +22,16 @@ ByYear = Float[Array, " year"]
 ByClass = Float[Array, "year age sex"]
 
 
-def numbers_at_age(survivors: Float[Array, "age sex"], recruits: ByYear, alive: ByClass) -> ByClass:
-    """At the start of each year. ``alive`` is the share that survives it."""
+def numbers_at_age(
+    survivors: Float[Array, "age sex"],
+    recruits: ByYear,
+    alive: ByClass,
+    errors: ByYear | None = None,
+) -> ByClass:
+    """At the start of each year. ``alive`` is the share that survives it, but for any ``errors``."""
+    if errors is not None:
+        survivors *= jnp.exp(errors[0])
+        alive *= jnp.exp(jnp.roll(errors, -1))[:, None, None]
 
     def step(survivors: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         numbers = a_year_older(survivors, inputs[0])
@@ -39,10 +47,11 @@ def follow_cohorts(
     recruits: ByYear,
     f: Float[Array, "year fleet"],
     z: ByClass,
+    survival_errors: ByYear | None = None,
 ) -> tuple[Year, ByYear]:
     """The years, and the deviations that their recruits imply. ``biology`` is by year."""
     present, alive = decay(z)
-    numbers = numbers_at_age(population.survivors, recruits, alive)
+    numbers = numbers_at_age(population.survivors, recruits, alive, survival_errors)
     caught = f[:, :, None, None] * biology.selectivity * (numbers * present)[:, None]
     weight = weight_in_catch(biology)
     catch = jnp.sum(caught * (weight[:, None] if weight.ndim == 3 else weight), (2, 3))

@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxfish._cpu.newton import MOST_STEPS, Classes, decay
 from jaxfish._cpu.rows import ByClass, ByGroup, Grouping, computed_once, total
@@ -168,11 +168,13 @@ def project(
     f: Float[ArrayLike, "year fleet"] | None = None,
     max_f: Float[ArrayLike, "*year"] = 3.0,
     biology: Biology | None = None,
+    survival_errors: Float[ArrayLike, " year"] | None = None,
 ) -> tuple[Population, Year]:
     """``step`` through some years. Returns the last population, and every year.
 
     ``biology`` changes the life history or selectivity over time: each of its arrays may have a
-    first axis of years. The recruitment curve stays that of ``stock``.
+    first axis of years. The recruitment curve stays that of ``stock``. Each of the
+    ``survival_errors`` is added to the log of the survivors that enter its year.
     """
     deviations = jnp.asarray(deviations, population.survivors.dtype)
     if biology and biology.catch_weight is not None and stock.biology.catch_weight is None:
@@ -185,16 +187,20 @@ def project(
     fishing = {name: jnp.asarray(x) for name, x in (("catch", catch), ("f", f)) if x is not None}
     fishing["max_f"] = jnp.broadcast_to(jnp.asarray(max_f), len(deviations))
 
-    def one_year(
-        population: Population, inputs: tuple[Array, dict[str, Array], dict[str, Array]]
-    ) -> tuple[Population, Year]:
-        deviation, changes, fishing = inputs
+    errors = None if survival_errors is None else jnp.asarray(survival_errors, deviations.dtype)
+
+    def one_year(population: Population, inputs: PyTree) -> tuple[Population, Year]:
+        deviation, changes, fishing, error = inputs
+        if error is not None:
+            population = population._replace(survivors=population.survivors * jnp.exp(error))
         now = replace(stock, biology=stock.biology._replace(**changes))
         return step(now, population, deviation, **fishing)
 
     # A gradient works each year out again, which is quicker than storing its many small terms.
     return lax.scan(
-        jax.checkpoint(one_year, prevent_cse=False), population, (deviations, changing, fishing)
+        jax.checkpoint(one_year, prevent_cse=False),
+        population,
+        (deviations, changing, fishing, errors),
     )
 
 

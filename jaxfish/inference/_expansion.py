@@ -45,6 +45,7 @@ class Spread(NamedTuple):
     shift: Position
     bends: Float[Array, " axis"]  # 1 where the curvature of an output adds to its mean
     step: Any
+    stretch: Any = 1.0  # by axis: how many times longer it is than in the frame
 
     def points(self) -> Float[Array, "2+2*axis coordinate"]:
         xp, axes = self.frame.__array_namespace__(), self.frame.T
@@ -56,7 +57,7 @@ class Spread(NamedTuple):
     def summarized(self, x: Any) -> tuple[Any, Any]:
         """From an output at those: its mean to second order, and its slope along each axis."""
         xp, up, down = x.__array_namespace__(), x[2::2], x[3::2]
-        slopes = (up - down) / (2 * self.step)
+        slopes = ((up - down).T * self.stretch).T / (2 * self.step)
         bend = xp.tensordot(self.bends, up + down - 2 * x[0], 1) / (2 * self.step**2)
         most = _MOST_CORRECTION * xp.sqrt((slopes**2).sum(0))
         return x[0] + xp.nan_to_num(xp.clip((x[1] - x[0]) / self.step + bend, -most, most)), slopes

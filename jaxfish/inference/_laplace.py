@@ -18,7 +18,7 @@ from jaxfish.inference._summit import Effort, Summit, maximized
 Values = dict[str, Array]
 
 _FIRST_SCALE = 0.1
-_EFFORTS = {"float64": Effort(12, 60, 1e-4, 1e-4), "float32": Effort(12, 60, 0.03, 0.02)}
+_EFFORTS = {"float64": Effort(12, 60, 3e-4, 1e-4), "float32": Effort(12, 60, 0.1, 0.02)}
 
 
 class LaplaceFit(NamedTuple):

@@ -13,6 +13,7 @@ Evaluate = Callable[[Float[Array, " fixed"], PyTree], tuple[Point, PyTree]]
 
 _LEAST_CURVATURE = 1e-3  # in the frame so far, below which the next Hessian has to confirm it
 _LONGEST_STEP = 10.0
+_CLOSER = 6  # how much more level a climb tries to end than it has to
 
 
 class Effort(NamedTuple):
@@ -56,7 +57,7 @@ def maximized(evaluate: Evaluate, start: Summit, effort: Effort) -> Summit:
             first,
             (now.point._replace(log_density=jnp.array(-jnp.inf, dtype)), now.effects),
             jnp.where(climbs, effort.passes, 1),
-            effort.level / 2,
+            effort.level / _CLOSER,
             _LONGEST_STEP,
         )
         slope = jnp.where(jnp.isfinite(end.log_density), end.gradient, jnp.nan)

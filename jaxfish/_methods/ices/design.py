@@ -117,6 +117,8 @@ class Data(NamedTuple):
     periods: Int[Array, " year"]  # of constant mean recruitment
     priors: Normal  # of the fixed effects
     first_priors: Normal  # of the first year's states
+    walls: Float[Array, "2 fixed"]  # beyond which each has no more effect, and is turned back
+    corner: Float[Array, ""]  # over how much log SSB a hockey stick bends
     held: Float[Array, " fixed"]  # NaN, or the value at which one is
     as_sam: Float[Array, ""]  # 1 where gaps count as the random effects that they are in SAM
     transport: Transport | None = None

@@ -28,6 +28,7 @@ MAX_F = 3.0
 OWN_CURVES = (recruitment.RICKER, recruitment.BEVERTON_HOLT, recruitment.HOCKEY_STICK)
 _MOST_AUTOCORRELATION = 0.9
 _BARELY = 1.01  # times replacement, as the least slope of a curve
+_FARTHEST = 10  # times the largest SSB, by which a curve has to bend
 _TRACE = 1e-9
 
 
@@ -153,6 +154,11 @@ def _stock(own: Population, future: dynamics.Biology) -> tuple[dynamics.Stock, A
             own.log_n[0].std(),
         )
     first, second = jax.tree.map(jnp.exp, (parameters[0] + sd**2 / 2, parameters[1]))
+    if curve_kind(design) == "hockey_stick":  # the data cannot place a bend beyond them
+        first *= jnp.minimum(own.ssb.max() / second, 1)
+        second = jnp.clip(second, own.ssb.min(), own.ssb.max())
+    else:
+        second = jnp.maximum(second, 1 / (_FARTHEST * own.ssb.max()))
     slope = jnp.maximum(first * per_recruit, _BARELY)
     if design.curve == recruitment.RICKER:
         ssb0, steepness = jnp.log(slope) / second, 0.2 * slope**0.8

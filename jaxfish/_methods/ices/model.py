@@ -21,6 +21,8 @@ from jaxfish.inference._blocks import States
 
 Scalar = Float[Array, ""]
 
+_WALL = 1e-4  # in the objective, so that a variance which runs to zero still has a maximum
+
 
 @dataclass(frozen=True)
 class StateSpace:
@@ -69,6 +71,9 @@ def _terms(stock: Population, fixed: Array, fleets: list[Observed]) -> dict[str,
     """The log density, by site."""
     data, idle = stock.data, stock.idle
     priors = _kernel(data.priors, fixed) + _kernel(data.first_priors, stock.first)
+    priors -= _WALL * jnp.sum(
+        jnp.exp(2 * (data.walls[0] - fixed)) + jnp.exp(2 * (fixed - data.walls[1]))
+    )
     priors -= jnp.sum(idle**2 + math.log(2 * math.pi)) / 2
     others = stock.n_errors().log_density(), stock.f_errors().log_density(), priors
     observed = {x.fleet.site: x.errors().log_density() for x in fleets}

@@ -84,7 +84,10 @@ class Population:
         design, left = self.design, (self.log_n - self.z)[:, :-1]
         own = self[design.curve_indices]
         if design.curve in recruitment.CURVES:
-            born = recruitment.CURVES[design.curve].of_spawners(jnp.log(self.parents[1:]), *own)
+            more = [self.data.corner] * (design.curve == recruitment.HOCKEY_STICK)
+            born = recruitment.CURVES[design.curve].of_spawners(
+                jnp.log(self.parents[1:]), *own, *more
+            )
         else:
             last, periods = self.log_n[0, :-1], self.data.periods[1:]
             born = recruitment.without_spawners(design.curve, own, last, periods)

@@ -17,6 +17,10 @@ class Curve(NamedTuple):
     start: Callable[[float, float], tuple[float, ...]]  # from the usual log SSB and log recruits
 
 
+def _hockey_stick(s: Yearly, level: Array, bend: Array, corner: Array) -> Yearly:
+    return level - corner * jax.nn.softplus((bend - s) / corner)
+
+
 def _bent_hyperbola(s: Yearly, bend: Array, half_slope: Array, smoothness: Array) -> Yearly:
     ssb, limit, rounding = jnp.exp(s), jnp.exp(bend), jnp.exp(2 * smoothness) / 4
     bent = ssb + jnp.sqrt(limit**2 + rounding) - jnp.sqrt((ssb - limit) ** 2 + rounding)
@@ -28,9 +32,7 @@ CURVES = {
     BEVERTON_HOLT: Curve(
         lambda s, a, b: a + s - jax.nn.softplus(b + s), lambda s, r: (r - s + 0.7, -s)
     ),
-    HOCKEY_STICK: Curve(
-        lambda s, level, bend: level + jnp.minimum(s - bend, 0), lambda s, r: (r, s)
-    ),
+    HOCKEY_STICK: Curve(_hockey_stick, lambda s, r: (r, s)),
     63: Curve(_bent_hyperbola, lambda s, r: (s, r - s - 0.5, s - 1)),
     64: Curve(lambda s, a, b: a + jax.nn.sigmoid(b) * s, lambda s, r: (r - s / 2, 0)),
     66: Curve(

@@ -15,7 +15,7 @@ from jaxfish._methods.ices.inputs import assembly
 from jaxfish._methods.ices.inputs.keys import layout_of
 from jaxfish._methods.ices.inputs.stock import Stock
 from jaxfish._methods.ices.model import StateSpace
-from jaxfish._methods.ices.recruitment import WALK
+from jaxfish._methods.ices.recruitment import HOCKEY_STICK, WALK
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings, InputError
@@ -29,6 +29,7 @@ from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._ascent import Point
 
 _FIRST_SCALE = 0.1  # of a fixed effect
+_CORNERS = 0.1, 0.02
 _RECENT_RECRUITS = 10  # years, whose level a forecast keeps if recruits walk at random
 
 
@@ -135,6 +136,11 @@ class IcesModel(StockModel):
 
     def first_states(self) -> np.ndarray:
         return self.start.states
+
+    def eased(self, data: Data) -> list[Data]:
+        """A sharp corner gives the marginal a bump at each year's SSB."""
+        corners: Any = _CORNERS if self.design.curve == HOCKEY_STICK else ()
+        return [data._replace(corner=x) for x in np.array(corners)]
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
         raise NotImplementedError("Nothing asks for this: the model has no joint mode.")

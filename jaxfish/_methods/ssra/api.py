@@ -37,8 +37,8 @@ def ssra(
 
     Args:
         config: A TOML file, or a dict of the same form whose ``data`` may hold pandas tables.
-        method: "smc"; "bootstrap", the particle filter of Conn (2008); "hmc"; or "mode", which is
-            approximate. By default it is "smc", unless the model has compositions or another
+        method: "smc"; "bootstrap", the particle filter of Conn (2008); "hmc"; or "laplace" or "mode", which
+            are approximate. By default it is "smc", unless the model has compositions or another
             feature that needs "hmc".
         particles: How many to use. The default depends on the method and the device.
         ess: The effective sample size at which "smc" or "hmc" may stop.
@@ -63,7 +63,7 @@ def model_of(inputs: Inputs, sampling: Sampling, findings: Findings) -> tuple[SS
     if keys and sampling.method in ("smc", "bootstrap"):
         raise InputError(
             f"{inputs.name}, key '{keys[0]}': the method {sampling.method} cannot fit this. "
-            "Choose the method hmc or mode, or leave it to the default."
+            "Choose the method hmc, laplace or mode, or leave it to the default."
         )
     if keys or sampling.method in BY_GRADIENTS:
         unstated = any(fleet.catch_cv is None for fleet in fleets_of(config).values())

@@ -112,7 +112,9 @@ def _usual_log_f(
     """
     assert data.centering and first.conditions
     present, alive = decay(data.centering.f + first.conditions.biology.natural_mortality)
-    numbers = numbers_at_age(first.population.survivors, recruits, alive) * present
+    numbers = present * numbers_at_age(
+        first.population.survivors, recruits, alive, first.survival_errors
+    )
     fished, fleets = data.years.catch > 0, data.years.catch.shape[1]
     exposed = at_age.summed(structure, numbers, first.conditions.counted[:, :fleets])
     return jnp.where(fished, jnp.log(jnp.where(fished, data.years.catch, 1) / exposed), 0)
@@ -127,7 +129,9 @@ def _years(
         structure.periods, f, selectivity.reshape(*selectivity.shape[:2], -1)
     )
     z: ByClass = biology.natural_mortality + by_class.reshape(-1, *selectivity.shape[2:])
-    return follow_cohorts(first.stock, first.population, biology, recruits, f, z)
+    return follow_cohorts(
+        first.stock, first.population, biology, recruits, f, z, first.survival_errors
+    )
 
 
 def _catch_errors(
@@ -177,9 +181,9 @@ def _certain_recruits(first: Beginning, f: ByCatch) -> ByYear:
     deviations = jnp.pad(first.first_deviation[None], (0, len(f) - 1))
     biology = jax.tree.map(lambda x: x[: len(f)], first.conditions.biology)
     if len(f) > 1:
-        return dynamics.project(first.stock, first.population, deviations, f=f, biology=biology)[
-            1
-        ].recruits
+        errors = jax.tree.map(lambda x: x[: len(f)], first.survival_errors)
+        start = first.stock, first.population, deviations
+        return dynamics.project(*start, f=f, biology=biology, survival_errors=errors)[1].recruits
     now = replace(first.stock, biology=jax.tree.map(lambda x: x[0], biology))
     return expected_recruits(now, first.population) * jnp.exp(deviations)
 

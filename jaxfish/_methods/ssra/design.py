@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxfish import dynamics
 from jaxfish._cpu.rows import Grouping
 from jaxfish._methods.ssra.at_age import AtAge, Structure
-from jaxfish._methods.ssra.inputs.parameters import shared_error_names
+from jaxfish._methods.ssra.inputs.parameters import is_shock, shared_error_names
 from jaxfish.dynamics import Biology, Population, Stock
 from jaxfish.dynamics._equilibrium import divided_by_catch, settle, with_ssb0
 from jaxfish.dynamics._history import Variability
@@ -159,7 +159,16 @@ class Design:
 
     def variability(self, data: Data, parameters: Parameters) -> Variability:
         rho = parameters["autocorrelation"] if self.autocorrelated else None
-        return Variability(parameters["sigma_r"], data.bias_correction, rho)
+        survival_sd = None
+        if any(map(is_shock, self.free)):  # all ages share a year's
+            survival_sd = jnp.full((len(data.biology.weight), 1), parameters["sigma_survival"])
+        return Variability(parameters["sigma_r"], data.bias_correction, rho, survival_sd)
+
+    def survival_errors(self, parameters: Parameters) -> ByYear | None:
+        """In the log of the survivors that enter each year."""
+        if not (shocks := [parameters[name] for name in self.free if is_shock(name)]):
+            return None
+        return jnp.pad(parameters["sigma_survival"] * jnp.stack(shocks), (self.lead_in, 0))
 
     def deviation_moments(
         self, data: Data, parameters: Parameters, previous: Scalar | None, now: Years

@@ -17,7 +17,9 @@ from jaxfish._methods.ssra.inputs.parameters import (
     depletion_priors,
     extra_sd_name,
     is_shared_error,
+    is_shock,
     parameter_priors,
+    shock_names,
     with_own_errors,
 )
 from jaxfish._methods.ssra.inputs.selectivity import is_step
@@ -41,8 +43,9 @@ class Problem:
 
     @property
     def stated_priors(self) -> dict[str, Prior | float]:
-        """Without those of the errors that an earlier stage handed on, or of a walk's steps."""
-        return {k: x for k, x in self.priors.items() if not (is_shared_error(k) or is_step(k))}
+        """Without those of the errors that an earlier stage handed on, or of yearly steps."""
+        unstated = is_shared_error, is_step, is_shock
+        return {k: x for k, x in self.priors.items() if not any(test(k) for test in unstated)}
 
 
 def build_problem(inputs: Inputs) -> Problem:
@@ -87,7 +90,8 @@ def build_problem(inputs: Inputs) -> Problem:
 def _priors(inputs: Inputs) -> dict[str, Prior | float]:
     priors = parameter_priors(inputs.config, inputs.name, inputs.index_names)
     shared = filter(is_shared_error, inputs.tables.get("indices", ()))
-    priors |= dict.fromkeys(shared, Prior("normal", 0.0, 1.0))
+    shocks = shock_names((len(inputs.catch) - 1) * (priors.get("sigma_survival", 0.0) != 0.0))
+    priors |= dict.fromkeys([*shared, *shocks], Prior("normal", 0.0, 1.0))
     return priors | (at_age_problem.priors_of(inputs) if inputs.config.at_age_keys() else {})
 
 

@@ -24,7 +24,9 @@ def first_target(problem: Problem) -> Target:
     scale = np.r_[
         [0.1] * parameters, [1] * initial, 1 - 0.7 * centered[years - recruits :], [1] * catches
     ]
-    held = np.pad([1.0 * (name == "sigma_r") for name in design.free], (0, len(scale) - parameters))
+    held = np.pad(
+        [1.0 * (name.startswith("sigma_")) for name in design.free], (0, len(scale) - parameters)
+    )
     data = data._replace(centering=centering)
     return Target._make([data, 0 * scale, np.diag(scale), held, np.float64(0)])
 

@@ -62,6 +62,7 @@ class Beginning(NamedTuple):
     first_deviation: Scalar
     older_deviations: Float[Array, " age"] | None  # of the survivors, which ``population`` includes
     gap: Scalar  # by which the nearest equilibrium misses the stated start
+    survival_errors: ByYear | None
 
 
 def begin(
@@ -79,13 +80,14 @@ def begin(
     stock = design.unfished_stock(data, parameters)
     stock = at_age.first_stock(stock, conditions) if conditions else stock
     first, gap = design.first_population(data, parameters, stock)
+    errors = design.survival_errors(parameters)
     if initial is None or not len(initial):
-        return Beginning(stock, conditions, first, jnp.zeros_like(gap), None, gap)
+        return Beginning(stock, conditions, first, jnp.zeros_like(gap), None, gap, errors)
     mean, sd = design.variability(data, parameters).moments()
     deviations = mean + sd * initial
     older = jnp.pad(deviations[1:], (0, 2))
     first = first._replace(survivors=first.survivors * jnp.exp(older)[:, None])
-    return Beginning(stock, conditions, first, deviations[0], older, gap)
+    return Beginning(stock, conditions, first, deviations[0], older, gap, errors)
 
 
 def run(
@@ -113,6 +115,7 @@ def run(
         f=f,
         max_f=by_year.f_high,
         biology=first.conditions.biology if first.conditions else None,
+        survival_errors=first.survival_errors,
     )
     return predict(design, data, parameters, first, years, deviations)
 

@@ -57,6 +57,8 @@ class Marginal:
         peak = None if self.is_markov else mode_search.search(self.programs)
         integral, start = self.starting_at(peak.target if peak else self.model.first_target())
         with activity("maximizing the marginal likelihood"):
+            for data in self.model.eased(integral.data):
+                start = self.summit(integral._replace(data=data), start)
             top = self.summit(integral, start)
         if self.is_markov and not np.isfinite(top.point.log_density):
             raise self.model.impossible(started=False)

@@ -21,9 +21,9 @@ _AT_ONCE = 16  # gradients, on a CPU
 _MOST_AXES = 960  # of the states' spread
 _MARKOV_STEP, _DENSE_STEP = 0.01, 0.2  # in SDs, to the points of a spread
 _EFFORTS = {
-    (True, 64): Effort(10, 50, 2e-3, 1e-4),
-    (False, 64): Effort(4, 12, 0.1, 0.2),
-    (False, 32): Effort(4, 12, 0.4, 0.5),
+    (True, 64): Effort(10, 50, 0.01, 1e-4),
+    (False, 64): Effort(4, 12, 0.3, 0.2),
+    (False, 32): Effort(4, 12, 1.0, 0.5),
 }
 
 
@@ -71,13 +71,15 @@ def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
     if not isinstance(form, MarkovForm):
         return _expansion.spread_of(top.effects, integral.outer, top.frame, _DENSE_STEP)
     fixed, (states, factor) = top.point.position, top.effects
-    moved = _marginal.response(partial(form.joint, integral.data), fixed, top.effects) @ top.frame
+    directions, sds, _ = jnp.linalg.svd(top.frame)
+    short = directions * jnp.minimum(sds, 1)  # so that a step is small where the data say nothing
+    moved = _marginal.response(partial(form.joint, integral.data), fixed, top.effects) @ short
     axes = min(max(_MOST_AXES // states.shape[1], 8) * states.shape[1], states.size)
     noise = jnp.arange(states.size).reshape(*states.shape, 1) % axes == jnp.arange(axes)
     rows = jnp.concatenate([moved, factor.spread(noise.astype(fixed.dtype))], -1)
-    frame = jnp.vstack([jnp.pad(top.frame, ((0, 0), (0, axes))), rows.reshape(states.size, -1)])
-    center = jnp.append(fixed, states)
-    return Spread(center, frame, 0 * center, 0 * frame[0], _MARKOV_STEP)
+    frame = jnp.vstack([jnp.pad(short, ((0, 0), (0, axes))), rows.reshape(states.size, -1)])
+    center, stretch = jnp.append(fixed, states), jnp.maximum(jnp.pad(sds, (0, axes)), 1)
+    return Spread(center, frame, 0 * center, 0 * frame[0], _MARKOV_STEP, stretch)
 
 
 def position_of(top: Summit) -> Position:

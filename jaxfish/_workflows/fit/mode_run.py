@@ -37,7 +37,9 @@ def run_mode(engine: Engine, model: StockModel) -> Sample:
     peak = mode_search.search(programs)
     target, size = peak.target, len(peak.target.center)
     step = _STEP[engine.precision] * np.sqrt(size)  # since the rounding errors of all axes add up
-    spread = Spread._make([target.center, target.frame, 0 * target.center, np.zeros(size), step])
+    spread = Spread._make(
+        [target.center, target.frame, 0 * target.center, np.zeros(size), step, 1.0]
+    )
     return linearized(programs, target, spread, peak.record())
 
 
@@ -119,8 +121,12 @@ def standard_errors(draws: Float[np.ndarray, "draw quantity"]) -> Float[np.ndarr
 def checks(model: StockModel, sample: Sample) -> list[Check]:
     held = ""
     if model.first_target().held.any():
-        median = rounded(float(sample.status.parameters["sigma_r"][0, 0]))
-        held = f" A joint mode cannot estimate sigma_r: it is held at its prior's median, {median}."
+        held = "".join(
+            f" A joint mode cannot estimate {name}: it is held at its prior's median, "
+            f"{rounded(float(x[0, 0]))}."
+            for name, x in sample.status.parameters.items()
+            if name in ("sigma_r", "sigma_survival") and name not in model.fixed
+        )
     approximate = (
         f"These results are approximate: a mode, with Laplace intervals.{held} For advice, use "
         "--method hmc."

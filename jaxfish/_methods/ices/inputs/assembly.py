@@ -31,6 +31,15 @@ _GROUPS: dict[str, tuple[float, float | None, float]] = {
     "predVarObs": (0, 0, 1),
     "logXtraSd": (0, 0, 1.5),
 }
+_NO_VARIANCE, _FAR = (-8, 8), 15  # the second is from the first value
+_WALLS = dict.fromkeys(("logSdLogFsta", "logSdLogN", "logSdLogObs", "sepFlogSd"), _NO_VARIANCE)
+_WALLS |= {
+    "itrans_rho": (-7, 7),
+    "sepFlogitRho": (-7, 7),
+    "transfIRARdist": (-14, 3),
+    "logXtraSd": (-7, 7),
+}
+_CORNER = 1e-4
 _FIRST_STATES = 5.0, 2.0  # the SDs of the priors of the first year's log numbers and log F
 
 
@@ -57,7 +66,12 @@ def data_of(stock: Stock, layout: Layout, start: Start) -> Data:
     periods = np.searchsorted(layout.breaks, stock.years)
     flat = (x._replace(precision=0 * x.precision) for x in start[2:])
     held = np.full(len(start.fixed), np.nan)
-    data = Data._make([stock.biology, tuple(cells), periods, *flat, held, np.float64(1), None])
+    pairs = zip(layout.names, start.fixed, strict=True)
+    walls = np.transpose(
+        [_WALLS.get(name.split("[")[0], (x - _FAR, x + _FAR)) for name, x in pairs]
+    )
+    rest = 1.0 * walls, np.float64(_CORNER), held, np.float64(1), None
+    data = Data._make([stock.biology, tuple(cells), periods, *flat, *rest])
     return with_idle_held(layout.design, data)
 
 

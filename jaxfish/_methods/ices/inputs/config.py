@@ -45,7 +45,7 @@ class Config:
 
     def __init__(self, path: Path | None, findings: Findings) -> None:
         self.name, self.unbuilt = str(path or "SAM's default configuration"), list[str]()
-        self._lines: dict[str, int] = {}
+        self._findings, self._lines = findings, dict[str, int]()
         self._rows: dict[str, list[tuple[int, list[str]]]] = {}
         key = None
         for number, text in enumerate(text_of(path, findings) if path else (), 1):
@@ -100,13 +100,18 @@ class Config:
             default.shape,
         )
         for k, row in enumerate(rows):
-            if len(row) != width:
+            if len(row) < width or len(row) != len(rows[0]):
                 raise self.wrong(key, f"expected {width} values in a row, not {len(row)}.", k)
         if len(rows) != count and not any_rows:
             raise self.wrong(
                 key, f"expected {count} rows, not {len(rows)}. Check it against the data."
             )
-        return self._whole(key, np.reshape(rows, (len(rows), width)))
+        if rows and len(rows[0]) > width:
+            self._findings.warn(
+                f"{self.at(key, 0)}: its rows have {len(rows[0])} values, of which as in SAM the first "
+                f"{width} are used. Check that it was made for these ages."
+            )
+        return self._whole(key, np.reshape([row[:width] for row in rows], (len(rows), width)))
 
     def choices(self, key: str, count: int, allowed: tuple[str, ...]) -> list[str]:
         """By fleet. The first that is ``allowed`` is the default."""

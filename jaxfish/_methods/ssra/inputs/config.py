@@ -52,7 +52,7 @@ class GrowthPriors(CurvePriors):
 
 
 class Priors(Extended):
-    later_keys = "growth", "male_growth"
+    later_keys = "growth", "male_growth", "sigma_survival"
 
     r0: PriorSetting
     steepness: PriorSetting
@@ -64,6 +64,7 @@ class Priors(Extended):
     composition_theta: PriorSetting | None = None
     growth: GrowthPriors | None = None
     male_growth: CurvePriors | None = None
+    sigma_survival: PriorSetting | None = None
 
     def of_growth(self) -> dict[str, CurvePriors]:
         sections = {"growth": self.growth, "male_growth": self.male_growth}
@@ -273,11 +274,12 @@ class Config(Section):
         return bool(self.data.age_compositions or self.data.length_compositions)
 
     def at_age_keys(self) -> list[str]:
-        """The keys that need the methods hmc or mode."""
+        """The keys that need the methods hmc, laplace or mode."""
         tables = "age_compositions", "length_compositions", "life_history_by_year"
         keys = [f"data.{key}" for key in tables if getattr(self.data, key)]
         keys += [f"model.{k}" for k in ("catch_cv", "initial_deviations") if getattr(self.model, k)]
         keys += [f"priors.{key}" for key in self.priors.of_growth()]
+        keys += ["priors.sigma_survival"] * (self.priors.sigma_survival is not None)
         for name, fleet in self.fleets.items():
             own: dict[str, object] = {
                 "weight": fleet.weight not in (None, "weight"),

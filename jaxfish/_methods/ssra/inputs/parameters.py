@@ -9,7 +9,7 @@ from jaxfish._methods.ssra.inputs.config import Config
 from jaxfish._runtime.errors import Findings, InputError
 from jaxfish.inference._priors import Prior
 
-_SHARED = "shared_error_"
+_SHARED, _SHOCK = "shared_error_", "survival_shock_"
 OWN_SE = "own_se_log"  # of an index with shared errors: the part that is independent
 
 
@@ -20,6 +20,15 @@ def extra_sd_name(index: int) -> str:
 def shared_error_names(count: int) -> list[str]:
     """Of standard normal errors that an index's years share, and of their columns of loadings."""
     return [f"{_SHARED}{k + 1}" for k in range(count)]
+
+
+def shock_names(count: int) -> list[str]:
+    """Of the standard normal behind the process error in survival into each year but the first."""
+    return [f"{_SHOCK}{k + 1}" for k in range(count)]
+
+
+def is_shock(name: str) -> bool:
+    return name.startswith(_SHOCK)
 
 
 def with_own_errors(indices: pd.DataFrame) -> pd.DataFrame:
@@ -45,6 +54,7 @@ def parameter_priors(
         "m_multiplier": (0.0, math.inf, "(]"),
         "autocorrelation": (-1.0, 1.0, "()"),
         "initial_depletion": (0.0, 1.0, "(]"),
+        "sigma_survival": (0.0, 1.0, "[]"),
     }
     settings = {key: (f"priors.{key}", getattr(config.priors, key), ranges[key]) for key in ranges}
     for i, index in enumerate(index_names):
