@@ -19,7 +19,9 @@ nav:
       - ssra.md
       - compositions.md
       - growth-and-discards.md
+      - laplace.md
       - stock-synthesis.md
+      - ices.md
       - advice.md
       - diagnostics.md
       - mse.md

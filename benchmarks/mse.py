@@ -26,7 +26,7 @@ RULES = {
     "hockey_stick": {"f_multiplier": 0.75, "interval": 3},
 }
 PROCEDURES = {rule: {"rule": rule, **keys} for rule, keys in RULES.items()}
-REFITS = {"years": 30, "procedures": {"refit": {"rule": "refit", "interval": 3}}}
+REFITS = {"years": 30, "procedures": {"refit": {"rule": "refit", "interval": 3, "method": "mode"}}}
 
 
 def in_numpy(draws: mse_reference.Fitted, block: int, seed: int) -> dict[str, np.ndarray]:

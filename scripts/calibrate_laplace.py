@@ -9,14 +9,17 @@ import sys
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxfish
 from jaxfish._methods.ssra import trajectory
 from jaxfish._methods.ssra.at_age_problem import with_catch_cv
+from jaxfish._methods.ssra.design import Data
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem
+from jaxfish._methods.ssra.sequential import Model
 from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
@@ -47,7 +50,7 @@ def without_ages() -> Stock:
     return stock
 
 
-def _depletion(data, values, *, model):
+def _depletion(data: Data, values: jax.Array, *, model: Model) -> jax.Array:
     return trajectory.of_values(model, data, values)[1].depletion[-1]
 
 

@@ -85,7 +85,9 @@ RUNS: dict[str, Callable[..., Any]] = {
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
     "density": _density,
     "hmc": partial(jaxfish.ssra, _STOCK, method="hmc"),
+    "laplace": partial(jaxfish.ssra, _STOCK, method="laplace"),
     "stock synthesis": _synthesis,
+    "ices": lambda precision: jaxfish.fit(shipped("examples") / "ices"),
     "level": partial(
         jaxfish.combine, _INDICES, trend="MRFSS", random_walk="FL.HL", uninformative=0.1
     ),

@@ -21,7 +21,8 @@ template <class Type> Type objective_function<Type>::operator()() {
   DATA_VECTOR(y);
   PARAMETER(drift); PARAMETER(log_sd); PARAMETER_VECTOR(level);
   Type misfit = -dpois(y, exp(level), true).sum();
-  for (int t = 1; t < y.size(); t++) misfit -= dnorm(level(t), level(t - 1) + drift, exp(log_sd), true);
+  for (int t = 1; t < y.size(); t++)
+    misfit -= dnorm(level(t), level(t - 1) + drift, exp(log_sd), true);
   Type total = exp(level).sum();
   ADREPORT(total);
   return misfit;

@@ -45,6 +45,14 @@ def test_the_settings_of_a_stock_synthesis_model_are_valid():
     assert plan.stages.diagnostics.jitters == 20
 
 
+@pytest.mark.long
+@pytest.mark.usefixtures("x64")
+def test_the_laplace_snippet_runs():
+    names = {}
+    exec(*blocks("laplace.md", "python"), names)
+    assert names["fit"].converged and 1 < names["error"] < 2  # a count of 4 alone would give 2
+
+
 def test_the_study_snippet_runs():
     names = {}
     exec(*blocks("studies.md", "python"), names)

@@ -19,7 +19,7 @@ from scripts.gpu_programs import RUNS, programs
 from tests.helpers import EXAMPLES
 from tests.reference import small_config
 
-SLOW = ("assess study", "modes", "stock synthesis")
+SLOW = ("assess study", "modes", "stock synthesis", "laplace", "ices")
 
 
 @pytest.mark.parametrize(

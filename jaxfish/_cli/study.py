@@ -12,7 +12,9 @@ BATCH_FLAGS = ("replicates", "scheduler", "batch_size", "out")
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG.toml", help="or the name of a shipped study")
     parser.add_argument(
-        "--model", metavar="FILE.py:NAME", help="for the self-test of a model of your own"
+        "--model",
+        metavar="SOURCE",
+        help="for a self-test: your own FILE.py:NAME, or an ICES folder",
     )
     add_batch_flags(parser)
 

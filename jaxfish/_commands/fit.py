@@ -33,8 +33,8 @@ def fit(
 
     Args:
         source: An SSRA config, the folder of a Stock Synthesis model or of an ICES stock, or a
-            model of your own. That is a NumPyro function without arguments which returns a ``dynamics.History``, or the
-            text "FILE.py:NAME".
+            model of your own. That is a NumPyro function without arguments which returns a
+            ``dynamics.History``, or the text "FILE.py:NAME".
         method: One of those of ``ssra``, or "evaluate", which fits nothing. A folder or a model of
             your own takes "hmc", which is its default, "laplace", "mode" or "evaluate". An ICES
             stock's default is "laplace", and it has no "mode".

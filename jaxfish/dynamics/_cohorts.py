@@ -28,7 +28,7 @@ def numbers_at_age(
     alive: ByClass,
     errors: ByYear | None = None,
 ) -> ByClass:
-    """At the start of each year. ``alive`` is the share that survives it, but for any ``errors``."""
+    """At the start of each year. ``alive`` is the share that survives, but for any ``errors``."""
     if errors is not None:
         survivors *= jnp.exp(errors[0])
         alive *= jnp.exp(jnp.roll(errors, -1))[:, None, None]

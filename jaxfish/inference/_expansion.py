@@ -1,8 +1,8 @@
 """Laplace's method for random effects with a dense Hessian, from nothing but gradients.
 
 Differences along the axes of a frame that whitens the Hessian give the third derivatives that the
-marginal's gradient needs, at a fraction of the time that they take to compile. The same ones say how
-far the effects' mean lies from their mode. This is tested equal to ``_marginal``.
+marginal's gradient needs, at a fraction of the time that they take to compile. The same ones say
+how far the effects' mean lies from their mode. This is tested equal to ``_marginal``.
 """
 
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def first_expansion(center: np.ndarray, frame: np.ndarray, outer: np.ndarray) ->
 
 
 def spread_of(own: Expansion, outer: Any, outer_frame: Any, step: float) -> Spread:
-    """With the uncertainty of the outer coordinates, of whose covariance ``outer_frame`` is a root."""
+    """With the uncertainty of the outer coordinates, whose covariance has the root given."""
     places = (np.arange(len(own.center)) == outer[:, None]).astype(own.center.dtype)
     frame = own.frame + own.response @ outer_frame @ places
     return Spread(own.center, frame, own.shift, 1 - places.sum(0), step)

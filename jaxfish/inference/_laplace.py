@@ -213,7 +213,7 @@ class _Flat:
 def _trace(
     model: Callable[[], Any], value_of: Callable[[Mapping[str, Any], Any], Array]
 ) -> Mapping[str, Any]:
-    """``value_of`` gets each latent site, and the transform from the real numbers to its support."""
+    """``value_of`` gets each latent site, and the transform from the reals to its support."""
     from numpyro import distributions as dist
     from numpyro import handlers
 

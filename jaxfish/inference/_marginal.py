@@ -53,18 +53,18 @@ def integrated(joint: Joint, fixed: Fixed, start: Effects) -> tuple[Point, Effec
     effects, found = _settled(lambda states: joint(fixed, states)[0], start)
     states, inverse = effects.states, effects.factor.inverse()
 
-    def correction(fixed: Fixed, states: States) -> Scalar:
-        """It has the slopes of what Laplace's method adds to the joint density."""
+    def whole(fixed: Fixed, states: States) -> Scalar:
+        """It has the marginal's slopes. That of the density makes up for any error in its mode."""
         band = curvature(lambda x: joint(fixed, x)[0], states)
         trace = jnp.vdot(band.diagonal, inverse.diagonal) / 2 + jnp.vdot(band.above, inverse.above)
-        return joint(fixed, states)[1] - trace
+        return jnp.add(*joint(fixed, states)) - trace
 
-    direct, through = jax.grad(correction, (0, 1))(fixed, states)
+    direct, through = jax.grad(whole, (0, 1))(fixed, states)
     pull = effects.factor.solve(through)
 
     def implicit(fixed: Fixed) -> tuple[Scalar, Scalar]:
         values, slopes = jax.jvp(partial(joint, fixed), (states,), (pull,))
-        return values[0] + slopes[0], values[0] + values[1]
+        return slopes[0], values[0] + values[1]
 
     gradient, value = jax.grad(implicit, has_aux=True)(fixed)
     value += effects.factor.log_volume() + 0.5 * states.size * math.log(2 * math.pi)

@@ -19,10 +19,10 @@ _CLOSER = 6  # how much more level a climb tries to end than it has to
 class Effort(NamedTuple):
     """Dynamic, so that one program serves for all."""
 
-    rounds: ArrayLike  # the most, each of which ends with a Hessian. With none it only climbs
-    passes: ArrayLike  # of each climb
-    level: ArrayLike  # the longest gradient at the top, in SDs
-    step: ArrayLike  # of a difference, in SDs
+    rounds: int | Array  # the most, each of which ends with a Hessian. With none it only climbs
+    passes: int | Array  # of each climb
+    level: float | Array  # the longest gradient at the top, in SDs
+    step: float | Array  # of a difference, in SDs
 
 
 class Summit(NamedTuple):

@@ -21,7 +21,7 @@ FOLDER = EXAMPLES / "catch_at_age"
 def out(tmp_path_factory):
     folder = shutil.copytree(FOLDER, tmp_path_factory.mktemp("at_age") / "stock")
     with (folder / "assess.toml").open("a") as config:
-        config.write("\n[diagnostics]\npeels = 2\n")
+        config.write("\n[diagnostics]\npeels = 2\nmethod = 'mode'\n")
     jaxfish.assess(folder / "assess.toml", out=folder / "out", report=True)
     return folder / "out"
 

@@ -48,6 +48,7 @@ def test_a_surveys_ages_are_those_that_it_selects_and_misreads(config, fit):
     assert abs(ours - reference.TRIPS * (share + 1e-4) / (1 + 6e-4)) < 4.5 * error < 0.1 * ours
 
 
+@pytest.mark.long
 def test_refits_to_those_ages_follow_the_stock(fit):
     refit = {"rule": "refit", "interval": 2, "limit": 0, "trigger": 0.01, "lag": 1}
     result = jaxfish.mse({"fit": fit, "years": 5, "procedures": {"a": refit}}, replicates=16)

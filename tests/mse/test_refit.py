@@ -13,12 +13,14 @@ from tests.helpers import ASSESSMENT, EXAMPLES, check, config_of
 AT_F_MSY = {"rule": "refit", "interval": 4, "limit": 0, "trigger": 0.01}
 
 
-def test_each_refit_is_the_mode_of_that_futures_data(fit):
-    config = {"fit": fit, "years": 9, "procedures": {"a": AT_F_MSY}}
+@pytest.mark.parametrize("method", ["laplace", pytest.param("mode", marks=pytest.mark.long)])
+def test_each_refit_is_the_fit_of_that_futures_data(fit, method):
+    keys = AT_F_MSY | {"method": method} if method == "mode" else AT_F_MSY
+    config = {"fit": fit, "years": 9, "procedures": {"a": keys}}
     found = mse_refits.recorded(ASSESSMENT / "base" / "ssra.toml", config, 4)
     assert len({one.catch for one in found}) == 1 + 2 * 4  # at first, all have the real data
     for one in found[-4:]:
-        np.testing.assert_allclose(one[1:], mse_refits.by_ssra(one.config), rtol=0.01)
+        np.testing.assert_allclose(one[1:], mse_refits.by_ssra(one.config, method), rtol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +37,8 @@ def test_a_biased_refit_is_warned_of(error, mc_error, text):
 def test_a_failed_refit_keeps_the_last_catch_and_is_counted(fit, monkeypatch):
     monkeypatch.setattr(refit, "_LEVEL", {"float64": 0.0})
     monkeypatch.setattr(refit, "Refit", type("Unstored", (refit.Refit,), {"__module__": __name__}))
-    result = jaxfish.mse({"fit": fit, "years": 5, "procedures": {"a": AT_F_MSY}}, replicates=4)
+    procedures = {"a": AT_F_MSY | {"method": "mode"}}
+    result = jaxfish.mse({"fit": fit, "years": 5, "procedures": procedures}, replicates=4)
     np.testing.assert_allclose(result.tables["futures"].query("quantity == 'catch'")["value"], 844)
     assert "8 of 8 refits" in check(result, "decisions: a (base)").message and not result.converged
 

@@ -50,8 +50,8 @@ class Config(Section):
         other = self.estimator not in ({}, {"method": "laplace"})
         if self.self_test and (self.method or self.truth or other or self.design or self.cases):
             raise ValueError(
-                "a self-test takes its truth and estimator from the fit, unless estimator.method is "
-                "laplace. Remove the other keys"
+                "a self-test takes its truth and estimator from the fit, unless estimator.method "
+                "is laplace. Remove the other keys"
             )
         return self
 
@@ -165,7 +165,8 @@ def _self_tests(folder: Path, engine: Engine, model: Any, laplace: bool) -> list
         )
     if laplace:
         identity = result.run["settings"]
-        return [_scenario("self_test", *module.laplace_test(result), stream, identity, engine)]
+        experiment, arrays = module.laplace_test(result)
+        return [_scenario("self_test", experiment, arrays, stream, identity, engine)]
     tests = (
         module.self_tests(result, engine)
         if command == "standardize"

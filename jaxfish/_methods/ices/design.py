@@ -21,7 +21,7 @@ Indices = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Fleet:
-    """The catch or a survey. Its indices are by its own ages, of which an index of biomass has 1."""
+    """The catch or a survey. Its indices are by its own ages. An index of biomass has one."""
 
     site: str  # its name
     ages: tuple[int, int]  # its first row among the model's, and the end of its last

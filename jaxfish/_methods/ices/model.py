@@ -50,9 +50,8 @@ class StateSpace:
             numpyro.factor(name, term)
         own = history.history_of(stock)
         parameters = {"r0": own.stock.r0, "sigma_r": jnp.asarray(own.sigma_r)}
-        predicted, surveyed = (
-            partial(x, fleets[1:]) for x in (history.predicted, history.surveyed)
-        )
+        predicted = partial(history.predicted, fleets[1:])
+        surveyed = partial(history.surveyed, fleets[1:])
         return Draw(own, values, parameters, predicted=predicted, surveyed=surveyed)
 
     def at_position(self, data: Data, position: Position) -> Draw:

@@ -64,7 +64,7 @@ class Observed:
         return root @ root.T
 
     def errors(self, log_sd: ByAge | None = None) -> Errors:
-        """Each given those of the younger ages. A gap is integrated out, and has an error of zero."""
+        """Each given those of the younger ages. A gap is integrated out, and its error is 0."""
         cells, log_sd = self.cells, self.log_sd if log_sd is None else log_sd
         standard = cells.seen * (cells.logs - self.predicted) * jnp.exp(-log_sd)
         log_slope = -jnp.sum(cells.seen * log_sd)

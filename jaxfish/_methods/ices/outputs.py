@@ -27,8 +27,8 @@ _LEVEL, _LEAST_RESIDUALS = 0.01, 20  # the first is for all fleets together
 _ASSUMED = Check(
     "assumed_curve",
     "warn",
-    "Depletion, MSY and forecasts rest on a curve that is not the model's: a hockey stick that bends "
-    "at the least SSB, at the mean recruits of all years. SSB, F and recruits do not.",
+    "Depletion, MSY and forecasts rest on a curve that is not the model's: a hockey stick that "
+    "bends at the least SSB, at the mean recruits of all years. SSB, F and recruits do not.",
 )
 
 
@@ -64,15 +64,15 @@ def _parameter_checks(model: "IcesModel", summary: pd.DataFrame) -> list[Check]:
         warn_if(
             "variances",
             names,
-            f"The variance runs to zero in {names}, so the intervals are too narrow. Couple it with "
-            "another in model.cfg, or use --method hmc.",
+            f"The variance runs to zero in {names}, so the intervals are too narrow. Couple it "
+            "with another in model.cfg, or use --method hmc.",
             "No variance runs to zero.",
         ),
         warn_if(
             "identified",
             loose,
-            f"The data hardly inform {loose}: each has a standard error above {_FLAT:g}. Simplify the "
-            "model, and do not trust reference points that rest on rec_pars among them.",
+            f"The data hardly inform {loose}: each has a standard error above {_FLAT:g}. Simplify "
+            "the model, and do not trust reference points that rest on rec_pars among them.",
             f"Every parameter has a standard error below {_FLAT:g}.",
         ),
     ]
@@ -99,9 +99,9 @@ def _distance_check(table: pd.DataFrame, laplace: Sample) -> Check:
         stock[stock["quantity"] == "ssb"].iloc[-1],
     )
     text = (
-        f"Laplace's last SSB is {last['laplace'] / last['median'] - 1:+.1%} from the posterior median, "
-        f"with {last['sd_ratio']:.2f} times its SD. Its largest gap in SSB, F or recruits is "
-        f"{abs(worst['gap_in_sds']):.2f} SDs, for {worst['quantity']} in {worst['year']}."
+        f"Laplace's last SSB is {last['laplace'] / last['median'] - 1:+.1%} from the posterior "
+        f"median, with {last['sd_ratio']:.2f} times its SD. Its largest gap in SSB, F or recruits "
+        f"is {abs(worst['gap_in_sds']):.2f} SDs, for {worst['quantity']} in {worst['year']}."
     )
     return warn_if(
         "laplace_distance", abs(worst["gap_in_sds"]) > _FAR, f"{text} Prefer this fit.", text
@@ -151,7 +151,7 @@ def _residual_check(table: pd.DataFrame) -> Check:
     return warn_if(
         "one_step_ahead",
         faults,
-        f"The one-step-ahead residuals of {', and those of '.join(faults)}. The intervals may be too "
-        "narrow. For a correlation across ages, set obsCorStruct.",
+        f"The one-step-ahead residuals of {', and those of '.join(faults)}. The intervals may be "
+        "too narrow. For a correlation across ages, set obsCorStruct.",
         "The one-step-ahead residuals show no bias, and no correlation across ages or years.",
     )

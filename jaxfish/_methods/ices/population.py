@@ -24,10 +24,10 @@ class Errors(NamedTuple):
 
     standard: Float[Array, "row year"]
     log_slope: Float[Array, ""]
-    count: Float[Array, ""] | int
+    size: Float[Array, ""] | int
 
     def log_density(self) -> Float[Array, ""]:
-        return self.log_slope - (jnp.sum(self.standard**2) + self.count * math.log(2 * math.pi)) / 2
+        return self.log_slope - (jnp.sum(self.standard**2) + self.size * math.log(2 * math.pi)) / 2
 
 
 class Population:

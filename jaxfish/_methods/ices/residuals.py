@@ -48,7 +48,7 @@ def linearized(data: Data, values: Float[Array, " row"], *, form: StateSpace) ->
 
     still = jnp.zeros((design.reach + 1, design.width), values.dtype)
     slopes = (jnp.moveaxis(x, (2, 3), (0, 1)) for x in jax.jacfwd(errors)(still))
-    return Linear(*errors(still), *slopes, by_year([x.predicted for x in own]))
+    return Linear._make([*errors(still), *slopes, by_year([x.predicted for x in own])])
 
 
 compile_quickly(linearized, seldom_run=True)

@@ -107,11 +107,16 @@ class IcesModel(StockModel):
         by_state = dict(enumerate(design.f_sd))
         uses = {x.site: (x.sd, x.ages[0]) for x in design.fleets}
         uses |= {"N": (design.n_sd, 0), "F": (tuple(map(by_state.get, design.f_states)), 0)}  # type: ignore[arg-type]
-        return "; ".join(
-            f"{what} at age {', '.join(map(str, ages[first + np.flatnonzero(np.array(own) == index)]))}"
-            for what, (own, first) in uses.items()
-            if index in own
+        whole = {x.site for x in design.fleets if x.follows is not None}
+        found = {
+            k: ages[first + np.flatnonzero(np.array(x) == index)] for k, (x, first) in uses.items()
+        }
+        parts = (
+            k + f" at age {', '.join(map(str, x))}" * (k not in whole)
+            for k, x in found.items()
+            if len(x)
         )
+        return "; ".join(parts)
 
     @property
     def digest(self) -> str:
@@ -175,7 +180,9 @@ class IcesModel(StockModel):
             return there.effects if np.isfinite(there.point.log_density) else top.effects
 
         around = engine.map(effects_at, [*frame.T, *-frame.T])
-        data = self.data._replace(transport=transport.fitted(fixed, frame, [top.effects, *around]))
+        data = self.data._replace(
+            transport=transport.fitted(fixed, np.asarray(frame), [top.effects, *around])
+        )
         center = np.append(fixed, 0 * self.start.states)
         first = Point._make(
             [np.random.default_rng(engine.seed).normal(size=(8, len(center))), np.zeros(8), None]
@@ -185,8 +192,8 @@ class IcesModel(StockModel):
 
     def impossible(self, started: bool) -> InputError:
         return InputError(
-            f"{self.name}: the states have no mode at the starting values. Check that every age has "
-            "some catch or survey, and that the keys of model.cfg suit the data."
+            f"{self.name}: the states have no mode at the starting values. Check that every age "
+            "has some catch or survey, and that the keys of model.cfg suit the data."
         )
 
     def variables(self, sample: Sample) -> tuple[Variables, Variables, dict[str, Any]]:

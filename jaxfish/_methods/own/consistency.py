@@ -45,6 +45,9 @@ def check_shapes(history: dynamics.History) -> None:
     for name in ("sigma_r", "bias_correction", "autocorrelation", "max_f"):
         if (own := getattr(history, name)) is not None and jnp.ndim(own):
             raise InputError(f"History's {name} has shape {jnp.shape(own)}. Give one number.")
+    ages, sd = len(history.stock.biology.weight), history.survival_sd
+    if sd is not None and jnp.shape(sd)[:-1] != (ages,):
+        raise InputError(f"History's survival_sd has shape {jnp.shape(sd)}. Give ({ages}, shocks).")
     names = history.fleets
     if (names or fleets > 1) and (isinstance(names, str) or len(set(names) - {"year"}) != fleets):
         raise InputError(f"History's fleets are {names!r}. Give a name to each of the {fleets}.")

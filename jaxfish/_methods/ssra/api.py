@@ -37,9 +37,9 @@ def ssra(
 
     Args:
         config: A TOML file, or a dict of the same form whose ``data`` may hold pandas tables.
-        method: "smc"; "bootstrap", the particle filter of Conn (2008); "hmc"; or "laplace" or "mode", which
-            are approximate. By default it is "smc", unless the model has compositions or another
-            feature that needs "hmc".
+        method: "smc"; "bootstrap", the particle filter of Conn (2008); "hmc"; or "laplace" or
+            "mode", which are approximate. By default it is "smc", unless the model has compositions
+            or another feature that needs "hmc".
         particles: How many to use. The default depends on the method and the device.
         ess: The effective sample size at which "smc" or "hmc" may stop.
         max_moves: The budget of those two: moves of each particle or chain after warm-up.

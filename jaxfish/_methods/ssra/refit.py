@@ -236,7 +236,8 @@ def so_far(engine: Engine, whole: Problem, monitoring: Monitoring, records: Reco
 
 def pilot(engine: Engine, real: StockModel, whole: Problem, method: str) -> Pilot:
     """The fit to the ``real`` data, with the standard errors of the data to come."""
-    own, last, rest = Marginal(engine, real), real.data.last_year, ()
+    own, last = Marginal(engine, real), real.data.last_year
+    rest: PyTree = ()
     engine.prepare(*own.programs.calls() if method == "mode" else own.calls())
     if method == "mode":
         target = mode_search.search(own.programs).target

@@ -63,4 +63,4 @@ def _with_gains(programs: Programs, plain: Target, gains: Gains) -> Target:
     odds = logit((values - own.low) / (own.high - own.low))[:, steered]
     jacobian = np.eye(size)
     jacobian[steered] = (odds[:-1] - odds[-1]).T / _STEP
-    return plain._replace(data=data, frame=np.linalg.solve(jacobian, plain.frame))
+    return Target._make([data, plain.center, np.linalg.solve(jacobian, plain.frame), *plain[3:]])

@@ -158,8 +158,8 @@ def _status(result: Record) -> str:
     if ices := result.run.get("ices"):
         own, ages = last_estimates(result).set_index("quantity"), ices["mean_f_ages"]
         return (
-            f"In {depletion['year']} SSB was {_value(own.loc['ssb'])} {catch_unit(result)}, and the "
-            f"mean F of ages {ages[0]} to {ages[1]} was {_value(own.loc['f'])}."
+            f"In {depletion['year']} SSB was {_value(own.loc['ssb'])} {catch_unit(result)}, and "
+            f"the mean F of ages {ages[0]} to {ages[1]} was {_value(own.loc['f'])}."
         )
     return (
         f"{start} {depletion['year']} the spawning stock was at {depletion['median']:.0%} of its "

@@ -1,4 +1,4 @@
-"""The catch options of ICES advice, with any reference point that is not given found by simulation."""
+"""The catch options of ICES advice, and the simulation that finds their reference points."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -164,13 +164,13 @@ def _checks(table: pd.DataFrame, points: dict[str, tuple[float, str]]) -> list[C
     checks, (advised, *_, closed) = [], table.itertuples()
     if found := [x for x in ("f_msy", "msy_b_trigger", "b_lim") if points[x][1] != "given"]:
         values = ", ".join(f"{x} = {rounded(points[x][0])}" for x in found)
-        text = f"These were found from the fit, and are not agreed values: {values}. Give any that are."
+        text = f"These come from the fit: {values}. If there are agreed values, give them."
         checks.append(Check("reference_points", "warn", text))
     if advised.p_below_b_lim > _RISK:
         text = (
             f"Under the MSY approach SSB is below Blim in {advised.year + 1} with a chance of "  # type: ignore[operator]
-            f"{advised.p_below_b_lim:.0%}, and without a catch {closed.p_below_b_lim:.0%}. The catch "
-            "has not been cut for that."
+            f"{advised.p_below_b_lim:.0%}, and without a catch {closed.p_below_b_lim:.0%}. The "
+            "catch has not been cut for that."
         )
         checks.append(Check("below_b_lim", "warn", text))
     return checks

@@ -59,8 +59,8 @@ def refit_bias(errors: pd.DataFrame) -> Check:
     return warn_if(
         "refit_bias",
         biases,
-        f"The refits put depletion {biases}. They are modes, so the same rule on a full posterior "
-        "may fare differently. The rule hockey_stick shows it without that bias.",
+        f"The refits put depletion {biases}. They are approximate, so the same rule on a full "
+        "posterior may fare differently. The rule hockey_stick shows it without that bias.",
         "The refits show no large bias in depletion.",
     )
 

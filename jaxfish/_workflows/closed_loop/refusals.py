@@ -5,7 +5,12 @@ import numpy as np
 from jaxfish._io.suspects import listed
 from jaxfish._runtime.errors import Findings, InputError, suggestion
 from jaxfish._workflows.advice import settings as advice
-from jaxfish._workflows.closed_loop.config import IndexSlope, IndexTarget, Procedure, Refit
+from jaxfish._workflows.closed_loop.config import (
+    Assessment,
+    IndexSlope,
+    IndexTarget,
+    Procedure,
+)
 from jaxfish._workflows.closed_loop.plan import Plan
 
 
@@ -49,7 +54,7 @@ def check_plan(plan: Plan, findings: Findings) -> None:
                 f"{name}, key '{key}.tune.scenario': no such scenario. "
                 f"{suggestion(procedure.tune.scenario, plan.scenarios)}"
             )
-        if isinstance(procedure, Refit) and procedure.rule == "refit":
+        if isinstance(procedure, Assessment):
             try:
                 plan.monitoring.model.assessor(plan.monitoring, procedure)
             except InputError as error:

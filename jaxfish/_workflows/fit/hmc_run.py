@@ -31,6 +31,7 @@ _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started
 _CAUTION = (0.95, 0.99)  # the acceptance to aim for, each time that too many transitions diverge
 _NEARLY, _SHORTER = 0.7, 0.8  # the step is shortened each time that nearly as many do
 _LEAST_MOVING = 0.5  # of the transitions that a smoothed density steers, or else it is given up
+_FAIR_TRIAL, _HOPELESS = 500, 4  # moves, after which it stops if it would need so many budgets
 _BLAMED = 5
 
 
@@ -61,13 +62,20 @@ def run_hmc(
             rows = _watched(summary)
             shares = rows["ess"].min() / ess, (most_r_hat - 1) / max(rows["r_hat"].max() - 1, 1e-9)
             before, done = done, float(np.nan_to_num(np.min(shares)))
-            wanted = len(sampler.kept) * hmc.LONGEST * np.clip(1.15 / max(done, 0.1) - 1, 0.2, 1.5)
+            wanted = sampler.kept_moves * np.clip(1.15 / max(done, 0.1) - 1, 0.2, 1.5)
             report(max(min(done, 0.999) - before, 0))
+            if (
+                sampler.kept_moves >= _FAIR_TRIAL
+                and sampler.kept_moves > _HOPELESS * budget * shares[0]
+            ):
+                break
     return replace(sample, summary=summary)
 
 
 def checks(model: StockModel, sample: Sample, summary: pd.DataFrame, by: Sampling) -> list[Check]:
     remedy = f"The budget of {by.max_moves:,} moves is spent. Raise --max-moves."
+    if (moves := sample.details["moves"]) < by.max_moves:
+        remedy = f"It stopped at {moves:,} moves, as {by.max_moves:,} would fall far short too."
     own = summary[summary["label"].isin(model.coordinate_names)]
     slow = own[(own["ess"] < by.ess) | (own["r_hat"] > MOST_R_HAT)].nsmallest(_BLAMED, "ess")
     remedy += f" The parameters that mix worst are {', '.join(slow['label'])}." * bool(len(slow))
@@ -123,6 +131,10 @@ class _Sampler:
         self._start_at(Peak(first, unmoved, False, np.zeros(1)))  # a blank, from which to compile
         later = derived.call_for(engine, model), *model.later_calls(engine, "hmc")
         engine.prepare(self._call(0, 1), *self.programs.calls(), *later)
+
+    @property
+    def kept_moves(self) -> int:
+        return len(self.kept) * hmc.LONGEST
 
     def warm_up(self) -> None:
         own = self.programs.model.sampler_peak(self.engine)

@@ -112,8 +112,8 @@ def checks(model: StockModel, sample: Sample) -> list[Check]:
     if is_markov:
         return verdicts
     approximate = (
-        "These results are approximate: Laplace's method, with the estimates corrected for skew. For "
-        "advice, use --method hmc."
+        "These results are approximate: Laplace's method, with the estimates corrected for skew. "
+        "For advice, use --method hmc."
     )
     starts = [mode_run.starts_check(sample)] if model.phases is None else []
     return [Check("approximate", "warn", approximate), *verdicts, *starts]

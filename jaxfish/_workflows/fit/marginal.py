@@ -21,7 +21,7 @@ _AT_ONCE = 16  # gradients, on a CPU
 _MOST_AXES = 960  # of the states' spread
 _MARKOV_STEP, _DENSE_STEP = 0.01, 0.2  # in SDs, to the points of a spread
 _EFFORTS = {
-    (True, 64): Effort(10, 50, 0.01, 1e-4),
+    (True, 64): Effort(10, 50, 0.01, 1e-3),
     (False, 64): Effort(4, 12, 0.3, 0.2),
     (False, 32): Effort(4, 12, 1.0, 0.5),
 }

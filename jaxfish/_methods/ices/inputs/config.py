@@ -108,8 +108,8 @@ class Config:
             )
         if rows and len(rows[0]) > width:
             self._findings.warn(
-                f"{self.at(key, 0)}: its rows have {len(rows[0])} values, of which as in SAM the first "
-                f"{width} are used. Check that it was made for these ages."
+                f"{self.at(key, 0)}: its rows have {len(rows[0])} values, of which as in SAM the "
+                f"first {width} are used. Check that it was made for these ages."
             )
         return self._whole(key, np.reshape([row[:width] for row in rows], (len(rows), width)))
 

@@ -121,9 +121,10 @@ def _head(path: Path) -> list[list[str]]:
 
 
 def _holds_surveys(path: Path) -> bool:
-    *_, name, years, times = [[]] * 5 + _head(path)
+    *_, name, years, times = [list[str]()] * 5 + _head(path)
     numbers = all(re.fullmatch(r"[\d.]+", x) for x in years[:2] + times[:4])
-    return bool(name and not name[0].isdigit() and len(years) > 1 and len(times) > 3 and numbers)
+    named = name and not name[0].isdigit() and path.suffix.lower() != ".cfg"
+    return bool(named and len(years) > 1 and len(times) > 3 and numbers)
 
 
 def _code(path: Path) -> int:

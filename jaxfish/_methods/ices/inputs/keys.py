@@ -40,8 +40,8 @@ def layout_of(stock: Stock) -> Layout:
     count, size = layout.design.blocks
     if len(used) > _MOST_FIXED or count * size**2 * (len(used) + 20) > _MOST_CELLS * 10:
         raise InputError(
-            f"{stock.folder}: {len(used)} parameters, {len(stock.years)} years and {len(stock.ages)} "
-            "ages are more than jaxfish can hold. Couple some of them."
+            f"{stock.folder}: {len(used)} parameters, {len(stock.years)} years and "
+            f"{len(stock.ages)} ages are more than jaxfish can hold. Couple some of them."
         )
     return layout
 

@@ -104,13 +104,13 @@ class Lines:
                 )
             if len(row) != len(rows[0]):
                 raise self.wrong(
-                    f"this row has {len(row)} numbers, and line {lines[0]} has {len(rows[0])}. Write "
-                    "-1 or NA in a gap."
+                    f"this row has {len(row)} numbers, and line {lines[0]} has {len(rows[0])}. "
+                    "Write -1 or NA in a gap."
                 )
         if more := len(rows[0]) - width:
             self.findings.note(
-                f"{self.name}, line {lines[0]}: {what} has {more} more column{'s' * (more > 1)} than "
-                "its ages, which as in SAM are not used."
+                f"{self.name}, line {lines[0]}: {what} has {more} more column{'s' * (more > 1)} "
+                "than its ages, which as in SAM are not used."
             )
         return np.array(rows)[:, :width], np.array(lines)
 
@@ -173,8 +173,8 @@ def read_surveys(path: Path, findings: Findings) -> list[Survey]:
             )
         ):
             raise lines.wrong(
-                f"an effort of {effort[bad[0], 0]:g} gives no index. For a gap, write an effort of 1 "
-                "and values of -1.",
+                f"an effort of {effort[bad[0], 0]:g} gives no index. For a gap, write an effort of "
+                "1 and values of -1.",
                 places[bad[0]],
             )
         rates = values / np.where(effort > 0, effort, np.nan)
