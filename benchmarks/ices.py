@@ -16,7 +16,12 @@ from benchmarks.common import (
     run_jaxfish,
     timed,
 )
-from jaxfish._runtime.engine import cores
+from jaxfish._methods.ices.api import model_of
+from jaxfish._runtime.engine import Engine, cores
+from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.fit.laplace_run import Marginal
+from jaxfish._workflows.fit.mode_run import standard_errors
+from jaxfish._workflows.fit.settings import Sampling
 from scripts import ices_example
 from scripts.validate_ices import FIT, LIMITS, gaps, in_sam
 
@@ -39,17 +44,21 @@ def warm(function: Any, repeats: int = 3) -> tuple[Any, float]:
     return timed(function, repeats)
 
 
+def estimates_alone(folder: Path) -> np.ndarray:
+    own = Marginal(Engine(), model_of(folder, Sampling(), 64, Findings())[0])
+    yearly = own.sample(*own.fitted()[:2], {}).status.yearly()
+    return np.array([standard_errors(yearly[name][0]) for name in ("ssb", "f", "recruits")])
+
+
 def one_fit(folder: Path) -> dict[str, float]:
-    """Ours has every standard table, and 2,048 draws."""
+    """Up to the standard errors of SSB, F and recruits, and then with all our tables as well."""
     require_r_package("stockassessment")
     (fit, seconds), theirs = warm(partial(jaxfish.fit, folder)), in_sam(folder, PLAIN_FIT)
+    alone = warm(partial(estimates_alone, folder))[1]
     for name, gap in gaps(fit, theirs).items():
         require_agreement(gap, 0, LIMITS[name] / 5)
-    return {
-        "speedup": theirs["took"][0] / seconds,
-        "seconds": seconds,
-        "peer_seconds": theirs["took"][0],
-    }
+    took = theirs["took"][0]
+    return {"speedup": took / alone, "seconds": alone, "with_tables": seconds, "peer_seconds": took}
 
 
 def refits(folder: Path, count: int) -> dict[str, float]:
@@ -57,8 +66,8 @@ def refits(folder: Path, count: int) -> dict[str, float]:
     require_r_package("stockassessment")
     with tempfile.TemporaryDirectory() as out:
         jaxfish.fit(folder).save(out, report=False)
-        study = partial(jaxfish.study, {"self_test": out}, model=str(folder))
-        study(replicates=2)
+        study = partial(jaxfish.study, {"self_test": out}, model=str(folder), batch_size=4)
+        study(replicates=8)
         result, seconds = timed(partial(study, replicates=count))
     theirs = in_sam(folder, REFITS.replace("COUNT", str(count)).replace("CORES", str(cores())))
     ours = result.tables["replicates"]

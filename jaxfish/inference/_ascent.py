@@ -58,11 +58,12 @@ def climb(
     passes: ArrayLike,
     level: ArrayLike | Callable[[Point], Bool[Array, ""]],
     longest: float = _LONGEST_STEP,
+    memory: int = _MEMORY,
 ) -> tuple[Point, PyTree]:
     """``ascend``, where each evaluation starts from what that of the best point so far left."""
     import optax  # here, so that a stored program does not wait for it
 
-    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    lbfgs = optax.scale_by_lbfgs(memory)
     each = jax.vmap if starts.ndim > 1 else lambda function: function
 
     def first(x: Array) -> _Search:

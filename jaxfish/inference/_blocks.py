@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 States = Float[Array, "block state"]
 Squares = Float[Array, "block state state"]
@@ -38,6 +38,22 @@ class Factor(NamedTuple):
     def spread(self, z: Float[Array, "block state *many"]) -> Float[Array, "block state *many"]:
         """From standard normals to draws."""
         return self._backwards(jnp.einsum("tij,tj...->ti...", self.root, z))
+
+    def sketch(self, key: PRNGKeyArray, axes: int) -> Float[Array, "block state axis"]:
+        """A root of the inverse with few columns, which is exact within the band.
+
+        Beyond that its correlations have the error of so many draws.
+        """
+
+        def back(later: Array, own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            basis = jnp.linalg.qr(jnp.vstack([later, own[2]]).T)[0]
+            x = own[0] @ basis[:, len(later) :].T - own[1] @ later
+            return x, x
+
+        noise = jax.random.normal(
+            key, (len(self.root) + 1, self.root.shape[1], axes), self.root.dtype
+        )
+        return lax.scan(back, noise[0], (self.root, self.gain, noise[1:]), reverse=True)[1]
 
     def solve(self, y: States) -> States:
         def forwards(passed: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:

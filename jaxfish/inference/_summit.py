@@ -13,6 +13,7 @@ Evaluate = Callable[[Float[Array, " fixed"], PyTree], tuple[Point, PyTree]]
 
 _LEAST_CURVATURE = 1e-3  # in the frame so far, below which the next Hessian has to confirm it
 _LONGEST_STEP = 10.0
+_MOST_MEMORY = 60  # of L-BFGS, which costs nothing beside an evaluation
 _CLOSER = 6  # how much more level a climb tries to end than it has to
 
 
@@ -59,6 +60,7 @@ def maximized(evaluate: Evaluate, start: Summit, effort: Effort) -> Summit:
             jnp.where(climbs, effort.passes, 1),
             effort.level / _CLOSER,
             _LONGEST_STEP,
+            min(2 * size, _MOST_MEMORY),
         )
         slope = jnp.where(jnp.isfinite(end.log_density), end.gradient, jnp.nan)
         now = chosen(climbs, now._replace(point=point, effects=effects), now)

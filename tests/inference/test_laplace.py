@@ -122,13 +122,16 @@ def test_the_blocks_do_what_a_dense_matrix_does(count):
     def every(y):
         own = _blocks.factored(_blocks.curvature(lambda x: -x.ravel() @ matrix @ x.ravel() / 2, y))
         spread = own.spread(jnp.eye(size).reshape(count, 3, size)).reshape(size, size)
-        return own.solve(y), own.log_volume(), spread @ spread.T, own.inverse()
+        few = own.sketch(jax.random.key(0), 7).reshape(size, 7)
+        return own.solve(y), own.log_volume(), spread @ spread.T, few @ few.T, own.inverse()
 
-    solved, volume, covariance, band = jax.jit(every)(y)
+    solved, volume, covariance, sketched, band = jax.jit(every)(y)
     inverse = np.linalg.inv(matrix).reshape(count, 3, count, 3)
     np.testing.assert_allclose(solved.ravel(), np.linalg.solve(matrix, y.ravel()))
     assert volume == pytest.approx(-0.5 * np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(covariance, inverse.reshape(size, size), atol=1e-12)
+    near = abs(rows[:, None] - rows) < 2
+    np.testing.assert_allclose(sketched[near], covariance[near], atol=1e-12)
     for k in range(count):
         np.testing.assert_allclose(band.diagonal[k], inverse[k, :, k], atol=1e-12)
         np.testing.assert_allclose(

@@ -28,7 +28,6 @@ from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._ascent import Point
 
-_FIRST_SCALE = 0.1  # of a fixed effect
 _CORNERS = 0.1, 0.02
 _RECENT_RECRUITS = 10  # years, whose level a forecast keeps if recruits walk at random
 
@@ -136,7 +135,7 @@ class IcesModel(StockModel):
 
     def first_target(self) -> Target:
         center = np.append(self.start.fixed, self.start.states)
-        frame = _FIRST_SCALE * np.eye(self.design.fixed)
+        frame = assembly.first_frame(self.design, self.data, self.start)
         return Target._make([self.data, center, frame, 0 * center, np.float64(1)])
 
     def first_states(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -18,10 +19,10 @@ from jaxfish.inference._expansion import Expansion, Spread
 from jaxfish.inference._summit import Effort, Summit, maximized
 
 _AT_ONCE = 16  # gradients, on a CPU
-_MOST_AXES = 960  # of the states' spread
+_AXES = 200  # of the states' spread
 _MARKOV_STEP, _DENSE_STEP = 0.01, 0.2  # in SDs, to the points of a spread
 _EFFORTS = {
-    (True, 64): Effort(10, 50, 0.01, 1e-3),
+    (True, 64): Effort(10, 100, 0.01, 1e-3),
     (False, 64): Effort(4, 12, 0.3, 0.2),
     (False, 32): Effort(4, 12, 1.0, 0.5),
 }
@@ -66,7 +67,7 @@ def dense(
 def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
     """Of the positions. A Markov model's estimate is its mode, as in SAM, and not its mean.
 
-    So that its cost is linear in years, blocks that are far apart share an axis.
+    So that its cost is linear in years, its states have a sketch in place of a whole root.
     """
     if not isinstance(form, MarkovForm):
         return _expansion.spread_of(top.effects, integral.outer, top.frame, _DENSE_STEP)
@@ -74,9 +75,8 @@ def spread(integral: Integral, top: Summit, *, form: Form) -> Spread:
     directions, sds, _ = jnp.linalg.svd(top.frame)
     short = directions * jnp.minimum(sds, 1)  # so that a step is small where the data say nothing
     moved = _marginal.response(partial(form.joint, integral.data), fixed, top.effects) @ short
-    axes = min(max(_MOST_AXES // states.shape[1], 8) * states.shape[1], states.size)
-    noise = jnp.arange(states.size).reshape(*states.shape, 1) % axes == jnp.arange(axes)
-    rows = jnp.concatenate([moved, factor.spread(noise.astype(fixed.dtype))], -1)
+    axes = max(_AXES, 3 * states.shape[1])
+    rows = jnp.concatenate([moved, factor.sketch(jax.random.key(0), axes)], -1)
     frame = jnp.vstack([jnp.pad(short, ((0, 0), (0, axes))), rows.reshape(states.size, -1)])
     center, stretch = jnp.append(fixed, states), jnp.maximum(jnp.pad(sds, (0, axes)), 1)
     return Spread(center, frame, 0 * center, 0 * frame[0], _MARKOV_STEP, stretch)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, PyTree
+from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
 from jaxfish._io.checklist import Check, rounded, warn_if
@@ -66,8 +67,7 @@ def linearized(
 def _standard_noise(seed: int, size: int) -> np.ndarray:
     """With exactly unit covariance, so that a standard error has no Monte Carlo error."""
     noise = np.random.default_rng(seed).normal(size=(max(_PAIRS, size + size // 4), size))
-    left, _, right = np.linalg.svd(noise, full_matrices=False)
-    return np.sqrt(len(noise)) * left @ right
+    return solve_triangular(np.linalg.cholesky(noise.T @ noise / len(noise)), noise.T, lower=True).T
 
 
 def _by_delta_method(

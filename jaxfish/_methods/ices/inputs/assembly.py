@@ -12,6 +12,7 @@ from jaxfish._methods.ices.inputs.keys import Layout
 from jaxfish._methods.ices.inputs.stock import Stock
 
 _FIRST_F = 0.3
+_FIRST_SCALE = 0.1  # of a fixed effect
 # Each group's first value, and the mean and SD of its prior under HMC. None is the first value.
 _VARIANCE = -0.7, -1.2, 1.0
 _GROUPS: dict[str, tuple[float, float | None, float]] = {
@@ -129,6 +130,23 @@ def start_of(stock: Stock, layout: Layout) -> Start:
     priors = np.array(means, float), np.array([_GROUPS[x][2] for x in groups], float) ** -2
     first = by_state[:, 0], np.where(np.arange(design.width) < design.ages, *_FIRST_STATES) ** -2
     return Start(fixed[:-1], states, Normal._make(priors), Normal._make(first))
+
+
+def first_frame(design: Design, data: Data, start: Start) -> np.ndarray:
+    """A guess at a root of the covariance. A power is offset by its intercept."""
+    frame = _FIRST_SCALE * np.eye(design.fixed + 1)
+    for fleet, cells in zip(design.fleets, data.cells, strict=True):
+        logs = np.sum(cells.logs, 1) / np.maximum(np.sum(cells.seen, 1), 1)
+        for own, intercept, level in (
+            (
+                fleet.power,
+                fleet.catchability,
+                logs - np.append(start.fixed, 0)[list(fleet.catchability)],
+            ),
+            (fleet.link, fleet.sd, logs),
+        ):
+            frame[intercept, own] = -_FIRST_SCALE * level
+    return frame[:-1, :-1]
 
 
 def _logs(stock: Stock, fleet: int) -> np.ndarray:
