@@ -70,9 +70,10 @@ def _each(path: Path, fit: Any, errors: pd.Series, seen: Any, advice: Any) -> It
 def by_ssra(config: dict[str, Any], method: str = "mode") -> tuple[float, float]:
     """From a fit of its own: next year's depletion, and the catch at Fmsy.
 
-    Next year's recruits are drawn, and so are not quite the refit's median ones.
+    They are the mode's, or else medians. Next year's recruits are drawn,
+    and so are not quite the refit's median ones.
     """
     fit = jaxfish.ssra(config, method=method)
-    fit = replace(fit, posterior=fit.posterior.isel(draw=[0]))
+    fit = replace(fit, posterior=fit.posterior.isel(draw=[0])) if method == "mode" else fit
     advice = jaxfish.advise(fit, years=1).tables["advice"].set_index(["quantity", "basis"])["value"]
     return advice["depletion", ""], advice["ofl", "msy"]

@@ -49,6 +49,14 @@ def test_the_example_converges_on_its_truth(result, out):
         assert (out / "figures" / f"{name}.svg").exists()
 
 
+def test_chains_that_would_need_many_budgets_stop_early(out, monkeypatch):
+    monkeypatch.chdir(FOLDER)
+    monkeypatch.setattr(hmc_run, "_HOPELESS", 0.01)
+    fit = jaxfish.ssra("assess.toml", ess=2400, max_moves=2000)
+    assert fit.run["sampler"]["moves"] == 600 and not fit.converged
+    assert "stopped at 600 moves" in check(fit, "ess").message
+
+
 def values_of(draw):
     """As the reference takes them."""
     values = {name: draw[name].to_numpy() for name in ("innovation", "initial_innovation")}

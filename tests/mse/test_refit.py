@@ -19,8 +19,10 @@ def test_each_refit_is_the_fit_of_that_futures_data(fit, method):
     config = {"fit": fit, "years": 9, "procedures": {"a": keys}}
     found = mse_refits.recorded(ASSESSMENT / "base" / "ssra.toml", config, 4)
     assert len({one.catch for one in found}) == 1 + 2 * 4  # at first, all have the real data
+    # A refit corrects one point, where a fit takes the medians of its draws.
+    tolerance = 0.01 if method == "mode" else 0.025
     for one in found[-4:]:
-        np.testing.assert_allclose(one[1:], mse_refits.by_ssra(one.config, method), rtol=0.01)
+        np.testing.assert_allclose(one[1:], mse_refits.by_ssra(one.config, method), rtol=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -138,7 +138,8 @@ def test_feedback_is_a_change_of_variables_that_keeps_volume(tmp_path):
 
     @partial(jax.jit, compiler_options=ONCE)
     def run(gains, position):
-        draw, sites = traced(model.form.at_position, data._replace(gains=gains), position)
+        whole = jax.tree.map(jax.numpy.asarray, data._replace(gains=gains))
+        draw, sites = traced(model.form.at_position, whole, position)
         share = (draw.values[own.indices] - own.low) / (own.high - own.low)
         plain = jax.scipy.special.logit(share) - own.location
         return plain, sum(log_terms(sites).values()) + draw.log_jacobian, draw.history.years.ssb

@@ -36,6 +36,7 @@ from jaxfish._workflows.fit.programs import LEVEL
 from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.state import State, last_state, yield_at_msy
 from jaxfish.dynamics import History
+from jaxfish.dynamics._population import a_year_older
 from jaxfish.inference._ascent import ascend, chosen
 from jaxfish.inference._summit import Summit
 from jaxfish.management import Seen
@@ -131,21 +132,26 @@ class Refit:
             return jax.tree.map(jnp.log, _sizes(last_state(history)))
 
         near = lax.map(logs, spread.points(), batch_size=2)
-        sizes = jax.tree.map(lambda x: jnp.exp(spread.summarized(x)[0]), near)
+        *sizes, _ = jax.tree.map(lambda x: jnp.exp(spread.summarized(x)[0]), near)
+        # The median of a bounded parameter is its value at the mean of its coordinate.
+        sizes.append(jnp.exp(spread._replace(bends=0 * spread.bends).summarized(near[-1])[0]))
         return effects.center, jnp.isfinite(point.log_density), sizes
 
     def _assessed(self, history: History, sizes: PyTree, last_advice: Array) -> Assessed:
         """Through the years of the lag it takes the last advice, with median recruits."""
         now = last_state(history)
         if sizes is not None:
-            r0, ssb0, steepness = sizes[1:]
+            population, spawners, r0, ssb0, steepness = sizes
             steepness = (
                 steepness if now.stock.recruitment == "ricker" else jnp.minimum(steepness, 1)
             )
             history = replace(
                 history, stock=replace(history.stock, r0=r0, ssb0=ssb0, steepness=steepness)
             )
-            now = last_state(history)._replace(population=sizes[0])
+            # A sum of median year classes is less than the median of their sum.
+            now = last_state(history)._replace(population=population)
+            survivors = population.survivors * spawners / _sizes(now)[1]
+            now = now._replace(population=population._replace(survivors=survivors))
         best = yield_at_msy(history)
         zero = jnp.zeros_like(last_advice)
         max_f = jnp.asarray(history.max_f)
@@ -172,7 +178,10 @@ class Refit:
 
 
 def _sizes(state: State) -> PyTree:
-    return state.population, state.stock.r0, state.stock.ssb0, state.stock.steepness
+    """The second is next year's SSB, without its recruits."""
+    stock, older = state.stock, a_year_older(state.population.survivors, 0 * state.stock.r0)
+    spawners = jnp.sum(older * stock.biology.spawning_output)
+    return state.population, spawners, stock.r0, stock.ssb0, stock.steepness
 
 
 def extended(problem: Problem, monitoring: Monitoring) -> Problem:

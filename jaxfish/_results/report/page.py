@@ -109,9 +109,9 @@ def _plates(result: Record) -> Plates:
         }
         return result.tables if command == stage else own
 
+    yield from state_space.plates(result)
     if "inputs/catch" in result.tables:
         yield from stock_figures.stock(result)
-    yield from state_space.plates(result)
     yield from review_figures.plates(result)
     for method in _WITH_FIGURES:
         if own := of_stage(method):

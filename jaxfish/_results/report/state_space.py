@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfish._io.record import Record
 from jaxfish._results.report.drawing import (
+    BAND,
     BLUE,
     GREY,
     ORANGE,
@@ -25,6 +26,8 @@ _ERROR = 0.005  # of a median of the forecast, as a share of it
 
 
 def plates(result: Record) -> Plates:
+    if "ices" in result.run:
+        yield _overview(result)
     if (residuals := result.tables.get("residuals_at_age")) is not None:
         yield _residuals(residuals)
     if (comparison := result.tables.get("laplace_comparison")) is not None:
@@ -47,6 +50,20 @@ def options(result: Record) -> pd.DataFrame:
         f"Chance of SSB below Blim in {year + 1}": rows["p_below_b_lim"].map(percent),
     }
     return pd.DataFrame(cells)
+
+
+def _overview(result: Record) -> Plate:
+    names, words = ("catch", "recruits", "f", "ssb"), Words(result)
+    rows, (figure, all_axes) = result.summary[result.summary["quantity"].isin(names)], panels(4)
+    points = result.tables.get("reference_points", pd.DataFrame(columns=["quantity", "value"]))
+    lines = points.set_index("quantity")["value"].rename({"f_msy": "f", "b_lim": "ssb"})
+    for axes, name in zip(all_axes, names, strict=True):
+        band(axes, rows[rows["quantity"] == name])
+        by_year(axes, words(name), line=lines.get(name))
+    caption = "Estimates and 95% intervals." + " The dashed lines are Fmsy and Blim." * bool(
+        len(lines)
+    )
+    return Plate("overview", caption, figure, rows[BAND])
 
 
 def _residuals(table: pd.DataFrame) -> Plate:

@@ -61,8 +61,9 @@ def leading(result: Record) -> Iterator[Table]:
         points = _worded(result.tables["reference_points"], Words(result))
         yield Table("Their reference points", "reference_points", points)
     if "projections" in result.tables:
-        yield _decisions(result)
-        yield _advice(result)
+        if "ices" not in result.run:  # whose advice is its catch options
+            yield _decisions(result)
+            yield _advice(result)
         yield Table("What the advice assumes", "run", assumptions(result), 2)
     if len(fleets := _by_fleet(result)) > 1:
         title = "The acceptable catch by fleet"
