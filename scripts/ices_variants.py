@@ -50,6 +50,8 @@ VARIANTS: dict[str, dict[str, str] | None] = {
     "mean_f": {"stockRecruitmentModelCode": "64", "keyBiomassTreat": "-1 -1 -1 10"},
     **{f"curve_{x}": {"stockRecruitmentModelCode": str(x)} for x in (61, 63, 66, 67)},
 }
+# The example's index is too unlike these to be fitted as one, so only their densities are compared.
+UNFITTED = {f"treat_{x}": {"keyBiomassTreat": f"-1 -1 -1 {x}"} for x in (3, 4)}
 
 
 def edited(folder: Path, keys: dict[str, str] | None) -> Path:

@@ -16,7 +16,7 @@ import jaxfish
 from jaxfish._methods.ices.inputs.stock import read_stock
 from jaxfish._methods.ices.stock_model import IcesModel
 from jaxfish._runtime.errors import Findings
-from scripts.ices_variants import VARIANTS, edited
+from scripts.ices_variants import UNFITTED, VARIANTS, edited
 
 LIMITS = {"objective": 0.01, "estimates": 0.005, "errors": 0.02}
 # It leaves the folder's model in data, conf and fit.
@@ -100,7 +100,7 @@ def joint_in_sam(folder: Path) -> float:
 def main() -> int:
     jaxfish.enable_cache()
     if sys.argv[1:] == ["--joint"]:
-        for name, keys in VARIANTS.items():
+        for name, keys in (VARIANTS | UNFITTED).items():
             with tempfile.TemporaryDirectory() as scratch:
                 print(f'"{name}": {joint_in_sam(edited(Path(scratch), keys)):.4f},')
         return 0

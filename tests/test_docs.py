@@ -3,6 +3,7 @@
 import re
 import tomllib
 
+import numpy as np
 import pytest
 
 import jaxfish
@@ -50,7 +51,8 @@ def test_the_settings_of_a_stock_synthesis_model_are_valid():
 def test_the_laplace_snippet_runs():
     names = {}
     exec(*blocks("laplace.md", "python"), names)
-    assert names["fit"].converged and 1 < names["error"] < 2  # a count of 4 alone would give 2
+    alone = np.exp(names["fit"].values["level"][-1] / 2)  # the SE of one Poisson count at that rate
+    assert names["fit"].converged and alone / 2 < names["error"] < alone
 
 
 def test_the_study_snippet_runs():

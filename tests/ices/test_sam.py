@@ -15,7 +15,7 @@ from jaxfish._methods.ices.stock_model import IcesModel
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows.sites import log_joint, traced
 from scripts.ices_example import EXAMPLE
-from scripts.ices_variants import VARIANTS, edited
+from scripts.ices_variants import UNFITTED, VARIANTS, edited
 from scripts.validate_ices import LIMITS, gaps, uneven_values
 from tests.helpers import check, row
 
@@ -35,6 +35,8 @@ JOINT = {
     "curve_63": 502.2268,
     "curve_66": 501.1495,
     "curve_67": 511.5453,
+    "treat_3": 12261.0425,
+    "treat_4": 12261.0425,
 }
 OBJECTIVES = {
     "north_sea_cod": 145.5167,
@@ -59,9 +61,9 @@ def fit(assessed):
     return assessed[0]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", JOINT)
 def test_each_option_has_sams_density(name, tmp_path):
-    model = model_in(edited(tmp_path, VARIANTS[name]))
+    model = model_in(edited(tmp_path, (VARIANTS | UNFITTED)[name]))
 
     def density(values):
         return log_joint(traced(model.form.at_values, model.data, values)[1])

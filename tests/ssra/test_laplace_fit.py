@@ -5,6 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -82,6 +83,27 @@ def test_a_years_error_in_survival_moves_every_older_age_alike():
     errors = np.log(numbers[1:, 1:-1] / (numbers * np.exp(-history.years.z))[:-1, :-2])[..., 0]
     np.testing.assert_allclose(errors.T, 0.2 * position[3:8] + 0 * errors.T, atol=1e-6)
     assert abs(gap) < 1e-8 and history.survival_sd.tolist() == [[0.2]] * numbers.shape[1]
+
+
+@pytest.mark.long
+def test_a_profile_and_a_source_left_out_are_fits_of_their_own():
+    config = small_config()
+    survey = config["data"]["indices"]
+    both = config | {
+        "data": config["data"]
+        | {"indices": pd.concat([survey, survey.assign(index="flat", value=1.0)])}
+    }
+    keys = {"peels": 0, "profile_values": {"r0": [900, 1500]}}
+    tables = jaxfish.assess(
+        both | {"sampling": {"method": "laplace"}, "diagnostics": keys, "advice": False}
+    ).tables
+    found = tables["leave_one_out"].set_index(["left_out", "quantity", "year"])["value"]
+    alone = row(jaxfish.ssra(config, method="laplace"), "depletion", 2014)["mode"]
+    assert found["flat index", "depletion", 2014] == pytest.approx(alone, rel=0.01)
+    held = jaxfish.ssra(both | {"priors": both["priors"] | {"r0": 900}}, method="laplace")
+    point = tables["profiles"].query("parameter == 'r0' and value == 900").iloc[0]
+    assert point["depletion"] == pytest.approx(row(held, "depletion", 2014)["mode"], rel=0.01)
+    assert tables["profiles"]["converged"].all()
 
 
 @pytest.mark.long

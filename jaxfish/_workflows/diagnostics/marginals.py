@@ -1,6 +1,7 @@
 """Variants of one model by Laplace's method, each from the summit of the model itself."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import jax
 import numpy as np
@@ -25,7 +26,7 @@ def fitter(engine: Engine, model: StockModel, method: str) -> Modes:
 
 
 class OfEffects(Modes):
-    """Joint modes, at the variances of the whole model, find where each variant's search starts."""
+    """Joint modes find where each variant's search starts."""
 
     name = "By Laplace's method, the"
 
@@ -36,12 +37,16 @@ class OfEffects(Modes):
         self.top = self.marginal.summit(self.integral, start)
         self.base = self.base._replace(jacobian=np.float64(1))  # type: ignore[arg-type]
 
-    def finished(self, variants: Sequence[Variant], modes: Sequence[Mode]) -> list[Mode]:
+    def finished(
+        self, variants: Sequence[Variant], modes: Sequence[Mode], idle: Sequence[int | None] = ()
+    ) -> list[Mode]:
         with activity("maximizing marginal likelihoods"):
-            return self.engine.map(lambda x: self._one(*x), list(zip(variants, modes, strict=True)))
+            return self.engine.map(
+                lambda x: self._one(*x), list(zip_longest(variants, modes, idle))
+            )
 
-    def _one(self, variant: Variant, mode: Mode) -> Mode:
-        held = np.asarray(variant.held) * (np.asarray(variant.held) != self.base.held)
+    def _one(self, variant: Variant, mode: Mode, idle: int | None) -> Mode:
+        held = 1.0 * (np.arange(len(variant.held)) == idle)  # and not the variances, as for a mode
         integral = self.integral._replace(data=variant.data, held=held)  # type: ignore[arg-type]
         top = self.marginal.summit(
             integral, self._start(mode), self.marginal.effort._replace(rounds=0)

@@ -91,8 +91,10 @@ class Modes:
         with activity("finding modes"):
             return [x for some in engine.map(run, range(0, len(work), self.lanes)) for x in some]
 
-    def finished(self, variants: Sequence[Variant], modes: Sequence[Mode]) -> list[Mode]:
-        """The estimates, from the best of each variant's modes."""
+    def finished(
+        self, variants: Sequence[Variant], modes: Sequence[Mode], idle: Sequence[int | None] = ()
+    ) -> list[Mode]:
+        """The estimates, from each variant's best mode. Each may have an ``idle`` coordinate."""
         return list(modes)
 
     def restarts(self) -> PyTree:

@@ -31,7 +31,8 @@ def profiles(
         beside = np.clip(np.arange(len(points)) + side, 0, len(points) - 1)
         starts = [best[j if points[j][0] == points[k][0] else k] for k, j in enumerate(beside)]
         best = list(map(better, best, modes.of(variants, [x.end.position for x in starts])))
-    best = modes.finished(variants, best)
+    idle = [modes.model.holding(modes.unchanged.data, *point)[1] for point in points]
+    best = modes.finished(variants, best, idle)
     rows = [
         (*point, source, -float(value), float(mode.yearly["depletion"][-1]), modes.reached(mode))
         for point, mode in zip(points, best, strict=True)
