@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from jaxfish._io.checklist import Check, rounded, untested, warn_if
 from jaxfish._methods.ices import residuals
@@ -146,7 +146,7 @@ def _residual_check(table: pd.DataFrame) -> Check:
     faults = [
         f"{fleet} are {fault.replace('alike', 'opposed') if z < 0 else fault} (z = {rounded(z, 2)})"
         for (fleet, fault), z in scores.items()
-        if 2 * norm.sf(abs(z)) < _LEVEL / len(scores)
+        if 2 * ndtr(-abs(z)) < _LEVEL / len(scores)
     ]
     return warn_if(
         "one_step_ahead",

@@ -130,7 +130,7 @@ class IcesModel(StockModel):
         return range(self.design.fixed)
 
     def later_calls(self, engine: Engine, method: str) -> list[partial[Any]]:
-        own = Marginal(engine, self.for_laplace()).calls() * (method == "hmc")
+        own = Marginal(engine, self.for_laplace()).calls() if method == "hmc" else []
         return [*own, estimate.call_for(engine, self, method), record.call_for(engine, self)]
 
     def first_target(self) -> Target:
