@@ -31,7 +31,7 @@ from jax.experimental import serialize_executable
 
 from jaxfish._runtime.code import source_digest
 
-_TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "optax", "numpy", "scipy")
+_TRACED_LIBRARIES = ("jax", "jaxlib", "blackjax", "numpyro", "numpy", "scipy")
 _PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 _KEPT_SECONDS = 500 * 24 * 3600  # since a program was last used, so it outlasts a yearly update
 _LEAST_FREE_BYTES = 2**27  # the results may need what is left

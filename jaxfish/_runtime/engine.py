@@ -123,6 +123,10 @@ class Engine:
         """An array with the key of each path."""
         return self._as_keys(np.array(list(map(self._words, paths))))
 
+    def generator(self, *path: int) -> np.random.Generator:
+        """NumPy's, for what is drawn on the host."""
+        return np.random.default_rng(self._words(path))
+
     def cast(self, tree: _T) -> _T:
         """Host arrays, with every floating-point one in the run's precision."""
 
@@ -183,6 +187,20 @@ class Engine:
             result = program(*jax.tree.map(moved, args))
         # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
         return jax.block_until_ready(result) if self.on_cpu else result
+
+    def bound(
+        self, function: Callable[..., _R], first: Any, *like: Any, **static: object
+    ) -> Callable[..., _R]:
+        """For many quick calls from this thread, with the same first argument. None waits."""
+        program = self.compile(function, first, *like, **static)
+        with self.settings():
+            placed = jax.device_put(first, self._device)
+
+        def run(*rest: Any) -> _R:
+            with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):
+                return program(placed, *rest)  # type: ignore[no-any-return]
+
+        return run
 
     def call(self, function: Callable[..., _R], *args: Any, **static: object) -> Any:
         """``run``, with the result brought to the host as NumPy arrays."""

@@ -11,7 +11,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxfish._results.result import Result
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Draw, Form, StockModel, Values
-from jaxfish._workflows.fit import hmc_run, marginal, mode_search
+from jaxfish._workflows.fit import marginal, mode_search
+from jaxfish._workflows.fit.chains import MOST_DIVERGENT, first_positions
 from jaxfish._workflows.fit.laplace_run import Marginal
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import limits_of, log_posterior
@@ -30,7 +31,7 @@ _FIRST_LOG_STEP = -3.5  # short, as these chains start under another posterior
 
 @dataclass(frozen=True)
 class SelfTest:
-    """Chains start from the real fit's mode, and then warm up as a fit's do."""
+    """Chains start from the real fit's mode, and warm up within the one program."""
 
     form: Form
     scored: tuple[tuple[str, str], ...]  # each parameter's name for users, and in a ``Draw``
@@ -53,7 +54,7 @@ class SelfTest:
         draws = jnp.where((draws > 0).all((0, 1)), jnp.log(draws), draws)  # tails can be very long
         ess = spread_ess(draws.swapaxes(0, 1).reshape(-1, _BATCH, len(fitted))).min()
         converged = mixed(draws, jnp.array(True)) & (ess >= least_ess)
-        converged &= divergent < hmc_run.MOST_DIVERGENT
+        converged &= divergent < MOST_DIVERGENT
         return {"hmc": recovery(fitted, truth) | {"ess": ess, "converged": converged}}
 
     def filed_under(self, arrays: PyTree) -> PyTree:
@@ -105,11 +106,11 @@ def by_laplace(model: StockModel, values: Values) -> tuple[LaplaceTest, PyTree]:
 
 def self_test(model: StockModel, result: Result) -> tuple[SelfTest, PyTree]:
     peak = mode_search.search(Programs(Engine(), model))
-    chains = hmc_run.first_chains(peak, _CHAINS)
-    tuning = chains.tuning._replace(log_step=0 * chains.tuning.log_step + _FIRST_LOG_STEP)
+    tuning = hmc.first_tuning(float)._replace(log_step=np.float64(_FIRST_LOG_STEP))  # type: ignore[arg-type]
+    chains = hmc.Chains._make([*first_positions(peak, _CHAINS), tuning])
     scored = tuple((name.replace("/", " "), key) for name, key in model.parameter_keys.items())
     filed = model.data, even_sample(model.draw_values(result)), LEAST_ESS
-    return SelfTest(model.form, scored), (peak.target.data, chains._replace(tuning=tuning), *filed)
+    return SelfTest(model.form, scored), (peak.target.data, chains, *filed)
 
 
 def even_sample(values: Values) -> Values:

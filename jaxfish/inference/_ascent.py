@@ -1,8 +1,8 @@
-"""The mode finder: Optax's L-BFGS, with a line search that suits a batch of starts.
+"""The mode finder: L-BFGS, with a line search that suits a batch of starts.
 
-Each pass takes one gradient, and then accepts its step or shortens it. So under ``vmap`` no start
-waits for another's line search. The density is compiled once, where Optax's own line search would
-compile it three times.
+Each pass takes one gradient, and then accepts its step or shortens it. So no start waits for
+another's line search, and the density is compiled once. The memory is in the compact form of Byrd,
+Nocedal and Schnabel (1994), which needs no loop, and is tested equal to Optax's.
 """
 
 from collections.abc import Callable
@@ -10,108 +10,140 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jaxfish.inference._flow import chosen, namespace, while_loop
 
 _MEMORY = 12
 _ENOUGH_RISE = 1e-4  # Armijo's share of what the slope promises
 _LONGEST_STEP = 5.0  # in any one coordinate, if they are about standard normal
 _LEAST_CURVATURE = 0.05  # so a frame grows at most 4.5 times wider with each Hessian
 
+Vectors = Float[Array, "*start coordinate"]
+
 
 class Point(NamedTuple):
-    position: Float[Array, "*start coordinate"]
+    position: Vectors
     log_density: Float[Array, "*start"]
-    gradient: Float[Array, "*start coordinate"]
+    gradient: Vectors
+
+
+class Memory(NamedTuple):
+    """The last steps, and the falls in the gradient over them, scaled so that each product is 1."""
+
+    steps: Float[Array, "*start kept coordinate"]
+    falls: Float[Array, "*start kept coordinate"]
+    inverse: Float[Array, "*start kept kept"]  # of the upper triangle of their products
+
+    @classmethod
+    def blank(cls, like: Vectors, kept: int) -> "Memory":
+        xp, batch = namespace(like), like.shape[:-1]
+        widths = like.shape[-1], like.shape[-1], kept
+        return cls._make(xp.zeros((*batch, kept, width), like.dtype) for width in widths)
+
+    def after(self, step: Vectors, fall: Vectors) -> "Memory":
+        """The oldest pair is forgotten. It is not finite unless the density curves down."""
+        xp = namespace(step)
+        size = xp.sqrt(_dot(step, fall))[..., None]
+        steps, falls = (
+            xp.concatenate([rows[..., 1:, :], (new / size)[..., None, :]], -2)
+            for rows, new in ((self.steps, step), (self.falls, fall))
+        )
+        older = self.inverse[..., 1:, 1:]
+        column = -older @ (steps[..., :-1, :] @ falls[..., -1, :, None])
+        row = xp.concatenate([xp.zeros_like(column[..., 0]), xp.ones_like(size)], -1)[..., None, :]
+        return Memory(steps, falls, xp.concatenate([xp.concatenate([older, column], -1), row], -2))
+
+    def direction(self, gradient: Vectors) -> Vectors:
+        """The gradient, times the inverse Hessian that the memory implies."""
+        (steps, falls, inverse), slope, last = self, gradient[..., None], self.falls[..., -1, :]
+        weights = inverse @ (steps @ slope)
+        rest = (slope - falls.mT @ weights) / _dot(last, last)[..., None, None]
+        return (rest + steps.mT @ (inverse.mT @ (weights - falls @ rest)))[..., 0]
 
 
 class _Search(NamedTuple):
     here: Point
-    direction: Float[Array, " coordinate"]
-    length: Float[Array, ""]  # of the next step to try
-    memory: PyTree
+    direction: Vectors
+    length: Float[Array, "*start"]  # of the next step to try
+    memory: Memory
     carried: PyTree
 
 
 def ascend(
     log_density: Callable[[Array], Array],
-    starts: Float[Array, "*start coordinate"],
+    starts: Vectors,
     passes: ArrayLike,
-    level: ArrayLike | Callable[[Point], Bool[Array, ""]],
+    level: ArrayLike | Callable[[Point], Bool[Array, "*start"]],
     longest: float = _LONGEST_STEP,
 ) -> Point:
     """From one start or a batch, until all are ``level``: a test, or else a gradient's length.
 
     One pass only evaluates the starts.
     """
+    one = jax.value_and_grad(log_density)
 
     def evaluate(position: Array, _: None) -> tuple[Point, None]:
-        return Point(position, *jax.value_and_grad(log_density)(position)), None
+        return Point(position, *(jax.vmap(one) if starts.ndim > 1 else one)(position)), None
 
-    return climb(evaluate, starts, None, passes, level, longest)[0]
+    return climb(evaluate, jnp.asarray(starts), None, passes, level, longest)[0]
 
 
 def climb(
     evaluate: Callable[[Array, PyTree], tuple[Point, PyTree]],
-    starts: Float[Array, "*start coordinate"],
+    starts: Vectors,
     carried: PyTree,
     passes: ArrayLike,
-    level: ArrayLike | Callable[[Point], Bool[Array, ""]],
+    level: ArrayLike | Callable[[Point], Bool[Array, "*start"]],
     longest: float = _LONGEST_STEP,
     memory: int = _MEMORY,
 ) -> tuple[Point, PyTree]:
-    """``ascend``, where each evaluation starts from what that of the best point so far left."""
-    import optax  # here, so that a stored program does not wait for it
+    """``ascend``, where each evaluation starts from what that of the best point so far left.
 
-    lbfgs = optax.scale_by_lbfgs(memory)
-    each = jax.vmap if starts.ndim > 1 else lambda function: function
-
-    def first(x: Array) -> _Search:
-        nowhere = Point(x, jnp.asarray(-jnp.inf, x.dtype), jnp.zeros_like(x))
-        return _Search(nowhere, jnp.zeros_like(x), jnp.ones((), x.dtype), lbfgs.init(x), carried)
+    It runs on the host if the ``starts`` are there.
+    """
+    xp, blank = namespace(starts), Memory.blank(starts, memory)
 
     def one_pass(search: _Search) -> _Search:
         here, direction, length, memory, _ = search
-        position = here.position + length * direction
-        trial, left = evaluate(position, search.carried)
-        promised = _ENOUGH_RISE * length * (direction @ here.gradient)
-        better = (trial.log_density - here.log_density >= promised) & jnp.isfinite(
-            trial.gradient
-        ).all()
-        onward, memory = lbfgs.update(-trial.gradient, memory, position)
+        step = length[..., None] * direction
+        trial, left = evaluate(here.position + step, search.carried)
+        promised, slope = _ENOUGH_RISE * _dot(step, here.gradient), _length(trial.gradient)
+        better = trial.log_density - here.log_density >= promised
+        memory = memory.after(step, here.gradient - trial.gradient)
+        onward = memory.direction(trial.gradient)
         # Unless the density curves down, the memory would mislead. It then starts afresh, uphill
         # and twice as far.
-        curves = (direction @ (here.gradient - trial.gradient) > 0) | ~direction.any()
-        sound, slope = curves & (onward @ trial.gradient < 0), jnp.linalg.norm(trial.gradient)
-        reach = jnp.maximum(jnp.minimum(slope, 1), 2 * length * jnp.linalg.norm(direction))
-        uphill = trial.gradient * jnp.where(slope > 0, reach / slope, 0)
-        onward, memory = chosen(sound, (-onward, memory), (uphill, lbfgs.init(position)))
-        reach = jnp.minimum(longest / jnp.abs(onward).max(), 1)
-        moved = _Search(trial, onward, reach, memory, left)
-        return chosen(better, moved, search._replace(length=length / 4))
+        reach = xp.maximum(xp.minimum(slope, 1), 2 * _length(step))
+        uphill = trial.gradient * xp.where(slope > 0, reach / slope, 0)[..., None]
+        onward, memory = chosen(_dot(onward, trial.gradient) > 0, (onward, memory), (uphill, blank))
+        moved = _Search(trial, onward, xp.minimum(longest / abs(onward).max(-1), 1), memory, left)
+        finite = xp.isfinite(trial.gradient).all(-1)
+        return chosen(better & finite, moved, search._replace(length=length / 4))
 
     def climbing(search: _Search) -> Array:
-        done = (
-            level(search.here)
-            if callable(level)
-            else jnp.linalg.norm(search.here.gradient) <= level
-        )
-        return ~done & (search.length > 1e-9)
+        done = level(search.here) if callable(level) else _length(search.here.gradient) <= level
+        return xp.any(~done & (search.length > 1e-9))
 
-    end = lax.while_loop(
-        lambda x: (x[0] == 0) | ((x[0] < passes) & each(climbing)(x[1]).any()),
-        lambda x: (x[0] + 1, each(one_pass)(x[1])),
-        (jnp.int32(0), each(first)(starts)),
+    ones, zeros = xp.ones(starts.shape[:-1], starts.dtype), xp.zeros_like(starts)
+    end = while_loop(
+        lambda x: (x[0] == 0) | ((x[0] < passes) & climbing(x[1])),
+        lambda x: (x[0] + 1, one_pass(x[1])),
+        (xp.int32(0), _Search(Point(starts, -xp.inf * ones, zeros), zeros, ones, blank, carried)),
     )[1]
     return end.here, end.carried
 
 
 def whitening(hessian: Any, least: float = _LEAST_CURVATURE) -> tuple[Any, Any]:
     """A root of the inverse of a negative Hessian, and the least curvature. NumPy's or JAX's."""
-    xp = hessian.__array_namespace__()
+    xp = namespace(hessian)
     values, vectors = xp.linalg.eigh((hessian + hessian.T) / 2)
     return vectors / xp.sqrt(xp.maximum(abs(values), least)) @ vectors.T, values[0]
 
 
-def chosen(condition: Array, then: PyTree, otherwise: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), then, otherwise)
+def _dot(a: Vectors, b: Vectors) -> Float[Array, "*start"]:
+    return (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+
+def _length(x: Vectors) -> Float[Array, "*start"]:
+    return _dot(x, x) ** 0.5

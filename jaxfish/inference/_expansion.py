@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from jaxfish.inference._ascent import Point, ascend
+from jaxfish.inference._flow import cond, inverse_root, namespace, scan
 
 Position = Float[Array, " coordinate"]
 Matrix = Float[Array, "coordinate coordinate"]
@@ -79,40 +79,52 @@ def spread_of(own: Expansion, outer: Any, outer_frame: Any, step: float) -> Spre
     return Spread(own.center, frame, own.shift, 1 - places.sum(0), step)
 
 
+class Density(NamedTuple):
+    """What an expansion asks of a log density."""
+
+    climbed: Callable[[Position, Matrix, int, float], Point]  # from an origin, in a frame
+    gradients: Callable[[Float[Array, "point coordinate"]], Float[Array, "point coordinate"]]
+
+    @classmethod
+    def traced(cls, log_density: Callable[[Position], Array], at_once: int) -> "Density":
+        """For use within a compiled program, which takes so many gradients ``at_once``."""
+
+        def climbed(origin: Position, frame: Matrix, passes: int, level: float) -> Point:
+            return ascend(lambda x: log_density(origin + frame @ x), 0 * origin, passes, level)
+
+        def gradients(points: Array) -> Array:
+            whole = jnp.pad(points, ((0, -len(points) % at_once), (0, 0)), "edge")
+            return lax.map(jax.grad(log_density), whole, batch_size=at_once)[: len(points)]
+
+        return cls(climbed, gradients)
+
+
 def expanded(
-    log_density: Callable[[Position], Array],
-    outer: Int[Array, " outer"],
-    at_once: int,
-    fixed: Float[Array, " outer"],
-    start: Expansion,
+    density: Density, outer: Int[Array, " outer"], fixed: Float[Array, " outer"], start: Expansion
 ) -> tuple[Point, Expansion]:
-    """As ``_marginal.integrated``, but for its constant. It takes so many gradients ``at_once``."""
+    """As ``_marginal.integrated``, but for its constant."""
     size, (level, *steps) = len(start.center), _SIZES[fixed.dtype.name]
     origin = start.center + start.response @ (fixed - start.center[outer])
-    end = ascend(lambda x: log_density(origin + start.frame @ x), 0 * origin, _PASSES, level)
-    center, unit = origin + start.frame @ end.position, jnp.eye(size, dtype=origin.dtype)
+    end, xp = density.climbed(origin, start.frame, _PASSES, level), namespace(origin)
+    center, unit = origin + start.frame @ end.position, xp.eye(size, dtype=origin.dtype)
 
     def sweep(carry: tuple[Matrix, Array], step: Array) -> tuple[tuple[Matrix, Array], Array]:
         """Each gradient at a step along an axis, and last that at the center."""
-        axes = jnp.pad(carry[0].T, ((0, 1 + -(size + 1) % at_once), (0, 0)))
-        slopes = lax.map(jax.grad(log_density), center + step * axes, batch_size=at_once)[
-            : size + 1
-        ]
+        slopes = density.gradients(center + step * xp.pad(carry[0].T, ((0, 1), (0, 0))))
 
         def whitened() -> tuple[Matrix, Array]:
             hessian = (slopes[-1] - slopes[:-1]) @ carry[0] / step + unit[:, outer] @ unit[outer]
-            lower = jnp.linalg.cholesky(hessian)
-            frame = solve_triangular(lower, carry[0].T, lower=True).T
-            return frame, carry[1] - jnp.log(jnp.diagonal(lower)).sum()
+            root = inverse_root(hessian)
+            return carry[0] @ root.T, carry[1] + xp.log(xp.diagonal(root)).sum()
 
-        return lax.cond(step == sizes[0], whitened, lambda: carry), slopes
+        return cond(step == sizes[0], whitened, carry), slopes
 
-    sizes = jnp.array([steps[0] / 2, steps[1], -steps[1]], origin.dtype)
-    (frame, volume), (_, up, down) = lax.scan(sweep, (start.frame, start.log_volume), sizes)
+    sizes = xp.array([steps[0] / 2, steps[1], -steps[1]], origin.dtype)
+    (frame, volume), (_, up, down) = scan(sweep, (xp.asarray(start.frame), start.log_volume), sizes)
     gradient, rest = up[-1], up[-1] @ frame  # the second is the Newton step that is left
-    skew = jnp.sum(up + down - 2 * gradient, 0) / (2 * steps[1] ** 2)
+    skew = xp.sum(up + down - 2 * gradient, 0) / (2 * steps[1] ** 2)
     response = unit[:, outer] + frame @ ((up - down)[:-1, outer] / (2 * steps[1]))
     value = end.log_density + volume + rest @ (rest / 2 + skew @ frame)
-    found = (jnp.linalg.norm(rest) < _UNSETTLED * level) & jnp.isfinite(value)
-    point = Point(fixed, jnp.where(found, value, -jnp.inf), (gradient + skew) @ response)
+    found = (xp.linalg.norm(rest) < _UNSETTLED * level) & xp.isfinite(value)
+    point = Point(fixed, xp.where(found, value, -xp.inf), (gradient + skew) @ response)
     return point, Expansion(center + frame @ rest, frame, response, frame @ (skew @ frame), volume)

@@ -1,8 +1,7 @@
 """BlackJAX's HMC for a few chains in lockstep, in windows that share one warm-up.
 
 All chains take the same random number of leapfrog steps, so none waits for another under ``vmap``.
-``sample`` runs every window in one pure function. A caller that watches the chains calls ``window``
-and ``retune`` itself.
+``sample`` runs every window in one pure function, so it can be mapped over species or replicates.
 """
 
 from collections.abc import Callable
@@ -17,7 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int, PRNGKeyArra
 
 from jaxfish._cpu.noise import normal
 from jaxfish._runtime.forms import by_device
-from jaxfish.inference._ascent import Point, chosen
+from jaxfish.inference._ascent import Point
+from jaxfish.inference._flow import chosen
 from jaxfish.inference._metric import Frame, largest_correlation, refitted
 
 # The transitions of each window. All but the last end with a new metric.

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfish.inference._ascent import Point, chosen
+from jaxfish.inference._ascent import Point
 from jaxfish.inference._blocks import Factor, States, curvature, factored, unit_factor
+from jaxfish.inference._flow import chosen
 
 Fixed = Float[Array, " fixed"]
 Scalar = Float[Array, ""]

@@ -6,14 +6,16 @@ is exact for a normal density, from as many draws as it has coordinates.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfish.inference._ascent import ascend, whitening
+from jaxfish.inference._flow import namespace
 
 _TRUST = 0.1  # the draws that the metric so far is worth, for each dense coordinate
 _PASSES = 12  # uphill, for each Hessian
@@ -31,7 +33,8 @@ class Frame(NamedTuple):
     def outward(self, x: Float[Array, "*many coordinate"]) -> Float[Array, "*many coordinate"]:
         """From coordinates that should be nearly standard normal to a position."""
         head, rest = x[..., : len(self.dense)], x[..., len(self.dense) :]
-        head, rest = head @ self.dense.T, self.scale * rest
+        flat = head.reshape(-1, head.shape[-1]) if isinstance(head, np.ndarray) else head
+        head, rest = (flat @ self.dense.T).reshape(head.shape), self.scale * rest
         return self.center + head.__array_namespace__().concatenate([head, rest], -1)
 
 
@@ -57,37 +60,38 @@ def refitted(
     frame: Frame, x: Array, draws: Rows, gradients: Rows, counted: Float[Array, " row"]
 ) -> tuple[Frame, Array]:
     """The frame that whitens the ``counted`` rows, and the points ``x`` restated in it."""
-    head, trust = len(frame.dense), _TRUST * len(frame.dense)
+    flat = (_centered(rows, counted).reshape(-1, rows.shape[2]) for rows in (draws, gradients))
     count = draws.shape[1] * counted.sum()
+    return whitened(frame, x, next(flat), next(flat), count, _TRUST * len(frame.dense), 1)
 
-    def spread(rows: Rows) -> tuple[Matrix, Array]:
-        flat = _centered(rows, counted).reshape(-1, rows.shape[2]).astype(float)
-        dense = (flat[:, :head].T @ flat[:, :head] + trust * jnp.eye(head)) / (count + trust)
-        return dense, (jnp.sum(flat[:, head:] ** 2, 0) + 1) / (count + 1)
+
+def whitened(
+    frame: Frame, x: Any, draws: Any, gradients: Any, count: Any, trust: float, rest_trust: float
+) -> tuple[Frame, Any]:
+    """The same for ``count`` centered points. The frame so far is worth ``trust`` more of them."""
+    xp, head = namespace(x), len(frame.dense)
+
+    def spread(rows: Any) -> tuple[Matrix, Array]:
+        dense, rest = rows[:, :head].astype(float), rows[:, head:].astype(float)
+        covariance = (dense.T @ dense + trust * xp.eye(head)) / (count + trust)
+        return covariance, ((rest**2).sum(0) + rest_trust) / (count + rest_trust)
 
     (covariance, variance), (precision, steepness) = spread(draws), spread(gradients)
-    root, inverse_root = _powers(precision, 0.5, -0.5)
-    (middle,) = _powers(root @ covariance @ root, 0.5)
-    changes = (
-        *_powers(inverse_root @ middle @ inverse_root, 0.5, -0.5),
-        (variance / steepness) ** 0.25,
-    )
+    root = xp.linalg.cholesky(covariance)
+    values, vectors = xp.linalg.eigh(root.T @ precision @ root)
+    values, axes = xp.maximum(values, 1e-12), root @ vectors
+    changes = axes / values**0.25, precision @ axes / values**0.75, (variance / steepness) ** 0.25
     forward, backward, stretch = (change.astype(x.dtype) for change in changes)
-    restated = jnp.concatenate([x[:, :head] @ backward, x[:, head:] / stretch], 1)
+    restated = xp.concatenate([x[:, :head] @ backward, x[:, head:] / stretch], 1)
     return Frame(frame.center, frame.dense @ forward, frame.scale * stretch), restated
 
 
-def largest_correlation(rows: Rows, counted: Float[Array, " row"]) -> Float[Array, ""]:
+def largest_correlation(rows: Any, counted: Any) -> Any:
     """Between one row and the next, over the coordinates."""
     x = _centered(rows, counted)
-    return jnp.max(jnp.sum(x[1:] * x[:-1], (0, 1)) / jnp.sum(x * x, (0, 1)))
+    return ((x[1:] * x[:-1]).sum((0, 1)) / ((x * x).sum((0, 1)) + 1e-30)).max()
 
 
 def _centered(rows: Rows, counted: Array) -> Rows:
     weights = counted[:, None, None]
-    return (rows - jnp.sum(weights * rows.mean(1, keepdims=True), 0) / counted.sum()) * weights
-
-
-def _powers(matrix: Matrix, *exponents: float) -> list[Matrix]:
-    values, vectors = jnp.linalg.eigh(matrix)
-    return [vectors * jnp.maximum(values, 1e-6) ** x @ vectors.T for x in exponents]
+    return (rows - (weights * rows.mean(1, keepdims=True)).sum(0) / counted.sum()) * weights

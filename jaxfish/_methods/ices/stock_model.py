@@ -136,7 +136,8 @@ class IcesModel(StockModel):
     def first_target(self) -> Target:
         center = np.append(self.start.fixed, self.start.states)
         frame = assembly.first_frame(self.design, self.data, self.start)
-        return Target._make([self.data, center, frame, 0 * center, np.float64(1)])
+        rest = np.ones(self.start.states.size)
+        return Target._make([self.data, center, frame, 0 * center, np.float64(1), rest])
 
     def first_states(self) -> np.ndarray:
         return self.start.states
@@ -186,7 +187,7 @@ class IcesModel(StockModel):
         first = Point._make(
             [np.random.default_rng(engine.seed).normal(size=(8, len(center))), np.zeros(8), None]
         )
-        target = Target._make([data, center, frame, 0 * center, np.float64(1)])
+        target = self.first_target()._replace(data=data, center=center, frame=frame)  # type: ignore[arg-type]
         return Peak(target, first, bool(top.converged), np.zeros(0))
 
     def impossible(self, started: bool) -> InputError:

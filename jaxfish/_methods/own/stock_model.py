@@ -201,7 +201,7 @@ class OwnModel(StockModel):
         for name, row in self._rows.items():  # whichever site sets sigma_r
             steps = np.diff(self.draws.values[name][order])
             held[row] = "sigma_r" not in self.fixed and ((steps >= 0).all() or (steps <= 0).all())
-        return Target._make([self.data, 0 * scale, np.diag(scale), held, np.float64(1)])
+        return Target._make([self.data, 0 * scale, np.diag(scale), held, np.float64(1), None])
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
         """Some of the best draws from the priors."""

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxfish import dynamics
 from jaxfish._cpu import periods
+from jaxfish._cpu.logarithm import log
 from jaxfish._cpu.newton import decay
-from jaxfish._methods.ssra import at_age, trajectory
+from jaxfish._methods.ssra import at_age, trajectory, year_classes
 from jaxfish._methods.ssra.design import ByYear, Data, Design, Parameters
 from jaxfish._methods.ssra.trajectory import Beginning, Normals, Trajectory
 from jaxfish._workflows.contract import Position
@@ -50,18 +51,20 @@ def locate(design: Design, data: Data, position: Position) -> Located:
     assert design.at_age and data.at_age
     scores, initial, recruiting, fishing = jnp.split(position, np.cumsum(sizes(design, data))[:-1])
     parameters, structure = trajectory.parameters_at(design, data, scores), design.at_age
-    first, count = trajectory.begin(design, data, parameters, initial), len(data.years.z)
+    count = len(data.years.z)
     certain = count - len(recruiting)  # the first years, whose recruits have no innovation
+    initial, recruiting, scale = _straightened(design, data, parameters, initial, recruiting)
+    first = trajectory.begin(design, data, parameters, initial)
     fishing = by_year(structure, fishing, count)
 
-    recruits, scale = _recruits(design, data, parameters, first.stock, recruiting)
-    log_f = _usual_log_f(structure, data, first, recruits) + data.at_age.catch_sd * fishing
+    recruits = _recruits(design, data, parameters, first.stock, scale[certain:] * recruiting)
+    log_f = _usual_log_f(design, data, first, recruits) + data.at_age.catch_sd * fishing
     free_f = jnp.where(data.years.catch > 0, jnp.exp(log_f), 0)
     f, log_bending = _bounded(free_f, data.years.f_low, data.years.f_high)
     recruits = jnp.concatenate([_certain_recruits(first, f[:certain]), recruits[certain:]])
     years, deviations = _years(structure, first, recruits, f)
 
-    years, errors, catch_slope = _catch_errors(structure, data, first, years)
+    years, errors, log_catch_slope = _catch_errors(structure, data, first, years)
     errors = by_catch(structure, jnp.where(data.years.catch > 0, errors, fishing))
     innovations, slope = _innovations(design, data, parameters, deviations, recruiting, scale)
     own, catch_sd = jnp.concatenate([scores, initial]), data.at_age.catch_sd + 0 * f
@@ -69,7 +72,7 @@ def locate(design: Design, data: Data, position: Position) -> Located:
         parameters,
         Normals(scores, initial, innovations, errors),
         trajectory.predict(design, data, parameters, first, years, deviations),
-        jnp.sum(jnp.log(slope * catch_slope) + log_bending),
+        jnp.sum(log(slope) + log_catch_slope + log_bending),
         first.gap,
         jnp.concatenate([own, jnp.log(recruits[certain:]), by_catch(structure, log_f)]),
         jnp.concatenate([jnp.ones_like(own), scale[certain:], by_catch(structure, catch_sd)]),
@@ -88,47 +91,74 @@ def by_year(structure: at_age.Structure, values: Float[Array, " catch"], years: 
     return jnp.stack([jnp.pad(x, (first, years - end)) for x, (first, end) in pairs], 1)
 
 
-def _recruits(
-    design: Design, data: Data, parameters: Parameters, stock: dynamics.Stock, coordinates: Array
-) -> tuple[ByYear, ByYear]:
-    """Each year's recruits, and by how much their log moves with its coordinate."""
+def _straightened(
+    design: Design, data: Data, parameters: Parameters, initial: Array, recruiting: Array
+) -> tuple[Array, Array, ByYear]:
+    """Those coordinates, and by how much each year's log recruits move with their own."""
     assert data.centering
-    _, depletion, log_recruits, centered = data.centering
-    certain = len(centered) - len(coordinates)
-    mean, sd = design.deviation_moments(data, parameters, None, data.years)
-    scale = jnp.where(np.arange(len(sd)) >= certain, sd, 1) ** (1 - centered)
+    centered, pooled, sigma_r = (
+        data.centering.centered,
+        data.centering.pooled,
+        parameters["sigma_r"],
+    )
+    if not len(recruiting):
+        return initial, recruiting, jnp.ones_like(centered)
+    certain = len(centered) - len(recruiting)
+    scale = jnp.exp(jnp.log(sigma_r) * (1 - centered) * (np.arange(len(centered)) >= certain))
+    by_birth = jnp.append(initial[::-1], recruiting)
+    scales = jnp.append(jnp.full_like(initial, sigma_r), scale[certain:])
+    moved = year_classes.straightened(by_birth, scales, pooled, sigma_r)
+    return moved[: len(initial)][::-1], moved[len(initial) :], scale
+
+
+def _recruits(
+    design: Design, data: Data, parameters: Parameters, stock: dynamics.Stock, logs: Array
+) -> ByYear:
+    """Each year's, of which the last have these ``logs`` over those of the centering."""
+    assert data.centering
+    _, depletion, log_recruits, centered, *_ = data.centering
+    mean = design.deviation_moments(data, parameters, None, data.years)[0]
     usual = jnp.log(recruits_from(stock, depletion * stock.ssb0)) + mean
     center = centered * log_recruits + (1 - centered) * usual
-    return jnp.exp(center + scale * jnp.pad(coordinates, (certain, 0))), scale
+    return jnp.exp(center + jnp.pad(logs, (len(center) - len(logs), 0)))
 
 
-def _usual_log_f(
-    structure: at_age.Structure, data: Data, first: Beginning, recruits: ByYear
-) -> ByCatch:
+def _usual_log_f(design: Design, data: Data, first: Beginning, recruits: ByYear) -> ByCatch:
     """What would take each catch if earlier F were that of the centering.
 
     That straightens the narrow, curved ridge on which F times biomass is the catch, without the
     instability of solving for it.
     """
-    assert data.centering and first.conditions
-    present, alive = decay(data.centering.f + first.conditions.biology.natural_mortality)
-    numbers = present * numbers_at_age(
-        first.population.survivors, recruits, alive, first.survival_errors
-    )
-    fished, fleets = data.years.catch > 0, data.years.catch.shape[1]
-    exposed = at_age.summed(structure, numbers, first.conditions.counted[:, :fleets])
-    return jnp.where(fished, jnp.log(jnp.where(fished, data.years.catch, 1) / exposed), 0)
+    assert design.at_age and data.centering and first.conditions
+    structure, conditions, fished = design.at_age, first.conditions, data.years.catch > 0
+
+    def taking(f: ByClass) -> ByCatch:
+        z = f + conditions.biology.natural_mortality
+        numbers = numbers_at_age(first.population.survivors, recruits, z, first.survival_errors)
+        counted = conditions.counted[:, : fished.shape[1]]
+        return data.years.catch / at_age.summed(structure, decay(z)[0] * numbers, counted)
+
+    f = taking(data.centering.f)
+    if design.begins != "unfished":  # so its early size, and with it early F, is poorly known
+        f /= jnp.sqrt(1 + (f.sum(1) / data.years.f_high) ** 2)[:, None]
+        following = _f_at_age(structure, first, f) - data.centering.f
+        f = taking(data.centering.f + data.centering.followed * following)
+    return log(jnp.where(fished, f, 1))
+
+
+def _f_at_age(structure: at_age.Structure, first: Beginning, f: ByCatch) -> ByClass:
+    assert first.conditions
+    selectivity = first.conditions.selectivity[:, : f.shape[1]]
+    by_class = selectivity.reshape(*selectivity.shape[:2], -1)
+    return periods.product(structure.periods, f, by_class).reshape(-1, *selectivity.shape[2:])
 
 
 def _years(
     structure: at_age.Structure, first: Beginning, recruits: ByYear, f: ByCatch
 ) -> tuple[dynamics.Year, ByYear]:
     assert first.conditions
-    biology, selectivity = first.conditions.biology, first.conditions.selectivity[:, : f.shape[1]]
-    by_class = periods.product(
-        structure.periods, f, selectivity.reshape(*selectivity.shape[:2], -1)
-    )
-    z: ByClass = biology.natural_mortality + by_class.reshape(-1, *selectivity.shape[2:])
+    biology = first.conditions.biology
+    z = biology.natural_mortality + _f_at_age(structure, first, f)
     return follow_cohorts(
         first.stock, first.population, biology, recruits, f, z, first.survival_errors
     )
@@ -137,7 +167,7 @@ def _years(
 def _catch_errors(
     structure: at_age.Structure, data: Data, first: Beginning, years: dynamics.Year
 ) -> tuple[dynamics.Year, ByCatch, ByYear]:
-    """The years with a catch that is quicker to sum, its errors, and their Jacobian in log F."""
+    """The years with a quicker sum of the catch, its errors, and their log Jacobian in log F."""
     assert data.at_age and first.conditions
     fished, fleets = data.years.catch > 0, years.f.shape[1]
     counted, selectivity = (
@@ -150,8 +180,8 @@ def _catch_errors(
     lost = years.numbers * (present - alive) / years.z
     overlap = at_age.summed(structure, lost, counted[:, :, None] * selectivity[:, None])
     competition = jnp.moveaxis(overlap, 0, -1) * years.f.T * (fished / exposed).T[:, None]
-    errors = jnp.log(ratio) / data.at_age.catch_sd
-    return years._replace(catch=years.f * exposed), errors, _determinant(competition)
+    errors = log(ratio) / data.at_age.catch_sd
+    return years._replace(catch=years.f * exposed), errors, _log_determinant(competition)
 
 
 def _innovations(
@@ -197,11 +227,26 @@ def _bounded(f: ByCatch, low: ByYear, high: ByYear) -> tuple[ByCatch, ByYear]:
     return f * ((low + above) / whole)[:, None], log_slope
 
 
-def _determinant(competition: Float[Array, "fleet fleet year"]) -> ByYear:
-    """That of d(log catch) / d(log F), an M-matrix, which needs no pivoting."""
-    matrix = jnp.eye(len(competition), dtype=competition.dtype)[..., None] - competition
+@jax.custom_jvp
+def _log_determinant(competition: Float[Array, "fleet fleet year"]) -> ByYear:
+    """That of d(log catch) / d(log F)."""
+    return _eliminated(competition)[0]
+
+
+@_log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, inverse = _eliminated(*primals)
+    return value, -jnp.sum(inverse.swapaxes(0, 1) * tangents[0], (0, 1))
+
+
+def _eliminated(competition: Float[Array, "fleet fleet year"]) -> tuple[ByYear, Array]:
+    """With the inverse, by Gauss and Jordan. An M-matrix needs no pivoting."""
+    fleets = np.arange(len(competition))
+    matrix = np.eye(len(fleets), dtype=competition.dtype)[..., None] - competition
     product = jnp.ones_like(competition[0, 0])
-    while len(matrix) > 1:
-        product *= matrix[0, 0]
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] / matrix[0, 0])
-    return product * matrix[0, 0]
+    for k in fleets:
+        pivot, is_own = matrix[k, k], (fleets == k)[:, None]
+        row = jnp.where(is_own, 1, matrix[k]) / pivot
+        others = jnp.where(is_own, 0, matrix) - matrix[:, k, None] * row
+        matrix, product = jnp.where(is_own[:, None], row, others), product * pivot
+    return log(product), matrix

@@ -37,7 +37,8 @@ from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.state import State, last_state, yield_at_msy
 from jaxfish.dynamics import History
 from jaxfish.dynamics._population import a_year_older
-from jaxfish.inference._ascent import ascend, chosen
+from jaxfish.inference._ascent import ascend
+from jaxfish.inference._flow import chosen
 from jaxfish.inference._summit import Summit
 from jaxfish.management import Seen
 
@@ -247,7 +248,7 @@ def pilot(engine: Engine, real: StockModel, whole: Problem, method: str) -> Pilo
     """The fit to the ``real`` data, with the standard errors of the data to come."""
     own, last = Marginal(engine, real), real.data.last_year
     rest: PyTree = ()
-    engine.prepare(*own.programs.calls() if method == "mode" else own.calls())
+    engine.prepare(*own.calls())
     if method == "mode":
         target = mode_search.search(own.programs).target
     else:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfish._methods.ssra import coordinates
+from jaxfish._methods.ssra import coordinates, year_classes
 from jaxfish._methods.ssra.design import Centering
 from jaxfish._methods.ssra.problem import Problem
 from jaxfish._workflows.contract import Positions
@@ -19,8 +19,9 @@ def first_target(problem: Problem) -> Target:
     assert data.at_age
     fishing = np.linspace(0, 0.1, years)[:, None, None] + 0 * data.at_age.weight
     centered = _centered(problem)
-    centering = Centering._make([fishing, np.full(years, 0.7), _log_r0(problem, 0.0), centered])
     parameters, initial, recruits, catches = coordinates.sizes(design, data)
+    stock = fishing, np.full(years, 0.7), _log_r0(problem, 0.0)
+    centering = Centering._make([*stock, centered, np.zeros(initial + recruits), np.float64(0)])
     scale = np.r_[
         [0.1] * parameters, [1] * initial, 1 - 0.7 * centered[years - recruits :], [1] * catches
     ]
@@ -28,7 +29,7 @@ def first_target(problem: Problem) -> Target:
         [1.0 * (name.startswith("sigma_")) for name in design.free], (0, len(scale) - parameters)
     )
     data = data._replace(centering=centering)
-    return Target._make([data, 0 * scale, np.diag(scale), held, np.float64(0)])
+    return Target._make([data, 0 * scale, np.diag(scale), held, np.float64(0), None])
 
 
 def starts(problem: Problem, target: Target, count: int, seed: int) -> Positions:
@@ -54,17 +55,23 @@ def restarts(problem: Problem, target: Target) -> Positions:
 
 
 def recentered(
-    programs: Programs, target: Target, positions: Positions, best: int
+    problem: Problem, programs: Programs, target: Target, positions: Positions, best: int
 ) -> tuple[Target, Positions]:
     _, status, before = programs.replay(target.data, positions)
-    depletion = before["depletion"][best]
+    depletion, (_, _, _, centered, pooled, _) = before["depletion"][best], target.data.centering
+    recruits = coordinates.sizes(problem.model, problem.data)[2]
+    unseen = np.r_[np.ones(len(pooled) - recruits), centered[len(centered) - recruits :] < 0.5]
     centering = target.data.centering._replace(
         f=before["f"][best],
         depletion=np.r_[depletion[0], depletion[:-1]],
         log_recruits=np.log(status.past.recruits[best]).mean(),
+        pooled=unseen,
+        followed=np.float64(1),
     )
     data = target.data._replace(centering=centering)
-    for _ in ("recruits", "F, which is relative to them"):
+    # Each pass settles one more of: the recruits' ratios within each run of years, the recruits
+    # themselves, and F, which is relative to them.
+    for _ in range(len(year_classes.RUNS) + 2):
         now = programs.replay(data, positions).details
         positions = positions + np.nan_to_num((before["levels"] - now["levels"]) / now["units"])
     return target._replace(data=data), positions

@@ -181,7 +181,7 @@ class SSRA(StockModel, FittedStock):
     def recentered(
         self, programs: Programs, target: Target, positions: Positions, best: int
     ) -> tuple[Target, Positions]:
-        return starts.recentered(programs, target, positions, best)
+        return starts.recentered(self.problem, programs, target, positions, best)
 
     def impossible(self, started: bool) -> InputError:
         problem = self.problem

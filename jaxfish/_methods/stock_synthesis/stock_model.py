@@ -151,7 +151,7 @@ class SynthesisModel(StockModel):
     def first_target(self) -> Target:
         zero = np.zeros(len(self.coordinate_names))
         frame = _FIRST_SCALE * np.eye(len(zero))
-        return Target._make([self.data, zero, frame, zero, np.float64(self._sampled)])
+        return Target._make([self.data, zero, frame, zero, np.float64(self._sampled), None])
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
         return self.jittered(target, 2 * count, seed)

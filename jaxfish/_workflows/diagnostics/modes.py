@@ -2,23 +2,21 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxfish._runtime.engine import Engine, compile_quickly
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.progress import activity
-from jaxfish._workflows.contract import Form, Position, StockModel
-from jaxfish._workflows.fit import mode_search
-from jaxfish._workflows.fit.programs import LEVEL, Programs
-from jaxfish._workflows.fit.sample import status_of
+from jaxfish._workflows.contract import Position, StockModel
+from jaxfish._workflows.fit import estimate, mode_search
+from jaxfish._workflows.fit.programs import LEVEL, Gradient, Programs
 from jaxfish._workflows.fit.target import Target
-from jaxfish._workflows.sites import log_terms
-from jaxfish.inference._ascent import Point, ascend
+from jaxfish.inference._ascent import Point
 
-_CPU_LANES, _GPU_LANES = 2, 64
 _PASSES = 1500
 _AIM = {64: 2e-3, 32: 0.1}  # by precision: the gradient at which to stop, in SDs of the whole model
 _MOST_VIOLATION = 0.02  # of a limit on depletion, which a mode may press against
@@ -30,32 +28,12 @@ class Variant(NamedTuple):
 
 
 class Mode(NamedTuple):
+    """The last two are empty until it is ``finished``."""
+
     end: Point
-    terms: dict[str, Array]  # of the log density, by site
-    violation: Float[Array, ""]
-    yearly: dict[str, Array]  # by recorded year
-
-
-def climb(
-    base: Target,
-    variants: Variant,
-    starts: Float[Array, "variant coordinate"],
-    passes: Int[Array, ""],
-    tolerance: Float[Array, ""],
-    *,
-    form: Form,
-) -> Mode:
-    def one(variant: Variant, start: Position) -> Mode:
-        target = base._replace(**variant._asdict())
-        end = ascend(partial(target.log_density, form), start, passes, tolerance)
-        draw, sites = target.draw(form, end.position)
-        terms = log_terms(sites, constants=False)
-        return Mode(end, terms, jax.numpy.asarray(draw.violation), status_of(draw).yearly())
-
-    return jax.vmap(one)(variants, starts)
-
-
-compile_quickly(climb, seldom_run=True)
+    violation: float
+    terms: dict[str, Array] = {}  # of the log density, by site
+    yearly: dict[str, Array] = {}  # by recorded year
 
 
 class Modes:
@@ -63,39 +41,52 @@ class Modes:
 
     name = "At the posterior's mode, the"  # for a message
 
-    def __init__(
-        self, engine: Engine, model: StockModel, later: Sequence[partial[PyTree]] = ()
-    ) -> None:
+    def __init__(self, engine: Engine, model: StockModel) -> None:
         self.engine, self.model = engine, model.for_gradients()
-        self.lanes = (1 if model.form.is_large else _CPU_LANES) if engine.on_cpu else _GPU_LANES
-        programs, self.base = Programs(engine, self.model), self.model.first_target()
-        blank = self._arguments([(self.unchanged, 0 * self.base.center)])
-        engine.prepare(partial(climb, *blank, form=self.model.form), *programs.calls(), *later)
-        self.peak = mode_search.search(programs)
+        self.programs = Programs(engine, self.model)
+        engine.prepare(*self.calls(engine, self.model))
+        self.peak = mode_search.search(self.programs)
         self.base = self.peak.target
+
+    @staticmethod
+    def calls(engine: Engine, model: StockModel) -> list[partial[PyTree]]:
+        """For ``Engine.prepare``. Only a GPU has a gradient with other data in each lane."""
+        programs, first = Programs(engine, model), model.first_target()
+        batch = _batch(first, [Variant(first.data, first.held)], programs.lanes)
+        own = [] if engine.on_cpu else [programs.gradient_call(batch)]
+        return [*own, *programs.calls(), estimate.call_for(engine, model, "mode")]
 
     @property
     def unchanged(self) -> Variant:
         return Variant(self.base.data, self.base.held)
 
     def of(self, variants: Sequence[Variant], starts: Sequence[Position] = ()) -> list[Mode]:
-        """Each from its start, or else from the model's own mode."""
-        origins = starts or [0 * self.base.center] * len(variants)
-        work, engine = list(zip(variants, origins, strict=True)), self.engine
+        """Each from its start, or else from the model's own mode.
+
+        A CPU takes one to a core, and a GPU all in one batch.
+        """
+        origins = np.array(starts or [0 * self.base.center] * len(variants))
+        lanes = 1 if self.engine.on_cpu else self.programs.lanes
 
         def run(first: int) -> list[Mode]:
-            some = work[first : first + self.lanes]
-            batch = engine.call(climb, *self._arguments(some), form=self.model.form)
-            return [jax.tree.map(lambda x, k=k: x[k], batch) for k in range(len(some))]
+            some, x = variants[first : first + lanes], origins[first : first + lanes]
+            target = self.base._replace(**some[0]._asdict())
+            own = Gradient(self.programs, _batch(target, some, lanes) if lanes > 1 else target)
+            ends = own.ascend(x, _PASSES, _AIM[self.engine.precision])
+            points = map(Point._make, zip(*ends, strict=True))
+            return list(map(Mode, points, own.at(np.asarray(ends.position)).violation.tolist()))
 
         with activity("finding modes"):
-            return [x for some in engine.map(run, range(0, len(work), self.lanes)) for x in some]
+            batches = self.engine.map(run, range(0, len(variants), lanes))
+        return [mode for some in batches for mode in some]
 
     def finished(
         self, variants: Sequence[Variant], modes: Sequence[Mode], idle: Sequence[int | None] = ()
     ) -> list[Mode]:
         """The estimates, from each variant's best mode. Each may have an ``idle`` coordinate."""
-        return list(modes)
+        with activity("finishing the refits"):
+            work = list(zip_longest(variants, modes, idle))
+            return self.engine.map(lambda x: self._finished(*x), work)
 
     def restarts(self) -> PyTree:
         """The model's, as ``of`` takes them."""
@@ -108,10 +99,20 @@ class Modes:
             level and np.isfinite(mode.end.log_density) and mode.violation < _MOST_VIOLATION
         )
 
-    def _arguments(self, some: Sequence[tuple[Variant, Position]]) -> PyTree:
-        filled = [some[k % len(some)] for k in range(self.lanes)]
-        batch = jax.tree.map(lambda *x: np.stack(x), *filled)
-        return self.engine.cast((self.base, *batch, np.int32(_PASSES), _AIM[self.engine.precision]))
+    def _finished(self, variant: Variant, mode: Mode, idle: int | None) -> Mode:
+        position = self.base.position(mode.end.position) * (1 - variant.held)
+        return self._with_outputs(mode, variant.data, position)
+
+    def _with_outputs(self, mode: Mode, data: PyTree, position: Position) -> Mode:
+        there = self.programs.replay(data, np.asarray(position)[None])
+        arrays = self.engine.cast((data, there.values))
+        terms = self.engine.call(estimate.terms_at, *arrays, form=self.model.form)
+        return Mode(*mode[:2], *jax.tree.map(lambda x: x[0], (terms, there.status.yearly())))
+
+
+def _batch(base: Target, variants: Sequence[Variant], lanes: int) -> Target:
+    filled = [variants[k % len(variants)] for k in range(lanes)]
+    return base._replace(**jax.tree.map(lambda *x: np.stack(x), *filled)._asdict())
 
 
 def better(one: Mode, other: Mode) -> Mode:

@@ -13,11 +13,12 @@ from jaxfish._workflows.contract import MarkovForm, StockModel
 from jaxfish._workflows.fit import derived, marginal, mode_run, mode_search
 from jaxfish._workflows.fit.marginal import Integral
 from jaxfish._workflows.fit.mode_search import Peak
-from jaxfish._workflows.fit.programs import Programs
+from jaxfish._workflows.fit.programs import Gradient, Programs
 from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.target import Target
+from jaxfish.inference._ascent import Point
 from jaxfish.inference._blocks import Factor
-from jaxfish.inference._expansion import first_expansion
+from jaxfish.inference._expansion import Density, Spread, expanded, first_expansion
 from jaxfish.inference._marginal import Effects
 from jaxfish.inference._summit import Effort, Summit
 
@@ -35,8 +36,10 @@ class Marginal:
 
     def calls(self) -> list[partial[Any]]:
         """For ``Engine.prepare``."""
+        if not self.is_markov:
+            return self.programs.calls()
         blank = self.starting_at(self.model.first_target())
-        return [self._call(*blank, self.effort), *self.programs.calls()]
+        return [self._call(*blank, self.effort), self.programs.replay_call()]
 
     def starting_at(self, target: Target) -> tuple[Integral, Summit]:
         """The target is at the joint mode, unless the form is Markov."""
@@ -65,18 +68,39 @@ class Marginal:
         return integral, top, peak
 
     def summit(self, integral: Integral, start: Summit, effort: Effort | None = None) -> Summit:
-        call = self._call(integral, start, effort or self.effort)
-        return self.engine.call(call.func, *call.args, **call.keywords)  # type: ignore[no-any-return]
+        """Only a Markov model's is a compiled program. The others share the gradient of a fit."""
+        if self.is_markov:
+            call = self._call(integral, start, effort or self.effort)
+            return self.engine.call(call.func, *call.args, **call.keywords)  # type: ignore[no-any-return]
+        evaluate = partial(expanded, self._density(integral), integral.outer)
+        with np.errstate(all="ignore"):
+            return marginal.of_expansions(
+                evaluate, *self.engine.cast((start, effort or self.effort))
+            )
+
+    def spread(self, integral: Integral, top: Summit) -> Spread:
+        if not self.is_markov:
+            return marginal.spread(integral, top, form=self.model.form)
+        arrays = self.engine.cast((integral, top))
+        return self.engine.call(marginal.spread, *arrays, form=self.model.form)  # type: ignore[no-any-return]
 
     def sample(self, integral: Integral, top: Summit, details: dict[str, Any]) -> Sample:
-        spread = self.engine.call(
-            marginal.spread, *self.engine.cast((integral, top)), form=self.model.form
-        )
+        spread = self.spread(integral, top)
         details = details | {"mode_converged": bool(top.converged)}
         if self.is_markov:
             details["log_marginal"] = float(top.point.log_density)
             details["unsettled"] = [] if top.converged else self._blamed(top)
         return mode_run.linearized(self.programs, integral.target(), spread, details)
+
+    def _density(self, integral: Integral) -> Density:
+        plain: PyTree = integral.target()._replace(center=0 * integral.held)
+
+        def climbed(origin: PyTree, frame: PyTree, passes: int, level: float) -> Point:
+            own = Gradient(self.programs, plain._replace(center=origin, frame=frame))
+            return Point._make(x[0] for x in own.ascend(0 * origin[None], passes, level))
+
+        unit = plain._replace(frame=np.eye(len(integral.held)))
+        return Density(climbed, lambda x: self.programs.at(unit, np.asarray(x)).gradient)
 
     def _call(self, *arguments: PyTree) -> partial[Summit]:
         return partial(marginal.summit, *self.engine.cast(arguments), form=self.model.form)

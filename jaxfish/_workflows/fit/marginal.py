@@ -15,8 +15,8 @@ from jaxfish._workflows.fit.target import Target
 from jaxfish._workflows.sites import over_draws, traced
 from jaxfish.inference import _expansion, _marginal
 from jaxfish.inference._ascent import Point
-from jaxfish.inference._expansion import Expansion, Spread
-from jaxfish.inference._summit import Effort, Summit, maximized
+from jaxfish.inference._expansion import Density, Expansion, Spread
+from jaxfish.inference._summit import Effort, Evaluate, Summit, maximized
 
 _AT_ONCE = 16  # gradients, on a CPU
 _AXES = 200  # of the states' spread
@@ -35,7 +35,7 @@ class Integral(NamedTuple):
 
     def target(self) -> Target:
         """In which a coordinate stands for itself, and has no frame to be multiplied by."""
-        return Target._make([self.data, self.held, None, self.held, 1.0])
+        return Target._make([self.data, self.held, None, self.held, 1.0, None])
 
 
 def effort_for(form: Form, precision: int) -> Effort:
@@ -48,18 +48,23 @@ def summit(integral: Integral, start: Summit, effort: Effort, *, form: Form) -> 
         joint = partial(form.joint, integral.data)
         return maximized(partial(_marginal.integrated, joint), start, effort)
 
-    if len(integral.outer):
-        return maximized(partial(dense, integral, form), start, effort)
-    point, effects = dense(integral, form, start.point.position, start.effects)
-    return Summit(point, start.frame, effects, jnp.isfinite(point.log_density))
+    return of_expansions(partial(dense, integral, form), start, effort)
+
+
+def of_expansions(evaluate: Evaluate, start: Summit, effort: Effort) -> Summit:
+    if len(start.frame):
+        return maximized(evaluate, start, effort)
+    point, effects = evaluate(start.point.position, start.effects)
+    return Summit(point, start.frame, effects, point.log_density > -jnp.inf)
 
 
 def dense(
     integral: Integral, form: Form, fixed: Array, start: Expansion
 ) -> tuple[Point, Expansion]:
-    own = partial(
-        _expansion.expanded, partial(integral.target().log_density_at, form), integral.outer
-    )
+    def own(at_once: int, fixed: Array, start: Expansion) -> tuple[Point, Expansion]:
+        density = Density.traced(partial(integral.target().log_density_at, form), at_once)
+        return _expansion.expanded(density, integral.outer, fixed, start)
+
     few, every = 1 if form.is_large else _AT_ONCE, len(integral.held) + 1
     return by_device(fixed, start, cpu=partial(own, few), default=partial(own, every))
 

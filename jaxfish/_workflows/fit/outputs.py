@@ -65,6 +65,14 @@ def rows_of(engine: Engine, draws: xr.Dataset, sample: Sample) -> pd.DataFrame:
     return probability_rows(tidy(rows), *PROBABILITIES)
 
 
+def least_ess(engine: Engine, draws: xr.Dataset, sample: Sample) -> float:
+    """Of all but the probabilities. It is zero if nothing varies."""
+    arrays = [x.to_numpy() for name, x in draws.data_vars.items() if name not in PROBABILITIES]
+    with np.errstate(invalid="ignore", over="ignore"):
+        sizes = np.concatenate(engine.map(lambda x: np.ravel(sample.ess(x)), arrays))
+    return float(np.nan_to_num(np.fmin.reduce(sizes)))
+
+
 def summary_of(engine: Engine, posterior: xr.Dataset, sample: Sample) -> pd.DataFrame:
     rows = [rows_of(engine, posterior, sample)]
     evidence = {

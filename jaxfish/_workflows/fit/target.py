@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxfish._cpu.loops import scan_first
 from jaxfish._runtime.engine import compile_quickly
-from jaxfish._workflows.contract import Draw, Form, Position
+from jaxfish._runtime.forms import by_device
+from jaxfish._workflows.contract import Form, Position
 from jaxfish._workflows.fit.sample import Status, status_of
-from jaxfish._workflows.sites import Sites, log_joint, over_draws, traced
-from jaxfish.inference import _ascent, _hmc
-from jaxfish.inference._ascent import Point
+from jaxfish._workflows.sites import log_joint, traced
+from jaxfish.inference import _hmc
+from jaxfish.inference._integrator import Motion, Plan, Steps, Visits, integrate
+from jaxfish.inference._metric import Frame
 
 DETAILED = 8  # of the first positions of a batch, whose details a replay keeps
 _SOFTNESS = 0.01  # of a hard limit, in the unit of its violation
@@ -29,27 +32,36 @@ class Target(NamedTuple):
     frame: Float[Array, "coordinate coordinate"]
     held: Position  # 1 for a coordinate that stays at zero
     jacobian: Scalar  # 1 to count that of the position, and 0 for the mode of the sites' values
+    scale: Float[Array, " rest"] | None = None  # of any coordinates beyond the frame's
 
     def position(self, x: Position) -> Position:
-        return self.center + x @ self.frame.T
-
-    def draw(self, form: Form, x: Position) -> tuple[Draw, Sites]:
-        return traced(form.at_position, self.data, self.position(x) * (1 - self.held))
+        if self.scale is None:
+            return self.center + x @ self.frame.T
+        return Frame(self.center, self.frame, self.scale).outward(x)
 
     def log_density(self, form: Form, x: Position) -> Scalar:
         return self.log_density_at(form, self.position(x))
 
     def log_density_at(self, form: Form, position: Position) -> Scalar:
-        value = log_posterior(form, self.data, position * (1 - self.held), self.jacobian)
-        return value - 0.5 * self.held @ position**2
+        return self.with_violation(form, position)[0]
+
+    def with_violation(self, form: Form, position: Position) -> tuple[Scalar, Scalar]:
+        value, violation = _scored(form, self.data, position * (1 - self.held), self.jacobian)
+        return value - 0.5 * self.held @ position**2, violation
 
 
 def log_posterior(form: Form, data: PyTree, position: Position, jacobian: ArrayLike = 1) -> Scalar:
     """Beyond a hard limit it falls away smoothly, so that a gradient can lead back."""
+    return _scored(form, data, position, jacobian)[0]
+
+
+def _scored(
+    form: Form, data: PyTree, position: Position, jacobian: ArrayLike
+) -> tuple[Scalar, Scalar]:
     draw, sites = traced(form.at_position, data, position)
     value = log_joint(sites) + jacobian * draw.log_jacobian
     value -= 0.5 * (draw.violation / _SOFTNESS) ** 2
-    return jnp.where(jnp.isnan(value), -jnp.inf, value)
+    return jnp.where(jnp.isnan(value), -jnp.inf, value), jnp.asarray(draw.violation, value.dtype)
 
 
 def limits_of(form: Form, data: PyTree) -> _hmc.Correction | None:
@@ -69,44 +81,42 @@ class Replayed(NamedTuple):
     details: Mapping[str, Array]
 
 
-def ascend(
-    target: Target,
-    starts: Float[Array, "start coordinate"],
-    passes: Int[Array, ""],
-    tolerance: Scalar,
-    *,
-    form: Form,
-) -> Point:
-    return _ascent.ascend(partial(target.log_density, form), starts, passes, tolerance)
+def steps(
+    target: Target, motion: Motion, plan: Plan, count: Int[Array, ""], *, form: Form
+) -> tuple[Motion, Steps]:
+    """As ``integrate``. The target's data and what it holds may have a first axis of chains."""
+
+    def one(own: Target, x: Position) -> Visits:
+        position, to_frame = jax.vjp(own.position, x)
+        scored = jax.value_and_grad(partial(own.with_violation, form), has_aux=True)
+        (value, violation), gradient = scored(position)
+        return Visits(x, value, *to_frame(gradient), violation)
+
+    each = 0 if target.held.ndim > 1 else None
+    axes: PyTree = Target._make([each, None, None, each, None, None])
+    return integrate(partial(jax.vmap(one, (axes, 0)), target), motion, plan, count)
 
 
-def window(
-    key: PRNGKeyArray,
-    data: PyTree,
-    chains: _hmc.Chains,
-    length: Int[Array, ""],
-    smoothed: PyTree = None,
-    *,
-    form: Form,
-) -> _hmc.Window:
-    """Any ``smoothed`` data steer the trajectories."""
+def replay(
+    data: PyTree, positions: Float[Array, "draw coordinate"], count: Int[Array, ""], *, form: Form
+) -> Replayed:
+    """A CPU takes a few at a time, and stops once it has the first ``count``."""
 
-    def exact(position: Position, steering: Scalar) -> Scalar:
-        return log_posterior(form, data, position) - steering
-
-    steering, correction = (data, limits_of(form, data)) if smoothed is None else (smoothed, exact)
-    log_density = partial(log_posterior, form, steering)
-    return _hmc.window(key, log_density, chains, length, correction=correction)
-
-
-def replay(data: PyTree, positions: Float[Array, "draw coordinate"], *, form: Form) -> Replayed:
     def one(position: Position) -> Replayed:
         draw = traced(form.at_position, data, position)[0]
         return Replayed(draw.values, status_of(draw), draw.details)
 
-    every = over_draws(one, positions, form.is_large)
+    def in_batches(positions: Array) -> Replayed:
+        size = 1 if form.is_large else DETAILED
+        batches = positions.reshape(-1, size, positions.shape[1])
+        every = scan_first(-(-count // size), lambda _, x: (None, jax.vmap(one)(x)), None, batches)[
+            1
+        ]
+        return jax.tree.map(lambda x: x.reshape(len(positions), *x.shape[2:]), every)
+
+    every = by_device(positions, cpu=in_batches, default=jax.vmap(one))
     return every._replace(details=jax.tree.map(lambda x: x[:DETAILED], every.details))
 
 
-compile_quickly(window)
-compile_quickly(ascend, replay, _hmc.retune, seldom_run=True)
+compile_quickly(steps)
+compile_quickly(replay, seldom_run=True)

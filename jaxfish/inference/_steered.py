@@ -1,0 +1,138 @@
+"""HMC whose steps alone are compiled. The host plans them, and learns from where they went.
+
+Every point of a trajectory that has kept its energy is nearly a draw. With its gradient, it tells
+of the metric, so warm-up takes a few dozen transitions and not hundreds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxfish.inference._flow import chosen
+from jaxfish.inference._integrator import Plan, Steps, Visits
+
+MOST_STEPS = 128
+# It takes a standard normal to an independent draw. Half of all trajectories are so short, because
+# a longer one only mirrors most coordinates, and so mixes their squares slowly.
+QUARTER_TURN = np.pi / 2
+_DIVERGENT, _KEPT_ENERGY = 1000.0, 3.0  # errors in the energy
+_STEPS, _TRAJECTORIES = (0.7, 1.2), (0.75, 1.25)  # ranges, as shares of the usual
+_CAREFUL, _SHORTER = 0.1, 0.4  # the share of transitions with shorter steps, and by what factor
+_LONGEST_LOG_STEP = 0.0  # of radians
+_MOST_NUMBERS = 2**24  # in a plan
+
+Rows = Float[np.ndarray, "row chain coordinate"]
+ByChain = Float[np.ndarray, "chain coordinate"]
+
+
+class Tuning(NamedTuple):
+    step: float
+    trajectory: float  # of the longer half, in posterior SDs
+    acceptance: float  # that the step aims for
+
+
+class Window(NamedTuple):
+    """By transition and chain, but for the points along the way."""
+
+    position: Rows
+    gradient: Rows
+    divergent: Bool[np.ndarray, "row chain"]
+    acceptance: Float[np.ndarray, "row chain"]
+    log_step: Float[np.ndarray, "row chain"]
+    steps: Float[np.ndarray, "row chain"]  # each of which takes a gradient
+
+
+class Passed(NamedTuple):
+    """Points along the trajectories."""
+
+    position: Float[np.ndarray, "point coordinate"]
+    gradient: Float[np.ndarray, "point coordinate"]
+
+
+class Dynamics(NamedTuple):
+    """In a frame that is meant to make the posterior standard normal."""
+
+    follow: Callable[[Visits, Plan], Steps]  # from where the chains are
+    steering: Callable[[ByChain], Visits]  # the density that it follows
+    exact: Callable[[ByChain], Visits] | None = None  # the posterior, if that is not the same
+
+
+def window(
+    rng: np.random.Generator,
+    dynamics: Dynamics,
+    x: ByChain,
+    tuning: Tuning,
+    length: int,
+    gain: float,
+    most_passed: int = 0,
+) -> tuple[Window, Passed]:
+    """So many transitions of some chains in lockstep. The step adapts with that ``gain``.
+
+    With an ``exact`` density, a second test of each trajectory's end keeps the draws exact. So a
+    wall that the steering lacks causes no divergence.
+    """
+    here, log_step = dynamics.steering(x), np.log(tuning.step)
+    at_once = 1 if gain or dynamics.exact else max(_MOST_NUMBERS // (x.size * MOST_STEPS), 8)
+    weight, parts, passed = _weight(dynamics, here), [], [Passed(x[:0], x[:0])]
+    for first in range(0, length, at_once):
+        count = min(at_once, length - first)
+        plan = _plan(rng, x.shape, np.exp(log_step), tuning.trajectory, count)
+        steps, ends = dynamics.follow(here, plan), np.flatnonzero(np.roll(plan.starts, -1))
+        reached = _reached(here, steps, ends)
+        if dynamics.exact:
+            new = _weight(dynamics, _last(reached))
+            stays = np.isfinite(weight) & ~(new + rng.exponential(size=len(x)) >= weight)
+            reached = jax.tree.map(lambda y: y[None], chosen(stays, here, _last(reached)))
+            weight = np.where(stays, weight, new)
+        here, gains = _last(reached), np.nan_to_num(steps.gain[ends], nan=-np.inf)
+        accepted = np.exp(np.minimum(gains, 0))
+        log_step = min(log_step + gain * (accepted.mean() - tuning.acceptance), _LONGEST_LOG_STEP)
+        effort = np.broadcast_arrays(log_step, np.diff(ends, prepend=-1)[:, None], gains)[:2]
+        parts.append((reached.position, reached.gradient, gains < -_DIVERGENT, accepted, *effort))
+        if most_passed and first >= length // 5:
+            sound = np.flatnonzero(steps.gain > -_KEPT_ENERGY)
+            some = np.divmod(rng.permutation(sound)[: most_passed * count // length], len(x))
+            passed.append(Passed(steps.visits.position[some], steps.visits.gradient[some]))
+    by_row = Window(*map(np.concatenate, zip(*parts, strict=True)))
+    return by_row, Passed(*map(np.concatenate, zip(*passed, strict=True)))
+
+
+def _plan(
+    rng: np.random.Generator, shape: tuple[int, ...], step: float, trajectory: float, count: int
+) -> Plan:
+    """A chain in a tight corner gets out when its steps happen to be short."""
+    angles = step * rng.uniform(*_STEPS, count)
+    usual = np.where(rng.random(count) < 0.5, trajectory, QUARTER_TURN)
+    wanted = usual * rng.uniform(*_TRAJECTORIES, count) / angles
+    angles *= np.where(rng.random(count) < _CAREFUL, _SHORTER, 1)
+    steps = np.clip(np.round(wanted), 1, MOST_STEPS).astype(int)
+    ends = np.cumsum(steps)
+    given, least_gain = np.zeros((ends[-1], *shape)), np.full((ends[-1], shape[0]), np.inf)
+    given[ends - steps] = rng.standard_normal((count, *shape))
+    least_gain[ends - 1] = -rng.exponential(size=(count, shape[0]))
+    starts = np.isin(np.arange(ends[-1]), ends - steps)
+    return Plan._make([given, np.repeat(angles, steps), starts, least_gain])
+
+
+def _reached(start: Visits, steps: Steps, ends: np.ndarray) -> Visits:
+    """Where each chain is after each transition."""
+    rows = np.maximum.accumulate(steps.moved[ends] * np.arange(1, len(ends) + 1)[:, None])
+    chains = np.arange(rows.shape[1])
+    return jax.tree.map(
+        lambda first, every: np.concatenate([first[None], every[ends]])[rows, chains],
+        start,
+        steps.visits,
+    )
+
+
+def _last(rows: Visits) -> Visits:
+    return Visits._make(x[-1] for x in rows)
+
+
+def _weight(dynamics: Dynamics, visits: Visits) -> Float[np.ndarray, " chain"]:
+    """By how much the log density of the posterior itself is higher than the steering."""
+    own = dynamics.exact(np.asarray(visits.position)) if dynamics.exact else visits
+    return np.where(own.violation == 0, own.log_density - visits.log_density, -np.inf)
