@@ -55,6 +55,22 @@ def run_apart(name: str, quick: bool) -> dict[str, Any]:
     return json.loads(text.splitlines()[-1]) | {"whole_benchmark": usage}
 
 
+def check_a_gpu(report: dict[str, Any], out: Path) -> int:
+    from benchmarks import gpu
+
+    if not any(device.startswith("gpu") for device in report["hardware"]["devices"]):
+        print("JAX finds no GPU. Check the driver with nvidia-smi.", file=sys.stderr)
+        return 2
+    print(json.dumps(report["hardware"]), json.dumps(report["versions"]), sep="\n")
+    print(f"\n{gpu.HEADING}", flush=True)
+    rows = []
+    for row in gpu.rows("gpu"):
+        rows.append(row)
+        print(gpu.as_markdown(row), flush=True)
+        out.write_text(json.dumps(report | {"gpu": rows}, indent=1, default=float) + "\n")
+    return 0 if all(row["agrees"] for row in rows) else 3
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument(
@@ -62,6 +78,9 @@ def main() -> int:
     )
     parser.add_argument("--out", type=Path, default=Path("bench.json"))
     parser.add_argument("--only", nargs="+", choices=EVERYTHING)
+    parser.add_argument(
+        "--gpu", action="store_true", help="only check a GPU against the CPU, and print a table"
+    )
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -72,6 +91,8 @@ def main() -> int:
     # Asking JAX for its devices must not take a GPU's memory from the benchmarks.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     report = {"hardware": hardware(), "versions": versions(), "quick": options.quick}
+    if options.gpu:
+        return check_a_gpu(report, options.out)
     comparisons, skipped, details = [], [], {}
     started = time.monotonic()
     for name in options.only or (ALWAYS + TIME_ALLOWING if options.quick else EVERYTHING):

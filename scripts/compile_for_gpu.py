@@ -23,7 +23,7 @@ from jax.experimental import topologies
 
 from jaxfish._runtime.engine import Engine
 from scripts.gpu_costs import cost_of
-from scripts.gpu_programs import RUNS, programs
+from scripts.gpu_programs import LOOPS, RUNS, programs
 
 LAUNCHES_A_YEAR = 12
 MEMORY = 40 * 10**9
@@ -88,7 +88,9 @@ def within_budget(build: Callable[[partial[Any]], Any]) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"among: {', '.join(RUNS)}")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"among: {', '.join(RUNS | LOOPS)}"
+    )
     parser.add_argument("--precision", type=int, choices=(64, 32), default=64)
     parser.add_argument("--hlo", type=Path, metavar="DIR", help="save each program's HLO there")
     parser.add_argument("--budget", action="store_true", help="only check that of an SMC move")
@@ -96,7 +98,7 @@ def main() -> int:
     build, saved = partial(compiled, absent_gpu()), set()
     if options.budget:
         return int(not within_budget(build))
-    for name in options.names or RUNS:
+    for name in options.names or RUNS | LOOPS:
         for call in programs(name, options.precision, int(0.9 * USABLE), build):
             started, own = time.perf_counter(), call.func.__name__
             try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -21,9 +21,12 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
 from jaxfish._workflows.advice import api as advice
 from jaxfish._workflows.diagnostics import api as diagnostics
+from jaxfish._workflows.replicates.dispatch import Dispatch
+from jaxfish._workflows.replicates.runner import replicate_batch
 from jaxfish.inference import _smc as smc
 
 _STOCK = shipped("examples") / "simulated_stock" / "ssra.toml"
+_AGED = shipped("examples") / "catch_at_age" / "assess.toml"
 _INDICES = shipped("examples") / "mackerel_indices" / "indices.csv"
 _RATES = shipped("examples") / "simulated_rates" / "rates.csv"
 _SURVEY = [shipped("examples") / "assessment" / name for name in ("tows.csv", "strata.csv")]
@@ -84,8 +87,7 @@ RUNS: dict[str, Callable[..., Any]] = {
     "smc": partial(jaxfish.ssra, _STOCK),
     "bootstrap": partial(jaxfish.ssra, _STOCK, method="bootstrap"),
     "density": _density,
-    "hmc": partial(jaxfish.ssra, _STOCK, method="hmc"),
-    "laplace": partial(jaxfish.ssra, _STOCK, method="laplace"),
+    **{x: partial(jaxfish.ssra, _AGED, method=x) for x in ("hmc", "mode", "laplace")},
     "stock synthesis": _synthesis,
     "ices": lambda precision: jaxfish.fit(shipped("examples") / "ices"),
     "level": partial(
@@ -104,8 +106,40 @@ RUNS: dict[str, Callable[..., Any]] = {
 }
 
 
+LOOPS = {
+    "closed loop": {"rule": "index_slope"},
+    "refits by mode": {"rule": "refit", "method": "mode"},
+    "refits by laplace": {"rule": "refit"},
+}
+FUTURES, LOOP_YEARS = 4096, 10
+
+
 class _Found(Exception):
     pass
+
+
+def closed_loop(name: str, precision: int) -> partial[Any]:
+    """A GPU's batch of futures. The fit that they start from has to be made, on the CPU."""
+
+    def found(dispatch: Dispatch, work: Any, *_: Any) -> dict[str, Any]:
+        if not work:
+            return {}
+        trial = work[0][0]
+        arrays = dispatch.engine.key(), np.zeros(FUTURES, np.uint32), trial.arrays
+        raise _Found(partial(replicate_batch, *arrays, experiment=trial.experiment, lanes=FUTURES))
+
+    config = {"fit": _first_fit(), "years": LOOP_YEARS, "procedures": {"one": LOOPS[name]}}
+    try:
+        with mock.patch.object(Dispatch, "run", found):
+            jaxfish.mse(config, precision=precision, device="cpu")
+    except _Found as stopped:
+        return stopped.args[0]
+    raise AssertionError("No future was run.")
+
+
+@cache
+def _first_fit() -> jaxfish.Result:
+    return jaxfish.ssra(_STOCK, device="cpu")
 
 
 def programs(
@@ -115,6 +149,8 @@ def programs(
 
     A study sizes its batches by the memory analysis of a trial program, which ``build`` supplies.
     """
+    if name in LOOPS:
+        return [closed_loop(name, precision)]
     found: list[partial[Any]] = []
 
     def prepare(_: Engine, *calls: partial[Any]) -> None:

@@ -188,13 +188,11 @@ class Engine:
         # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
         return jax.block_until_ready(result) if self.on_cpu else result
 
-    def bound(
-        self, function: Callable[..., _R], first: Any, *like: Any, **static: object
-    ) -> Callable[..., _R]:
+    def bound(self, like: partial[_R]) -> Callable[..., _R]:
         """For many quick calls from this thread, with the same first argument. None waits."""
-        program = self.compile(function, first, *like, **static)
+        program = self.compile(like.func, *like.args, **like.keywords)
         with self.settings():
-            placed = jax.device_put(first, self._device)
+            placed = jax.device_put(like.args[0], self._device)
 
         def run(*rest: Any) -> _R:
             with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):

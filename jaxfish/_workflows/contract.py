@@ -335,6 +335,14 @@ class StockModel(Stock, ABC):
         """What changes if the model or its data do, for a model without a config."""
         raise NotImplementedError
 
+    def trimmed(self, values: Values) -> Values:
+        """Some draws from its ``form``, without the rows that ``padded`` adds."""
+        return values
+
+    def without_idle_years(self) -> "StockModel":
+        """For a study, whose programs serve one stock alone."""
+        return self
+
     def logged_rows(self) -> np.ndarray:
         """Which of its values are nearer to normal as logarithms."""
         return np.zeros(len(self.value_names), bool)

@@ -96,6 +96,7 @@ class LaplaceTest(SelfTest):
 
 def by_laplace(model: StockModel, values: Values) -> tuple[LaplaceTest, PyTree]:
     """Each replicate's truth is one of the draws in ``values``."""
+    model = model.without_idle_years()
     own = Marginal(Engine(), model.for_laplace())
     own.engine.prepare(*own.calls())
     integral, top, _ = own.fitted()
@@ -105,6 +106,7 @@ def by_laplace(model: StockModel, values: Values) -> tuple[LaplaceTest, PyTree]:
 
 
 def self_test(model: StockModel, result: Result) -> tuple[SelfTest, PyTree]:
+    model = model.without_idle_years()
     peak = mode_search.search(Programs(Engine(), model))
     tuning = hmc.first_tuning(float)._replace(log_step=np.float64(_FIRST_LOG_STEP))  # type: ignore[arg-type]
     chains = hmc.Chains._make([*first_positions(peak, _CHAINS), tuning])

@@ -28,6 +28,9 @@ class Point(NamedTuple):
     gradient: Vectors
 
 
+Level = ArrayLike | Callable[[Point], Bool[Array, "*start"]]
+
+
 class Memory(NamedTuple):
     """The last steps, and the falls in the gradient over them, scaled so that each product is 1."""
 
@@ -62,19 +65,51 @@ class Memory(NamedTuple):
         return (rest + steps.mT @ (inverse.mT @ (weights - falls @ rest)))[..., 0]
 
 
-class _Search(NamedTuple):
-    here: Point
+class Search(NamedTuple):
+    here: Point  # the best so far
     direction: Vectors
     length: Float[Array, "*start"]  # of the next step to try
     memory: Memory
-    carried: PyTree
+    carried: PyTree = None
+
+    @classmethod
+    def starting(cls, starts: Vectors, carried: PyTree = None, memory: int = _MEMORY) -> "Search":
+        xp = namespace(starts)
+        ones, zeros = xp.ones(starts.shape[:-1], starts.dtype), xp.zeros_like(starts)
+        nowhere = Point(starts, -xp.inf * ones, zeros)
+        return cls(nowhere, zeros, ones, Memory.blank(starts, memory), carried)
+
+    def trial(self) -> Vectors:
+        return self.here.position + self.length[..., None] * self.direction
+
+    def after(self, trial: Point, left: PyTree = None, longest: float = _LONGEST_STEP) -> "Search":
+        xp, here, step = namespace(trial), self.here, self.length[..., None] * self.direction
+        promised, slope = _ENOUGH_RISE * _dot(step, here.gradient), _length(trial.gradient)
+        better = trial.log_density - here.log_density >= promised
+        memory = self.memory.after(step, here.gradient - trial.gradient)
+        onward, blank = (
+            memory.direction(trial.gradient),
+            Memory.blank(step, memory.inverse.shape[-1]),
+        )
+        # Unless the density curves down, the memory would mislead. It then starts afresh, uphill
+        # and twice as far.
+        reach = xp.maximum(xp.minimum(slope, 1), 2 * _length(step))
+        uphill = trial.gradient * xp.where(slope > 0, reach / slope, 0)[..., None]
+        onward, memory = chosen(_dot(onward, trial.gradient) > 0, (onward, memory), (uphill, blank))
+        moved = Search(trial, onward, xp.minimum(longest / abs(onward).max(-1), 1), memory, left)
+        finite = xp.isfinite(trial.gradient).all(-1)
+        return chosen(better & finite, moved, self._replace(length=self.length / 4))
+
+    def goes_on(self, level: Level) -> Bool[Array, ""]:
+        done = level(self.here) if callable(level) else _length(self.here.gradient) <= level
+        return (~done & (self.length > 1e-9)).any()
 
 
 def ascend(
     log_density: Callable[[Array], Array],
     starts: Vectors,
     passes: ArrayLike,
-    level: ArrayLike | Callable[[Point], Bool[Array, "*start"]],
+    level: Level,
     longest: float = _LONGEST_STEP,
 ) -> Point:
     """From one start or a batch, until all are ``level``: a test, or else a gradient's length.
@@ -94,7 +129,7 @@ def climb(
     starts: Vectors,
     carried: PyTree,
     passes: ArrayLike,
-    level: ArrayLike | Callable[[Point], Bool[Array, "*start"]],
+    level: Level,
     longest: float = _LONGEST_STEP,
     memory: int = _MEMORY,
 ) -> tuple[Point, PyTree]:
@@ -102,34 +137,14 @@ def climb(
 
     It runs on the host if the ``starts`` are there.
     """
-    xp, blank = namespace(starts), Memory.blank(starts, memory)
 
-    def one_pass(search: _Search) -> _Search:
-        here, direction, length, memory, _ = search
-        step = length[..., None] * direction
-        trial, left = evaluate(here.position + step, search.carried)
-        promised, slope = _ENOUGH_RISE * _dot(step, here.gradient), _length(trial.gradient)
-        better = trial.log_density - here.log_density >= promised
-        memory = memory.after(step, here.gradient - trial.gradient)
-        onward = memory.direction(trial.gradient)
-        # Unless the density curves down, the memory would mislead. It then starts afresh, uphill
-        # and twice as far.
-        reach = xp.maximum(xp.minimum(slope, 1), 2 * _length(step))
-        uphill = trial.gradient * xp.where(slope > 0, reach / slope, 0)[..., None]
-        onward, memory = chosen(_dot(onward, trial.gradient) > 0, (onward, memory), (uphill, blank))
-        moved = _Search(trial, onward, xp.minimum(longest / abs(onward).max(-1), 1), memory, left)
-        finite = xp.isfinite(trial.gradient).all(-1)
-        return chosen(better & finite, moved, search._replace(length=length / 4))
+    def one_pass(count: Array, search: Search) -> tuple[Array, Search]:
+        return count + 1, search.after(*evaluate(search.trial(), search.carried), longest)
 
-    def climbing(search: _Search) -> Array:
-        done = level(search.here) if callable(level) else _length(search.here.gradient) <= level
-        return xp.any(~done & (search.length > 1e-9))
-
-    ones, zeros = xp.ones(starts.shape[:-1], starts.dtype), xp.zeros_like(starts)
     end = while_loop(
-        lambda x: (x[0] == 0) | ((x[0] < passes) & climbing(x[1])),
-        lambda x: (x[0] + 1, one_pass(x[1])),
-        (xp.int32(0), _Search(Point(starts, -xp.inf * ones, zeros), zeros, ones, blank, carried)),
+        lambda x: (x[0] == 0) | ((x[0] < passes) & x[1].goes_on(level)),
+        lambda x: one_pass(*x),
+        (namespace(starts).int32(0), Search.starting(starts, carried, memory)),
     )[1]
     return end.here, end.carried
 

@@ -1,13 +1,14 @@
-"""The one compiled program that holds a model's gradient: some steps of HMC, or some points.
+"""The one compiled loop that holds a model's gradient. It steps HMC, visits points, or climbs.
 
-A step turns exactly as it would under a standard normal, and is then kicked by what the density
-adds to that (Casas, Sanz-Serna and Shaw 2022). In a frame that whitens the posterior, it can be
-half as long again as a leapfrog's, and it costs the same.
+Most steps turn exactly as they would under a standard normal, and are then kicked by what the
+density adds to that (Casas, Sanz-Serna and Shaw 2022). In a frame that whitens the posterior, they
+can be half as long again as a leapfrog's. Far out in a long tail the leapfrog is the better.
 
 All that is random comes in a plan, so the host need not wait to learn what a chain has done.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfish.inference._ascent import Point
-from jaxfish.inference._flow import chosen
+from jaxfish.inference._ascent import Point, Search
+from jaxfish.inference._flow import chosen, cond
 
 Vectors = Float[Array, "*row chain coordinate"]
 Numbers = Float[Array, "*row chain"]
@@ -38,6 +39,7 @@ class Plan(NamedTuple):
 
     given: Vectors  # the momentum of a trajectory that starts, or else a point to visit
     angle: Float[Array, " row"]  # zero for a visit
+    turns: Bool[Array, " row"]  # or else the step is a leapfrog
     starts: Bool[Array, " row"]
     least_gain: Numbers  # with which the chain moves there. Infinite until a trajectory ends
 
@@ -57,40 +59,58 @@ class Steps(NamedTuple):
     moved: Bool[Array, "row chain"]
 
 
+Evaluate = Callable[[Vectors], Visits]
+
+
+def step(evaluate: Evaluate, motion: Motion, row: Plan) -> tuple[Motion, Steps]:
+    here, angle = motion.here, row.angle
+
+    def half_kick(visits: Visits) -> Vectors:
+        return angle / 2 * (visits.gradient + row.turns * visits.position)
+
+    fresh = here.position, row.given + half_kick(here), _level(here, row.given)
+    x, p, level = chosen(row.starts, fresh, tuple(motion[1:]))
+    cos, sin = jnp.cos(row.turns * angle), jnp.where(row.turns, jnp.sin(angle), angle)
+    new = evaluate(jnp.where(angle > 0, cos * x + sin * p, row.given))
+    p = cos * p - row.turns * sin * x + half_kick(new)
+    gain = _level(new, p) - level
+    moved = (gain > row.least_gain) & ((new.violation == 0) | (here.violation > 0))
+    there = Motion(chosen(moved, new, here), new.position, p + half_kick(new), level)
+    return there, Steps(new, gain, moved)
+
+
 def integrate(
-    evaluate: Callable[[Vectors], Visits], motion: Motion, plan: Plan, count: Int[Array, ""]
-) -> tuple[Motion, Steps]:
-    """The first ``count`` rows. A plan of one row needs no loop, which a GPU would wait on."""
+    evaluate: Evaluate, motion: Motion, plan: Plan, count: Int[Array, ""], level: Float[Array, ""]
+) -> tuple[Motion, Steps, Point]:
+    """The plan's first ``count`` rows, unless there is a ``level`` above zero.
 
-    def step(motion: Motion, row: Plan) -> tuple[Motion, Steps]:
-        here, angle = motion.here, row.angle
+    It then climbs as ``_ascent.ascend`` does, for so many passes from the points of the first row.
+    """
+    climbs, last = level > 0, len(plan.angle) - 1
+    Carry = tuple[Array, Motion, Steps, Search]
 
-        def half_kick(visits: Visits) -> Vectors:
-            return angle / 2 * (visits.gradient + visits.position)
-
-        fresh = here.position, row.given + half_kick(here), _level(here, row.given)
-        x, p, level = chosen(row.starts, fresh, tuple(motion[1:]))
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        new = evaluate(jnp.where(angle > 0, cos * x + sin * p, row.given))
-        p = cos * p - sin * x + half_kick(new)
-        gain = _level(new, p) - level
-        moved = (gain > row.least_gain) & ((new.violation == 0) | (here.violation > 0))
-        there = Motion(chosen(moved, new, here), new.position, p + half_kick(new), level)
-        return there, Steps(new, gain, moved)
-
-    if len(plan.angle) == 1:
-        motion, steps = step(motion, jax.tree.map(lambda x: x[0], plan))
-        return motion, jax.tree.map(lambda x: x[None], steps)
-
-    def one(row: Array, carry: tuple[Motion, Steps]) -> tuple[Motion, Steps]:
-        motion, new = step(carry[0], jax.tree.map(lambda x: x[row], plan))
-        return motion, jax.tree.map(
-            lambda every, own: lax.dynamic_update_index_in_dim(every, own, row, 0), carry[1], new
+    def one(carry: Carry) -> Carry:
+        number, motion, kept, search = carry
+        row = jax.tree.map(lambda x: x[jnp.minimum(number, last)], plan)
+        row = row._replace(given=jnp.where(climbs, search.trial(), row.given))
+        motion, new = step(evaluate, motion, row)
+        kept = jax.tree.map(
+            partial(lax.dynamic_update_index_in_dim, index=number, axis=0), kept, new
         )
+        return (
+            number + 1,
+            motion,
+            kept,
+            cond(climbs, partial(search.after, new.visits.point), search),
+        )
+
+    def going(carry: Carry) -> Array:
+        return (carry[0] < count) & (~climbs | (carry[0] == 0) | carry[3].goes_on(level))
 
     each, vectors = plan.least_gain, plan.given
     blank = Steps(Visits(vectors, each, vectors, each), each, each > 0)
-    return lax.fori_loop(0, count, one, (motion, blank))
+    end = lax.while_loop(going, one, (jnp.int32(0), motion, blank, Search.starting(vectors[0])))
+    return end[1], end[2], end[3].here
 
 
 def _level(visits: Visits, momentum: Vectors) -> Numbers:

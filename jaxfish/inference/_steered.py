@@ -15,12 +15,13 @@ from jaxfish.inference._flow import chosen
 from jaxfish.inference._integrator import Plan, Steps, Visits
 
 MOST_STEPS = 128
-# It takes a standard normal to an independent draw. Half of all trajectories are so short, because
+# It takes a standard normal to an independent draw. Every other trajectory is so short, because
 # a longer one only mirrors most coordinates, and so mixes their squares slowly.
 QUARTER_TURN = np.pi / 2
 _DIVERGENT, _KEPT_ENERGY = 1000.0, 3.0  # errors in the energy
 _STEPS, _TRAJECTORIES = (0.7, 1.2), (0.75, 1.25)  # ranges, as shares of the usual
-_CAREFUL, _SHORTER = 0.1, 0.4  # the share of transitions with shorter steps, and by what factor
+_CAREFUL, _SHORTER = 0.15, 0.45  # the share of transitions with shorter steps, and by what factor
+_LEAPFROG = 0.8  # its step, against that of one that turns
 _LONGEST_LOG_STEP = 0.0  # of radians
 _MOST_NUMBERS = 2**24  # in a plan
 
@@ -32,6 +33,7 @@ class Tuning(NamedTuple):
     step: float
     trajectory: float  # of the longer half, in posterior SDs
     acceptance: float  # that the step aims for
+    sluggish: bool = False  # whether the posterior is so far from normal that they are leapfrogs
 
 
 class Window(NamedTuple):
@@ -79,7 +81,7 @@ def window(
     weight, parts, passed = _weight(dynamics, here), [], [Passed(x[:0], x[:0])]
     for first in range(0, length, at_once):
         count = min(at_once, length - first)
-        plan = _plan(rng, x.shape, np.exp(log_step), tuning.trajectory, count)
+        plan = _plan(rng, x.shape, tuning._replace(step=np.exp(log_step)), first + np.arange(count))
         steps, ends = dynamics.follow(here, plan), np.flatnonzero(np.roll(plan.starts, -1))
         reached = _reached(here, steps, ends)
         if dynamics.exact:
@@ -92,29 +94,30 @@ def window(
         log_step = min(log_step + gain * (accepted.mean() - tuning.acceptance), _LONGEST_LOG_STEP)
         effort = np.broadcast_arrays(log_step, np.diff(ends, prepend=-1)[:, None], gains)[:2]
         parts.append((reached.position, reached.gradient, gains < -_DIVERGENT, accepted, *effort))
-        if most_passed and first >= length // 5:
+        if most_passed and (first >= length // 5 or not gain):
             sound = np.flatnonzero(steps.gain > -_KEPT_ENERGY)
             some = np.divmod(rng.permutation(sound)[: most_passed * count // length], len(x))
-            passed.append(Passed(steps.visits.position[some], steps.visits.gradient[some]))
+            passed.append(Passed._make(y[some] for y in steps.visits[::2]))
     by_row = Window(*map(np.concatenate, zip(*parts, strict=True)))
     return by_row, Passed(*map(np.concatenate, zip(*passed, strict=True)))
 
 
 def _plan(
-    rng: np.random.Generator, shape: tuple[int, ...], step: float, trajectory: float, count: int
+    rng: np.random.Generator, shape: tuple[int, ...], tuning: Tuning, numbers: np.ndarray
 ) -> Plan:
-    """A chain in a tight corner gets out when its steps happen to be short."""
-    angles = step * rng.uniform(*_STEPS, count)
-    usual = np.where(rng.random(count) < 0.5, trajectory, QUARTER_TURN)
-    wanted = usual * rng.uniform(*_TRAJECTORIES, count) / angles
-    angles *= np.where(rng.random(count) < _CAREFUL, _SHORTER, 1)
-    steps = np.clip(np.round(wanted), 1, MOST_STEPS).astype(int)
+    """A chain in a tight corner or a long tail gets out when it takes short leapfrogs."""
+    count, is_long = len(numbers), numbers % 2 == 0
+    leaps, careful = is_long & tuning.sluggish, rng.random(count) < _CAREFUL
+    angles = tuning.step * rng.uniform(*_STEPS, count) * np.where(leaps, _LEAPFROG, 1)
+    wanted = np.where(is_long, tuning.trajectory, QUARTER_TURN) * rng.uniform(*_TRAJECTORIES, count)
+    steps = np.clip(np.round(wanted / angles), 1, MOST_STEPS).astype(int)
+    angles, turns = angles * np.where(careful, _SHORTER, 1), ~leaps & ~careful
     ends = np.cumsum(steps)
     given, least_gain = np.zeros((ends[-1], *shape)), np.full((ends[-1], shape[0]), np.inf)
     given[ends - steps] = rng.standard_normal((count, *shape))
     least_gain[ends - 1] = -rng.exponential(size=(count, shape[0]))
     starts = np.isin(np.arange(ends[-1]), ends - steps)
-    return Plan._make([given, np.repeat(angles, steps), starts, least_gain])
+    return Plan._make([given, angles.repeat(steps), turns.repeat(steps), starts, least_gain])
 
 
 def _reached(start: Visits, steps: Steps, ends: np.ndarray) -> Visits:

@@ -83,6 +83,7 @@ class Data(NamedTuple):
     at_age: AtAge | None = None
     last_year: Int[ArrayLike, ""] | None = None  # its row, if idle ones may follow
     centering: Centering | None = None
+    idle_catches: Scalar | None = None  # how many catches those add
 
 
 @dataclass(frozen=True)

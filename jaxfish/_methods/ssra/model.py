@@ -4,6 +4,7 @@
 where another set of coordinates has put them. Both end in ``observe``, which holds the likelihood.
 """
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -97,8 +98,11 @@ def reparameterized(
     recruitment = jnp.concatenate([normals.initial, normals.innovations[design.lead_in :]])
     latent = {"priors": normals.scores, "recruitment": recruitment}
     latent |= {} if normals.catch_errors is None else {"catch": normals.catch_errors}
+    idle = {} if data.last_year is None else {"recruitment": len(data.years.z) - 1 - data.last_year}
+    idle |= {} if data.idle_catches is None else {"catch": data.idle_catches}
     for name, values in latent.items():
-        numpyro.factor(name, dist.Normal().log_prob(values).sum())
+        real = jnp.asarray(len(values) - idle.get(name, 0), values.dtype)  # whose constants count
+        numpyro.factor(name, -(values @ values + real * math.log(2 * math.pi)) / 2)
     return observe(design, data, parameters, run)
 
 

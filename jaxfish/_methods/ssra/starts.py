@@ -61,6 +61,8 @@ def recentered(
     depletion, (_, _, _, centered, pooled, _) = before["depletion"][best], target.data.centering
     recruits = coordinates.sizes(problem.model, problem.data)[2]
     unseen = np.r_[np.ones(len(pooled) - recruits), centered[len(centered) - recruits :] < 0.5]
+    if (last := problem.data.last_year) is not None:
+        unseen[len(unseen) - (len(centered) - 1 - last) :] = 0
     centering = target.data.centering._replace(
         f=before["f"][best],
         depletion=np.r_[depletion[0], depletion[:-1]],

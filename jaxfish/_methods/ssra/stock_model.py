@@ -61,12 +61,16 @@ class SSRA(StockModel, FittedStock):
         "Give narrower priors to the selectivities that few data inform, or raise model.catch_cv."
     )
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, roomy: bool = True) -> None:
+        """If ``roomy``, the form and the data of a catch-at-age model have idle years."""
         inputs, design, at_age = problem.inputs, problem.model, problem.data.at_age
         self.problem, self.name, self.catch_unit = problem, inputs.name, inputs.config.catch_unit
-        self.form, self.data = Definition(design), problem.data
+        self.idle_years = padding.idle_years(problem.data) * (roomy or not at_age)
+        self._compiled = padding.padded_at_age(problem) if at_age and roomy else problem
+        self._real_rows = padding.real_rows(problem, self.idle_years)
+        self.form, self.data = Definition(self._compiled.model), self._compiled.data
         self.catch, self.reference_years = inputs.catch, inputs.reference_years
-        self.max_f, self.idle_years = float(problem.data.max_f), padding.idle_years(problem.data)
+        self.max_f = float(problem.data.max_f)
         self.sources, self.value_names = sources.sources_of(problem), outputs.value_names(problem)
         self.classes = inputs.tables["life_history"][["sex", "age"]]
         self.in_numbers = None if at_age is None else np.ravel(at_age.in_numbers) > 0
@@ -93,7 +97,7 @@ class SSRA(StockModel, FittedStock):
 
     @property
     def forecast_form(self) -> Definition:
-        return Definition(self.problem.model)
+        return Definition(self._compiled.model)
 
     @property
     def programme(self) -> Programme:
@@ -108,7 +112,7 @@ class SSRA(StockModel, FittedStock):
 
     @property
     def reported_catch(self) -> pd.DataFrame:
-        return pd.DataFrame(self.data.years.catch, self.problem.years, self.catch.columns)
+        return pd.DataFrame(self.problem.data.years.catch, self.problem.years, self.catch.columns)
 
     def stored_values(self, result: Result) -> Values:
         return stored.stored_values(result)
@@ -140,7 +144,15 @@ class SSRA(StockModel, FittedStock):
         return SSRA(build_problem(replace(inputs, config=config, tables=every)))
 
     def padded(self, values: Values) -> tuple[PyTree, Values]:
-        return padding.padded(self.data), padding.extended(values, self.idle_years)
+        rows = np.zeros((len(self._real_rows), values.shape[1]), values.dtype)
+        rows[self._real_rows] = values
+        return self.data if self.data.at_age else padding.padded(self.data), rows
+
+    def trimmed(self, values: Values) -> Values:
+        return values[self._real_rows]
+
+    def without_idle_years(self) -> "SSRA":
+        return SSRA(self.problem, roomy=False)
 
     def prior_scores(self, posterior: xr.Dataset) -> dict[str, np.ndarray]:
         rows = {label: k for k, label, _ in estimated(self.problem)}
@@ -159,17 +171,16 @@ class SSRA(StockModel, FittedStock):
         self, engine: Engine, monitoring: Monitoring, past: Records, method: str
     ) -> refit.Pilot:
         whole = refit.extended(self.problem, monitoring)
-        return refit.pilot(
-            engine, SSRA(refit.so_far(engine, whole, monitoring, past)), whole, method
-        )
+        real = SSRA(refit.so_far(engine, whole, monitoring, past), roomy=False)
+        return refit.pilot(engine, real, whole, method)
 
     # Fits
 
     def first_target(self) -> Target:
-        return starts.first_target(self.problem)
+        return starts.first_target(self._compiled)
 
     def starts(self, target: Target, count: int, seed: int) -> Positions:
-        return starts.starts(self.problem, target, count, seed)
+        return starts.starts(self._compiled, target, count, seed)
 
     @property
     def variances(self) -> list[int]:
@@ -181,7 +192,7 @@ class SSRA(StockModel, FittedStock):
     def recentered(
         self, programs: Programs, target: Target, positions: Positions, best: int
     ) -> tuple[Target, Positions]:
-        return starts.recentered(self.problem, programs, target, positions, best)
+        return starts.recentered(self._compiled, programs, target, positions, best)
 
     def impossible(self, started: bool) -> InputError:
         problem = self.problem
@@ -213,7 +224,8 @@ class SSRA(StockModel, FittedStock):
         return converted
 
     def logged_rows(self) -> np.ndarray:
-        return np.arange(len(self.value_names)) >= sum(stored_sizes(self.problem.model, self.data))
+        sizes = stored_sizes(self.problem.model, self.problem.data)
+        return np.arange(len(self.value_names)) >= sum(sizes)
 
     def finished(self, engine: Engine, sample: Sample, result: Result) -> Result:
         problem, run = self.problem, result.run
@@ -265,8 +277,10 @@ class SSRA(StockModel, FittedStock):
         if not self.problem.model.at_age:  # whose F always follows from the catch
             return values
         row = np.int32(last_year + 1 - self.problem.years[0])
-        arrays = engine.cast((self.data, values, row))
-        return np.asarray(engine.call(peels.with_catch_taken, *arrays, design=self.problem.model))
+        arrays = engine.cast((*self.padded(values), row))
+        return self.trimmed(
+            engine.call(peels.with_catch_taken, *arrays, design=self._compiled.model)
+        )
 
     def _free_priors(self) -> dict[str, Prior]:
         return {name: x for name, x in self.problem.priors.items() if isinstance(x, Prior)}

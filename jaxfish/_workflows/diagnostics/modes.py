@@ -13,7 +13,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.progress import activity
 from jaxfish._workflows.contract import Position, StockModel
 from jaxfish._workflows.fit import estimate, mode_search
-from jaxfish._workflows.fit.programs import LEVEL, Gradient, Programs
+from jaxfish._workflows.fit.programs import LEVEL, Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._ascent import Point
 
@@ -53,8 +53,8 @@ class Modes:
         """For ``Engine.prepare``. Only a GPU has a gradient with other data in each lane."""
         programs, first = Programs(engine, model), model.first_target()
         batch = _batch(first, [Variant(first.data, first.held)], programs.lanes)
-        own = [] if engine.on_cpu else [programs.gradient_call(batch)]
-        return [*own, *programs.calls(), estimate.call_for(engine, model, "mode")]
+        own = [] if engine.on_cpu else programs.gradient(batch).calls
+        return [*own, *programs.calls(), estimate.call_for(engine, model, "mode", first.data)]
 
     @property
     def unchanged(self) -> Variant:
@@ -71,7 +71,7 @@ class Modes:
         def run(first: int) -> list[Mode]:
             some, x = variants[first : first + lanes], origins[first : first + lanes]
             target = self.base._replace(**some[0]._asdict())
-            own = Gradient(self.programs, _batch(target, some, lanes) if lanes > 1 else target)
+            own = self.programs.gradient(_batch(target, some, lanes) if lanes > 1 else target)
             ends = own.ascend(x, _PASSES, _AIM[self.engine.precision])
             points = map(Point._make, zip(*ends, strict=True))
             return list(map(Mode, points, own.at(np.asarray(ends.position)).violation.tolist()))
@@ -105,8 +105,7 @@ class Modes:
 
     def _with_outputs(self, mode: Mode, data: PyTree, position: Position) -> Mode:
         there = self.programs.replay(data, np.asarray(position)[None])
-        arrays = self.engine.cast((data, there.values))
-        terms = self.engine.call(estimate.terms_at, *arrays, form=self.model.form)
+        terms = estimate.terms_of(self.engine, self.model, np.asarray(there.values), data)
         return Mode(*mode[:2], *jax.tree.map(lambda x: x[0], (terms, there.status.yearly())))
 
 

@@ -8,8 +8,9 @@ from jaxtyping import PyTree
 
 from jaxfish._runtime.progress import progress_bar
 from jaxfish._workflows.contract import Positions
+from jaxfish._workflows.fit.gradient import Gradient
 from jaxfish._workflows.fit.mode_search import Peak
-from jaxfish._workflows.fit.programs import Gradient, Programs
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference import _steered as steered
 from jaxfish.inference._metric import Frame, largest_correlation, whitened
@@ -17,12 +18,14 @@ from jaxfish.inference._steered import Dynamics, Passed, Tuning, Window
 
 FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.85)
 MOST_DIVERGENT = 0.01
-_WARM_UP, _IF_SLUGGISH, _SETTLING = (15, 20, 40), (60, 80), 12  # transitions of each window
+_WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of each window
 _FIRST_GAIN, _GAIN, _WINDOW_GAIN = 0.5, 0.25, 1.0  # of the step, for a gap in acceptance
-_SLUGGISH, _LONGER, _LONGEST_TRAJECTORY = 0.6, 1.45, 10.0  # the first is a correlation of draws
+_SLUGGISH, _LONGER, _LONGEST_TRAJECTORY = 0.6, 1.5, 5.0  # the first is a correlation of draws
 _WORRYING, _SHORTER, _MOST_CAUTIOUS = 0.5, 0.85, 0.99  # the first is a share of MOST_DIVERGENT
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _LEAST_MOVING = 0.4  # of the transitions that a smoothed density steers, or else it is given up
+_LAST_LESSON = 12  # the window after which even sluggish chains keep their metric
+_WATCHED = 32  # chains, for that
 _MOST_PASSED = 4096  # points of a window that the metric learns from
 
 
@@ -39,6 +42,8 @@ def first_positions(peak: Peak, count: int) -> tuple[Frame, Positions]:
 
 class Chains:
     """In a batch for each core or device. Within a window of sampling, nothing adapts."""
+
+    tuning: Tuning
 
     def __init__(self, programs: Programs, peak: Peak, count: int) -> None:
         self.programs, self.peak, self.data = programs, peak, peak.target.data
@@ -65,13 +70,15 @@ class Chains:
 
     def sample(self, length: int) -> tuple[Window, Frame]:
         """With the frame that its draws are in. Divergences shorten the steps that follow."""
-        window, frame = self._advance(length, 0.0, False)[0], self.frame
-        step, trajectory, acceptance = self.tuning
+        learning = self.tuning.sluggish and self.windows < _LAST_LESSON
+        (window, passed), frame = self._advance(length, 0.0, learning), self.frame
+        step, _, acceptance, _ = self.tuning
         if window.divergent.mean() > _WORRYING * MOST_DIVERGENT and window.divergent.sum() > 1:
             step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
         step *= math.exp(_WINDOW_GAIN * min(window.acceptance.mean() - acceptance, 0.1))
-        self.tuning = Tuning(step, trajectory, acceptance)
+        self.tuning = self.tuning._replace(step=step, acceptance=acceptance)
         self._lengthened(window)
+        self._learn(passed)
         return window, frame
 
     def _begin(self, smoothed: PyTree) -> None:
@@ -99,8 +106,8 @@ class Chains:
 
         def gradient(data: PyTree) -> Gradient:
             rest = scale if len(scale) else None
-            return Gradient(
-                self.programs, Target._make([data, center, dense, 0 * center, 1.0, rest])
+            return self.programs.gradient(
+                Target._make([data, center, dense, 0 * center, 1.0, rest])
             )
 
         own = gradient(self.data if self._smoothed is None else self._smoothed)
@@ -122,10 +129,11 @@ class Chains:
 
     def _lengthened(self, window: Window) -> bool:
         """Whether some coordinate moved so slowly that trajectories are now longer."""
-        rows = self.frame.outward(window.position[:, : 8 * 4])
+        rows = self.frame.outward(window.position[:, :_WATCHED])  # type: ignore[arg-type]
         correlation = largest_correlation(rows, np.ones(len(rows)))
         # Rejections correlate the draws too, and a longer trajectory would not help with those.
         sluggish = (1 - correlation) / window.acceptance.mean() < 1 - _SLUGGISH
         longer = min(self.tuning.trajectory * _LONGER, _LONGEST_TRAJECTORY)
-        self.tuning = self.tuning._replace(trajectory=longer) if sluggish else self.tuning
+        if sluggish:
+            self.tuning = self.tuning._replace(trajectory=longer, sluggish=True)
         return bool(sluggish)

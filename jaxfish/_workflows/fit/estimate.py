@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfish._io.reader import read_table
 from jaxfish._runtime.engine import Engine, compile_quickly
 from jaxfish._runtime.errors import Findings, InputError, suggestion
-from jaxfish._workflows.contract import Form, MarkovForm, StockModel
+from jaxfish._workflows.contract import Form, StockModel
 from jaxfish._workflows.fit.sample import Sample, Status, status_of
 from jaxfish._workflows.fit.settings import AT_A_POINT
 from jaxfish._workflows.sites import log_terms, over_draws, traced
@@ -35,10 +35,24 @@ def status_at(data: PyTree, values: Float[Array, " row"], *, form: Form) -> Stat
 compile_quickly(terms_at, status_at, seldom_run=True)
 
 
-def call_for(engine: Engine, model: StockModel, method: str) -> partial[Any]:
-    """The one that ``tables`` makes, for ``Engine.prepare``."""
+def call_for(engine: Engine, model: StockModel, method: str, data: PyTree = None) -> partial[Any]:
+    """The one that ``tables`` or ``terms_of`` makes, for ``Engine.prepare``."""
     blank: PyTree = np.zeros((1 if method in AT_A_POINT else _CANDIDATES, len(model.value_names)))
-    return partial(terms_at, *engine.cast((model.data, blank)), form=model.form)
+    return _call(engine, model, blank, data)
+
+
+def terms_of(
+    engine: Engine, model: StockModel, values: Float[np.ndarray, "draw row"], data: PyTree = None
+) -> dict[str, np.ndarray]:
+    """Each site's log density, given the model's own data unless there are others."""
+    call = _call(engine, model, values, data)
+    return dict(engine.call(call.func, *call.args, **call.keywords))
+
+
+def _call(engine: Engine, model: StockModel, values: PyTree, data: PyTree = None) -> partial[Any]:
+    own, rows = model.padded(values.T)
+    arrays: PyTree = engine.cast((data or own, rows.T))
+    return partial(terms_at, *arrays, form=model.form)
 
 
 def components(model: StockModel, terms: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,7 +67,7 @@ def tables(engine: Engine, model: StockModel, sample: Sample) -> dict[str, pd.Da
     values = sample.values.reshape(-1, sample.values.shape[2])
     some = values[np.linspace(0, len(values) - 1, _CANDIDATES).astype(int)]
     table, best = likelihood(engine, model, values[:1] if sample.is_one_point else some)
-    if (marginal := sample.details.get("log_marginal")) and isinstance(model.form, MarkovForm):
+    if marginal := sample.details.get("log_marginal"):
         added = -marginal - table["value"].iloc[-1]
         table.loc[len(table) - 1] = "integration", added
         table.loc[len(table)] = "total", -marginal
@@ -66,7 +80,7 @@ def likelihood(
     engine: Engine, model: StockModel, values: Float[np.ndarray, "draw row"]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The negative log densities of the most probable of some draws, and that draw."""
-    terms = engine.call(terms_at, *engine.cast((model.data, values)), form=model.form)
+    terms = terms_of(engine, model, values)
     best = int(np.argmax(np.nan_to_num(sum(terms.values()), nan=-np.inf)))
     named = {site: name for site in terms if (name := model.component_of(site))}
     parts: dict[str, float] = defaultdict(float)
@@ -107,7 +121,9 @@ def read_values(engine: Engine, model: StockModel, source: Any, findings: Findin
 
 def evaluated(engine: Engine, model: StockModel, values: np.ndarray) -> Sample:
     """Two like draws, which is the least that has quantiles."""
-    status = engine.call(status_at, *engine.cast((model.data, values)), form=model.form)
+    data, rows = model.padded(values[:, None])
+    status = engine.call(status_at, *engine.cast((data, rows[:, 0])), form=model.form)
+    status = status._replace(past=jax.tree.map(lambda x: x[: len(model.years)], status.past))
     if not status.past.possible.all():
         raise InputError(
             f"{model.name}: at these parameters the stock is outside the model's limits, "

@@ -14,7 +14,8 @@ from jaxfish._runtime.progress import progress_bar
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search, outputs
 from jaxfish._workflows.fit.chains import MOST_DIVERGENT, Chains
-from jaxfish._workflows.fit.programs import GPU_LANES, Programs
+from jaxfish._workflows.fit.gradient import GPU_LANES
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample, Status
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
@@ -23,7 +24,9 @@ MOST_R_HAT = 1.01
 _CPU_CHAINS = 4
 _GROUPS = 8  # of chains, between which R-hat is taken
 _KEPT_DRAWS = 8192
-_SHORTEST, _LONGEST = 24, 120  # moves in a window. Each is a multiple of the most thinning
+_SHORTEST, _LONGEST = 12, 60  # moves in a window
+_A_MOVE = 2  # transitions: a short one and a long
+_FIRST_DRAWS = 1.5  # for each effective one that is asked for, before the first look
 _MOST_THINNING = 4
 _FAIR_TRIAL, _HOPELESS = 500, 4  # moves, after which it stops if it would need so many budgets
 _BLAMED = 5
@@ -38,7 +41,8 @@ def run_hmc(
     count = sampling.chains or (_CPU_CHAINS if engine.on_cpu else GPU_LANES * len(engine.devices))
     chains = Chains(programs, model.sampler_peak(engine) or mode_search.search(programs), count)
     chains.warm_up()
-    draws, done, wanted = _Draws(chains, max(_KEPT_DRAWS, 3 * ess)), 0.0, 1.5 * ess / chains.count
+    draws, done, rates = _Draws(chains, max(_KEPT_DRAWS, 3 * ess)), 0.0, []
+    wanted = _FIRST_DRAWS * ess / (_A_MOVE * chains.count)
     with progress_bar("Sampling", 1, engine.quiet) as report:
         while True:
             draws.extend(min(wanted, budget - draws.moves))
@@ -47,7 +51,8 @@ def run_hmc(
                 raise model.impossible(started=True)
             named = outputs.named_draws(model, sample)
             share = outputs.least_ess(engine, named, sample) / ess
-            hopeless = draws.moves >= _FAIR_TRIAL and draws.moves > _HOPELESS * budget * share
+            rates.append(share / draws.moves)  # one visit to a long tail can spoil the last
+            hopeless = draws.moves >= _FAIR_TRIAL and _HOPELESS * budget * max(rates[-2:]) < 1
             before, done = done, share
             if (over := hopeless or draws.moves >= budget) or share >= 1:  # R-hat takes longer
                 summary = outputs.summary_of(engine, named, sample)
@@ -100,11 +105,13 @@ class _Draws:
     @property
     def calming(self) -> bool:
         """Whether the latest steps diverge so seldom that more of them would pass the check."""
-        return bool(np.concatenate(self._divergent)[-_LONGEST:].mean() < MOST_DIVERGENT / 2)
+        return bool(
+            np.concatenate(self._divergent)[-_A_MOVE * _LONGEST :].mean() < MOST_DIVERGENT / 2
+        )
 
     def extend(self, moves: float) -> None:
         windows = max(math.ceil(moves / _LONGEST), 1)
-        length = max(math.ceil(moves / windows / _MOST_THINNING) * _MOST_THINNING, _SHORTEST)
+        length = max(2 * math.ceil(moves / windows / 2), _SHORTEST)
         for _ in range(windows):
             self._add(length)
 
@@ -127,8 +134,8 @@ class _Draws:
         return Sample(values, status, count, *diagnostics, details, {"chains": count})
 
     def _add(self, length: int) -> None:
-        window, frame = self.chains.sample(length)
-        x = frame.outward(window.position[:: self._thin].swapaxes(0, 1))
+        window, frame = self.chains.sample(_A_MOVE * length)
+        x = frame.outward(window.position[:: self._thin].swapaxes(0, 1))  # type: ignore[arg-type]
         draws = self.chains.programs.replay(self.chains.data, np.concatenate(x))[:2]
         self._kept.append(jax.tree.map(lambda y: y.reshape(*x.shape[:2], *y.shape[1:]), draws))
         self._divergent.append(window.divergent)
@@ -137,6 +144,6 @@ class _Draws:
             leading = np.concatenate(window.gradient)[:, : len(frame.dense)]
             slopes = np.linalg.solve(frame.dense.T, leading.T)
             self._slopes += np.sum([slopes**2, slopes**4], 2)
-        if self._thin < _MOST_THINNING and self.moves * len(x) > self._most * self._thin:
+        if self._thin < _MOST_THINNING and _A_MOVE * self.moves * len(x) > self._most * self._thin:
             self._kept = jax.tree.map(lambda y: y[:, ::2].copy(), self._kept)
             self._thin *= 2

@@ -13,7 +13,7 @@ from jaxfish._workflows.contract import MarkovForm, StockModel
 from jaxfish._workflows.fit import derived, marginal, mode_run, mode_search
 from jaxfish._workflows.fit.marginal import Integral
 from jaxfish._workflows.fit.mode_search import Peak
-from jaxfish._workflows.fit.programs import Gradient, Programs
+from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._ascent import Point
@@ -96,7 +96,7 @@ class Marginal:
         plain: PyTree = integral.target()._replace(center=0 * integral.held)
 
         def climbed(origin: PyTree, frame: PyTree, passes: int, level: float) -> Point:
-            own = Gradient(self.programs, plain._replace(center=origin, frame=frame))
+            own = self.programs.gradient(plain._replace(center=origin, frame=frame))
             return Point._make(x[0] for x in own.ascend(0 * origin[None], passes, level))
 
         unit = plain._replace(frame=np.eye(len(integral.held)))

@@ -15,7 +15,8 @@ from jaxfish._workflows.contract import Form, Position
 from jaxfish._workflows.fit.sample import Status, status_of
 from jaxfish._workflows.sites import log_joint, traced
 from jaxfish.inference import _hmc
-from jaxfish.inference._integrator import Motion, Plan, Steps, Visits, integrate
+from jaxfish.inference._ascent import Point
+from jaxfish.inference._integrator import Motion, Plan, Steps, Visits, integrate, step
 from jaxfish.inference._metric import Frame
 
 DETAILED = 8  # of the first positions of a batch, whose details a replay keeps
@@ -82,19 +83,35 @@ class Replayed(NamedTuple):
 
 
 def steps(
-    target: Target, motion: Motion, plan: Plan, count: Int[Array, ""], *, form: Form
-) -> tuple[Motion, Steps]:
-    """As ``integrate``. The target's data and what it holds may have a first axis of chains."""
+    target: Target,
+    motion: Motion,
+    plan: Plan,
+    count: Int[Array, ""],
+    level: Scalar,
+    *,
+    form: Form,
+) -> tuple[Motion, Steps, Point]:
+    return integrate(partial(_visited, target, form), motion, plan, count, level)
+
+
+def one_step(target: Target, motion: Motion, plan: Plan, *, form: Form) -> tuple[Motion, Steps]:
+    """``steps`` for a plan of one row. It has no loop, at each pass of which a GPU would wait."""
+    motion, new = step(partial(_visited, target, form), motion, jax.tree.map(lambda x: x[0], plan))
+    return motion, jax.tree.map(lambda x: x[None], new)
+
+
+def _visited(target: Target, form: Form, x: Float[Array, "chain coordinate"]) -> Visits:
+    """The target's data and what it holds may have a first axis of chains."""
 
     def one(own: Target, x: Position) -> Visits:
-        position, to_frame = jax.vjp(own.position, x)
-        scored = jax.value_and_grad(partial(own.with_violation, form), has_aux=True)
-        (value, violation), gradient = scored(position)
-        return Visits(x, value, *to_frame(gradient), violation)
+        scored = jax.value_and_grad(
+            lambda x: own.with_violation(form, own.position(x)), has_aux=True
+        )
+        (value, violation), gradient = scored(x)
+        return Visits(x, value, gradient, violation)
 
     each = 0 if target.held.ndim > 1 else None
-    axes: PyTree = Target._make([each, None, None, each, None, None])
-    return integrate(partial(jax.vmap(one, (axes, 0)), target), motion, plan, count)
+    return jax.vmap(one, (Target._make([each, None, None, each, None, None]), 0))(target, x)
 
 
 def replay(
