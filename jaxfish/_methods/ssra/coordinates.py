@@ -119,7 +119,7 @@ def _recruits(
     _, depletion, log_recruits, centered, *_ = data.centering
     mean = design.deviation_moments(data, parameters, None, data.years)[0]
     usual = jnp.log(recruits_from(stock, depletion * stock.ssb0)) + mean
-    center = centered * log_recruits + (1 - centered) * usual
+    center = centered * (jnp.log(stock.r0) + log_recruits) + (1 - centered) * usual
     return jnp.exp(center + jnp.pad(logs, (len(center) - len(logs), 0)))
 
 

@@ -55,7 +55,7 @@ class Centering(NamedTuple):
 
     f: Float[Array, "year age sex"]
     depletion: ByYear  # of the parents of each year's recruits
-    log_recruits: Scalar
+    log_recruits: Scalar  # over R0, so that one coordinate carries a long tail in the stock's size
     centered: ByYear  # from 0, where a coordinate is an innovation, to 1, where it is log recruits
     pooled: Float[Array, " year_class"]  # as in ``year_classes``, with the initial ages first
     followed: Scalar  # 0 if earlier F is taken to be ``f``, and 1 if it follows the catches

@@ -8,7 +8,6 @@ from jaxfish._methods.ssra.problem import Problem
 from jaxfish._workflows.contract import Positions
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
-from jaxfish.inference._priors import Prior
 
 _HALF_CENTERED = 4.0  # aged samples of a year class
 _RESTARTS = 0.0, -0.7, 0.7  # scores under the priors
@@ -20,7 +19,7 @@ def first_target(problem: Problem) -> Target:
     fishing = np.linspace(0, 0.1, years)[:, None, None] + 0 * data.at_age.weight
     centered = _centered(problem)
     parameters, initial, recruits, catches = coordinates.sizes(design, data)
-    stock = fishing, np.full(years, 0.7), _log_r0(problem, 0.0)
+    stock = fishing, np.full(years, 0.7), np.float64(0)
     centering = Centering._make([*stock, centered, np.zeros(initial + recruits), np.float64(0)])
     scale = np.r_[
         [0.1] * parameters, [1] * initial, 1 - 0.7 * centered[years - recruits :], [1] * catches
@@ -34,15 +33,11 @@ def first_target(problem: Problem) -> Target:
 
 def starts(problem: Problem, target: Target, count: int, seed: int) -> Positions:
     """Scattered over the priors. The preferred half have R0 from low to high."""
-    rng, free, centering = np.random.default_rng(seed), problem.model.free, target.data.centering
-    parameters, initial, recruits, _ = coordinates.sizes(problem.model, problem.data)
+    rng, free = np.random.default_rng(seed), problem.model.free
     x, spread = np.zeros((2 * count, len(target.center))), np.linspace(0.5, 1.5, 2 * count)
-    x[:, :parameters] = rng.normal(size=(len(x), parameters)) * spread[:, None]
+    x[:, : len(free)] = rng.normal(size=(len(x), len(free))) * spread[:, None]
     if "r0" in free:
         x[:count, free.index("r0")] = np.linspace(-0.5, 1, count)
-        larger = _log_r0(problem, x[:, free.index("r0")]) - centering.log_recruits
-        centered = centering.centered[len(problem.years) - recruits :]
-        x[:, parameters + initial :][:, :recruits] = np.outer(larger, centered)
     return x
 
 
@@ -66,7 +61,7 @@ def recentered(
     centering = target.data.centering._replace(
         f=before["f"][best],
         depletion=np.r_[depletion[0], depletion[:-1]],
-        log_recruits=np.log(status.past.recruits[best]).mean(),
+        log_recruits=np.log(status.past.recruits[best] / status.parameters["r0"][best]).mean(),
         pooled=unseen,
         followed=np.float64(1),
     )
@@ -77,13 +72,6 @@ def recentered(
         now = programs.replay(data, positions).details
         positions = positions + np.nan_to_num((before["levels"] - now["levels"]) / now["units"])
     return target._replace(data=data), positions
-
-
-def _log_r0(problem: Problem, scores: float | np.ndarray) -> np.ndarray:
-    prior = problem.priors["r0"]
-    return np.log(
-        prior.at_score(scores) if isinstance(prior, Prior) else prior + 0 * np.array(scores)
-    )
 
 
 def _centered(problem: Problem) -> np.ndarray:

@@ -13,20 +13,23 @@ from jaxfish._workflows.fit.mode_search import Peak
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference import _steered as steered
-from jaxfish.inference._metric import Frame, largest_correlation, whitened
+from jaxfish.inference._chart import Chart
+from jaxfish.inference._metric import Frame, largest_correlation
+from jaxfish.inference._skew import Skew
 from jaxfish.inference._steered import Dynamics, Passed, Tuning, Window
 
 FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.85)
 MOST_DIVERGENT = 0.01
 _WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of each window
-_FIRST_GAIN, _GAIN, _WINDOW_GAIN = 0.5, 0.25, 1.0  # of the step, for a gap in acceptance
-_SLUGGISH, _LONGER, _LONGEST_TRAJECTORY = 0.6, 1.5, 5.0  # the first is a correlation of draws
-_WORRYING, _SHORTER, _MOST_CAUTIOUS = 0.5, 0.85, 0.99  # the first is a share of MOST_DIVERGENT
+_FIRST_GAIN, _GAIN = 0.5, 0.25  # of the log of the step, for a gap in acceptance
+_SLUGGISH = 0.6  # a correlation between one draw and the next
+_LONGER, _LONGEST_TRAJECTORY = 1.5, 5.0
+_WORRYING = MOST_DIVERGENT / 2  # the share of a window's transitions that may diverge unheeded
+_SHORTER, _MOST_CAUTIOUS = 0.85, 0.99
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _LEAST_MOVING = 0.4  # of the transitions that a smoothed density steers, or else it is given up
-_LAST_LESSON = 12  # the window after which even sluggish chains keep their metric
-_WATCHED = 32  # chains, for that
-_MOST_PASSED = 4096  # points of a window that the metric learns from
+_LESSONS = 7  # windows of sampling after which even sluggish chains keep their chart
+_MOST_PASSED, _WATCHED = 4096, 32  # the points of a window that teach, and its chains
 
 
 def first_positions(peak: Peak, count: int) -> tuple[Frame, Positions]:
@@ -48,42 +51,49 @@ class Chains:
     def __init__(self, programs: Programs, peak: Peak, count: int) -> None:
         self.programs, self.peak, self.data = programs, peak, peak.target.data
         self.count = -(-count // programs.lanes) * programs.lanes
-        self.windows, self.gradients = 0, 0
+        self.gradients, self._windows, self._lessons = 0, 0, _LESSONS
         self._begin(programs.model.smoothed(self.data))
 
     def warm_up(self) -> None:
         """From the start again, if a smoothed density is too unlike the posterior."""
+        if not self._warmed_up():
+            self._begin(None)
+            self._warmed_up()
+        self._advance(_SETTLING, _GAIN, False)
+
+    def sample(self, length: int) -> tuple[Window, Chart]:
+        """With the chart that its draws are in. Divergences shorten the steps that follow."""
+        learning = self.tuning.sluggish and self._lessons > 0
+        (window, passed), chart = self._advance(length, 0.0, learning), self._chart
+        step, _, acceptance, _ = self.tuning
+        if window.divergent.mean() > _WORRYING and window.divergent.sum() > 1:
+            step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
+        step *= math.exp(min(window.acceptance.mean() - acceptance, 0.1))
+        self.tuning = self.tuning._replace(step=step, acceptance=acceptance)
+        self._lengthened(window)
+        self._learn(passed, bends=True)
+        self._lessons -= learning
+        return window, chart
+
+    def _begin(self, smoothed: PyTree) -> None:
+        frame, self._x = first_positions(self.peak, self.count)
+        self._chart = Chart(frame, Skew.none(len(frame.center)))
+        self.tuning, self._smoothed = FIRST_TUNING, smoothed
+
+    def _warmed_up(self) -> bool:
         with progress_bar("Warming up", sum(_WARM_UP), self.programs.engine.quiet) as report:
             for number, length in enumerate(_WARM_UP + _IF_SLUGGISH):
                 window, passed = self._advance(length, _GAIN if number else _FIRST_GAIN, True)
                 moving = np.diff(window.position[length // 2 :], axis=0).any(2).mean()
                 if self._smoothed is not None and number and moving < _LEAST_MOVING:
-                    self._begin(None)
-                    return self.warm_up()
-                sluggish = number >= len(_WARM_UP) - 1 and self._lengthened(window)
-                self._learn(passed)
+                    return False
+                late = number >= len(_WARM_UP) - 1
+                sluggish = late and self._lengthened(window)
+                self._learn(passed, bends=late)
                 report(length * (number < len(_WARM_UP)))
-                if number >= len(_WARM_UP) - 1 and not sluggish:
+                if late and not sluggish:
                     break
-        self._advance(_SETTLING, _GAIN, False)
-        return None
-
-    def sample(self, length: int) -> tuple[Window, Frame]:
-        """With the frame that its draws are in. Divergences shorten the steps that follow."""
-        learning = self.tuning.sluggish and self.windows < _LAST_LESSON
-        (window, passed), frame = self._advance(length, 0.0, learning), self.frame
-        step, _, acceptance, _ = self.tuning
-        if window.divergent.mean() > _WORRYING * MOST_DIVERGENT and window.divergent.sum() > 1:
-            step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
-        step *= math.exp(_WINDOW_GAIN * min(window.acceptance.mean() - acceptance, 0.1))
-        self.tuning = self.tuning._replace(step=step, acceptance=acceptance)
-        self._lengthened(window)
-        self._learn(passed)
-        return window, frame
-
-    def _begin(self, smoothed: PyTree) -> None:
-        self.frame, self._x = first_positions(self.peak, self.count)
-        self.tuning, self._smoothed, self._learned = FIRST_TUNING, smoothed, 0.0
+        return True
 
     def _advance(self, length: int, gain: float, learning: bool) -> tuple[Window, Passed]:
         engine = self.programs.engine
@@ -91,49 +101,40 @@ class Chains:
         most = learning * _MOST_PASSED // len(batches)
 
         def run(batch: int) -> tuple[Window, Passed]:
-            rng, own = engine.generator(7, self.windows, batch), self._dynamics()
+            rng, own = engine.generator(7, self._windows, batch), self._dynamics()
             return steered.window(rng, own, batches[batch], self.tuning, length, gain, most)
 
         windows, passed = zip(*engine.map(run, range(len(batches))), strict=True)
         window: Window = jax.tree.map(lambda *x: np.concatenate(x, 1), *windows)
-        self._x, self.windows = window.position[-1], self.windows + 1
+        self._x, self._windows = window.position[-1], self._windows + 1
         self.gradients += int(np.sum(window.steps + (self._smoothed is not None))) + self.count
         self.tuning = self.tuning._replace(step=math.exp(window.log_step[length // 2 :].mean()))
         return window, jax.tree.map(lambda *x: np.concatenate(x), *passed)
 
     def _dynamics(self) -> Dynamics:
-        center, dense, scale = self.frame
+        (center, dense, scale), skew, _ = self._chart
 
         def gradient(data: PyTree) -> Gradient:
             rest = scale if len(scale) else None
-            return self.programs.gradient(
-                Target._make([data, center, dense, 0 * center, 1.0, rest])
-            )
+            target = Target._make([data, center, dense, 0 * center, 1.0, rest])
+            return Gradient(self.programs.engine, self.programs.form, target, skew)
 
         own = gradient(self.data if self._smoothed is None else self._smoothed)
         exact = None if self._smoothed is None else gradient(self.data).at
         return Dynamics(own.follow, own.at, exact)
 
-    def _learn(self, passed: Passed) -> None:
-        """The frame so far is worth a point a coordinate, and half of those that it came from."""
-        if not (count := len(passed.position)):
-            return
-        x, slopes = (np.asarray(y, float) for y in passed)
-        trust = len(self.frame.dense) + self._learned
-        middle = (x.mean(0) + slopes.mean(0) / 2) * count / (count + self._learned)
-        frame = self.frame._replace(center=self.frame.outward(middle))
-        self.frame, self._x = whitened(
-            frame, self._x - middle, x - x.mean(0), slopes - slopes.mean(0), count, trust, trust
-        )
-        self._learned = (self._learned + count) / 2
+    def _learn(self, passed: Passed, bends: bool) -> None:
+        if len(passed.position):
+            here = self._chart.outward(self._x)
+            self._chart = self._chart.learned(*passed, bends)
+            self._x = self._chart.restated(here, here)[0]
 
     def _lengthened(self, window: Window) -> bool:
         """Whether some coordinate moved so slowly that trajectories are now longer."""
-        rows = self.frame.outward(window.position[:, :_WATCHED])  # type: ignore[arg-type]
+        rows = self._chart.outward(window.position[:, :_WATCHED])
         correlation = largest_correlation(rows, np.ones(len(rows)))
         # Rejections correlate the draws too, and a longer trajectory would not help with those.
-        sluggish = (1 - correlation) / window.acceptance.mean() < 1 - _SLUGGISH
-        longer = min(self.tuning.trajectory * _LONGER, _LONGEST_TRAJECTORY)
-        if sluggish:
+        if sluggish := bool(1 - correlation < (1 - _SLUGGISH) * window.acceptance.mean()):
+            longer = min(self.tuning.trajectory * _LONGER, _LONGEST_TRAJECTORY)
             self.tuning = self.tuning._replace(trajectory=longer, sluggish=True)
-        return bool(sluggish)
+        return sluggish

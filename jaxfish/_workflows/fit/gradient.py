@@ -13,6 +13,7 @@ from jaxfish._workflows.contract import Form, Positions
 from jaxfish._workflows.fit.target import Target, one_step, steps
 from jaxfish.inference._ascent import Point
 from jaxfish.inference._integrator import Motion, Plan, Steps, Visits
+from jaxfish.inference._skew import Skew
 
 GPU_LANES = 256
 _CPU_LANES = 2
@@ -27,13 +28,16 @@ def lanes_for(engine: Engine, form: Form) -> int:
 class Gradient:
     """That of one target, on the device of the thread that first calls it."""
 
-    def __init__(self, engine: Engine, form: Form, target: Target) -> None:
+    def __init__(
+        self, engine: Engine, form: Form, target: Target, skew: Skew | None = None
+    ) -> None:
         self._engine, self.lanes = engine, lanes_for(engine, form)
         x = np.zeros((_CPU_ROWS if engine.on_cpu else 1, self.lanes, len(target.center)))
         each, by_row = x[0, :, 0], x[:, 0, 0]
         motion = Motion._make([Visits._make([x[0], each, x[0], each]), x[0], x[0], each])
         plan = Plan._make([x, by_row, by_row > 0, by_row > 0, x[..., 0] + np.inf])
-        arrays: PyTree = engine.cast((target, motion, plan, np.int32(1), 0.0))
+        bent = target, skew or Skew.none(len(target.center))
+        arrays: PyTree = engine.cast((bent, motion, plan, np.int32(1), 0.0))
         _, self._resting, self._blank, _, self._no_climb = arrays
         self.calls: list[partial[PyTree]] = [partial(steps, *arrays, form=form)]
         self.calls += [] if engine.on_cpu else [partial(one_step, *arrays[:3], form=form)]

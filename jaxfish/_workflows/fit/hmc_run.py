@@ -134,15 +134,15 @@ class _Draws:
         return Sample(values, status, count, *diagnostics, details, {"chains": count})
 
     def _add(self, length: int) -> None:
-        window, frame = self.chains.sample(_A_MOVE * length)
-        x = frame.outward(window.position[:: self._thin].swapaxes(0, 1))  # type: ignore[arg-type]
+        window, chart = self.chains.sample(_A_MOVE * length)
+        x = chart.outward(window.position[:: self._thin].swapaxes(0, 1))
         draws = self.chains.programs.replay(self.chains.data, np.concatenate(x))[:2]
         self._kept.append(jax.tree.map(lambda y: y.reshape(*x.shape[:2], *y.shape[1:]), draws))
         self._divergent.append(window.divergent)
         self.moves += length
         if self._slopes.size:
-            leading = np.concatenate(window.gradient)[:, : len(frame.dense)]
-            slopes = np.linalg.solve(frame.dense.T, leading.T)
+            points = np.concatenate(window.position), np.concatenate(window.gradient)
+            slopes = chart.plain(*points)[1].T[: len(self._names)]
             self._slopes += np.sum([slopes**2, slopes**4], 2)
         if self._thin < _MOST_THINNING and _A_MOVE * self.moves * len(x) > self._most * self._thin:
             self._kept = jax.tree.map(lambda y: y[:, ::2].copy(), self._kept)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jaxfish._cpu.logarithm import positive_log
 from jaxfish._cpu.loops import scan_first
 from jaxfish._runtime.engine import compile_quickly
 from jaxfish._runtime.forms import by_device
@@ -18,6 +19,7 @@ from jaxfish.inference import _hmc
 from jaxfish.inference._ascent import Point
 from jaxfish.inference._integrator import Motion, Plan, Steps, Visits, integrate, step
 from jaxfish.inference._metric import Frame
+from jaxfish.inference._skew import Skew
 
 DETAILED = 8  # of the first positions of a batch, whose details a replay keeps
 _SOFTNESS = 0.01  # of a hard limit, in the unit of its violation
@@ -74,6 +76,9 @@ def limits_of(form: Form, data: PyTree) -> _hmc.Correction | None:
     return correction if form.has_limits else None
 
 
+Bent = tuple[Target, Skew]
+
+
 class Replayed(NamedTuple):
     """With draws first."""
 
@@ -83,7 +88,7 @@ class Replayed(NamedTuple):
 
 
 def steps(
-    target: Target,
+    bent: Bent,
     motion: Motion,
     plan: Plan,
     count: Int[Array, ""],
@@ -91,23 +96,26 @@ def steps(
     *,
     form: Form,
 ) -> tuple[Motion, Steps, Point]:
-    return integrate(partial(_visited, target, form), motion, plan, count, level)
+    return integrate(partial(_visited, bent, form), motion, plan, count, level)
 
 
-def one_step(target: Target, motion: Motion, plan: Plan, *, form: Form) -> tuple[Motion, Steps]:
+def one_step(bent: Bent, motion: Motion, plan: Plan, *, form: Form) -> tuple[Motion, Steps]:
     """``steps`` for a plan of one row. It has no loop, at each pass of which a GPU would wait."""
-    motion, new = step(partial(_visited, target, form), motion, jax.tree.map(lambda x: x[0], plan))
+    motion, new = step(partial(_visited, bent, form), motion, jax.tree.map(lambda x: x[0], plan))
     return motion, jax.tree.map(lambda x: x[None], new)
 
 
-def _visited(target: Target, form: Form, x: Float[Array, "chain coordinate"]) -> Visits:
+def _visited(bent: Bent, form: Form, x: Float[Array, "chain coordinate"]) -> Visits:
     """The target's data and what it holds may have a first axis of chains."""
+    target, skew = bent
+
+    def scored(own: Target, x: Position) -> tuple[Scalar, Scalar]:
+        position, slopes = skew.outward(own.position(x))
+        value, violation = own.with_violation(form, position)
+        return value + positive_log(slopes).sum(), violation
 
     def one(own: Target, x: Position) -> Visits:
-        scored = jax.value_and_grad(
-            lambda x: own.with_violation(form, own.position(x)), has_aux=True
-        )
-        (value, violation), gradient = scored(x)
+        (value, violation), gradient = jax.value_and_grad(scored, 1, has_aux=True)(own, x)
         return Visits(x, value, gradient, violation)
 
     each = 0 if target.held.ndim > 1 else None
