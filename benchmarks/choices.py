@@ -16,7 +16,8 @@ from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
-from jaxfish._workflows.fit import hmc_run, mode_search
+from jaxfish._workflows.fit import mode_search
+from jaxfish._workflows.fit.chains import first_positions
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish._workflows.fit.target import log_posterior
@@ -97,7 +98,8 @@ def warm_up(model: SSRA) -> dict[str, Any]:
     NUTS adapts a diagonal metric in that frame. A dense one, learned from so few draws, is slower.
     """
     peak = mode_search.search(Programs(Engine(), model))
-    data, chains = Engine().cast((peak.target.data, hmc_run.first_chains(peak, CHAINS)))
+    first = _hmc.Chains(*first_positions(peak, CHAINS), _hmc.first_tuning(float))
+    data, chains = Engine().cast((peak.target.data, first))
 
     def own(key: Any, data: Any, chains: Any) -> Any:
         return _hmc.sample(key, partial(log_posterior, model.form, data), chains, DRAWS).positions

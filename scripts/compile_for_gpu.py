@@ -22,10 +22,17 @@ import jax
 from jax.experimental import topologies
 
 from jaxfish._runtime.engine import Engine
-from scripts.gpu_costs import cost_of
+from scripts.gpu_costs import Cost, cost_of
 from scripts.gpu_programs import LOOPS, RUNS, programs
 
-LAUNCHES_A_YEAR = 12
+# By run and program. The three methods by gradients share theirs, as a test shows.
+BUDGETS = {
+    ("smc", "move"): Cost(12 * 40, 2),  # 40 years, and the waits of the loop over a stage's moves
+    ("hmc", "one_step"): Cost(300, 0),
+    ("mode", "steps"): Cost(335, 3),
+    ("refits by mode", "replicate_batch"): Cost(460, 11),  # the same, without a refit
+    ("closed loop", "replicate_batch"): Cost(365, 1),  # a year
+}
 MEMORY = 40 * 10**9
 USABLE = 0.75 * MEMORY  # what JAX takes by default
 A100 = {
@@ -79,11 +86,14 @@ def planned_bytes(program: Any) -> int:
 
 
 def within_budget(build: Callable[[partial[Any]], Any]) -> bool:
-    """The only waits allowed are those of the loop over a stage's moves."""
-    move = programs("smc", 64, int(USABLE), build)[0]
-    years, (launches, waits) = len(move.args[1].years.z), cost_of(build(move).as_text())
-    print(f"An SMC move over {years} years: {launches} launches and {waits} waits on an A100")
-    return years < launches <= LAUNCHES_A_YEAR * years and waits <= 2
+    """Each line that it prints has a program's cost, and then the most that is allowed."""
+    fine = True
+    for (name, function), most in BUDGETS.items():
+        (call,) = (x for x in programs(name, 64, int(USABLE), build) if x.func.__name__ == function)
+        cost = cost_of(build(call).as_text())
+        print(f"{name}, {function}, on an A100: {cost} within {most}", flush=True)
+        fine &= 0 < cost.launches <= most.launches and cost.waits <= most.waits
+    return fine
 
 
 def main() -> int:
@@ -93,7 +103,7 @@ def main() -> int:
     )
     parser.add_argument("--precision", type=int, choices=(64, 32), default=64)
     parser.add_argument("--hlo", type=Path, metavar="DIR", help="save each program's HLO there")
-    parser.add_argument("--budget", action="store_true", help="only check that of an SMC move")
+    parser.add_argument("--budget", action="store_true", help="only check those that CI holds")
     options, failed = parser.parse_args(), False
     build, saved = partial(compiled, absent_gpu()), set()
     if options.budget:

@@ -111,7 +111,7 @@ LOOPS = {
     "refits by mode": {"rule": "refit", "method": "mode"},
     "refits by laplace": {"rule": "refit"},
 }
-FUTURES, LOOP_YEARS = 4096, 10
+FUTURES, LOOP_YEARS = 256, 10
 
 
 class _Found(Exception):
@@ -129,6 +129,7 @@ def closed_loop(name: str, precision: int) -> partial[Any]:
         raise _Found(partial(replicate_batch, *arrays, experiment=trial.experiment, lanes=FUTURES))
 
     config = {"fit": _first_fit(), "years": LOOP_YEARS, "procedures": {"one": LOOPS[name]}}
+    config["indices"] = {"new": {"se_log": 0.2}}
     try:
         with mock.patch.object(Dispatch, "run", found):
             jaxfish.mse(config, precision=precision, device="cpu")

@@ -98,4 +98,4 @@ def test_a_stored_program_is_tied_to_every_library_that_is_built_on_jax():
         re.findall(r"(?m)^ *(?:import|from) (\w+)", "".join(map(Path.read_text, sources)))
     )
     traced = imported & {"jax", "blackjax", "optax", "numpyro"}
-    assert "optax" in traced and traced <= set(_cache._TRACED_LIBRARIES)
+    assert "blackjax" in traced and traced <= set(_cache._TRACED_LIBRARIES)

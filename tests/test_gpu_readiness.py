@@ -5,13 +5,16 @@ import re
 import subprocess
 import sys
 from functools import partial
+from itertools import count
 from unittest import mock
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxfish
+from benchmarks import gpu
 from jaxfish._cli.main import main
 from jaxfish._commands import doctor as _doctor
 from jaxfish._runtime.engine import Engine
@@ -19,7 +22,7 @@ from scripts.gpu_programs import RUNS, programs
 from tests.helpers import EXAMPLES
 from tests.reference import small_config
 
-SLOW = ("assess study", "modes", "stock synthesis", "laplace", "ices")
+SLOW = ("assess study", "modes", "stock synthesis", "mode", "laplace", "ices")
 
 
 @pytest.mark.parametrize(
@@ -43,6 +46,33 @@ def test_fits_and_studies_lower_for_cuda_without_host_callbacks(name):
             function = jax.jit(partial(call.func, **call.keywords))
             module = jax.export.export(function, platforms=["cuda"])(*call.args).mlir_module()
         assert not re.search(r"@\w*callback|stablehlo\.(infeed|outfeed|send|recv)", module)
+
+
+def test_the_check_of_a_gpu_passes_like_answers_and_fails_others(monkeypatch):
+    monkeypatch.setattr(gpu, "examine", lambda _: pd.DataFrame({"agrees": [True]}))
+    indices = pd.read_csv(EXAMPLES / "mackerel_indices" / "indices.csv", comment="#")
+    rising, seeds = (
+        indices.assign(value=indices["value"] * 1.01 ** (indices["year"] - 2000)),
+        count(),
+    )
+    jobs = {
+        "alike": lambda device: jaxfish.combine(indices, seed=next(seeds)),
+        "apart": lambda device: jaxfish.combine(indices if device == "cpu" else rising),
+        "broken": lambda device: 1 / 0,
+    }
+    monkeypatch.setattr(gpu, "JOBS", jobs)
+    rows = list(gpu.rows("other", jobs))
+    assert [row["agrees"] for row in rows] == [True, True, False, False]
+    lines = [*gpu.HEADING.splitlines(), *map(gpu.as_markdown, rows)]
+    assert {line.count("|") for line in lines} == {10} and "ZeroDivisionError" in lines[-1]
+
+
+def test_the_methods_by_gradients_ask_a_gpu_for_the_same_programs():
+    def asked(method):
+        calls = programs(method, 64, 10**10, None)
+        return [(x.func, x.keywords, jax.tree.map(np.shape, x.args)) for x in calls]
+
+    assert asked("hmc") == asked("mode") == asked("laplace") != []
 
 
 def test_doctor_passes_and_can_fail(monkeypatch, capsys):

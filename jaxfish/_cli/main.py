@@ -101,6 +101,8 @@ def run() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # OpenBLAS's idle threads would otherwise spin on the cores that the chains need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     gc.set_threshold(200_000)  # the default spends a quarter of the imports' time collecting
     on_cluster = any(argument.startswith("--scheduler") for argument in sys.argv)
     study = sys.argv[1:2] == ["study"] or on_cluster

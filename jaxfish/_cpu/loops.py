@@ -21,15 +21,6 @@ _T = TypeVar("_T")
 Iteration = Callable[[_T], tuple[_T, Bool[Array, "..."]]]
 
 
-def iterate(step: Iteration[_T], start: _T, passes: int) -> _T:
-    """So many ``passes``, of which a CPU skips those that would move nothing."""
-    return by_device(
-        start,
-        cpu=partial(until_still, step, passes=passes),
-        default=partial(every_pass, step, passes=passes, unroll=False),
-    )
-
-
 def every_pass(step: Iteration[_T], start: _T, passes: int, unroll: bool = True) -> _T:
     return lax.fori_loop(0, passes, lambda _, x: step(x)[0], start, unroll=unroll)
 

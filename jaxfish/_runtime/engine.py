@@ -188,11 +188,23 @@ class Engine:
         # A GPU queues its work. On a CPU the thread must stay with it, to keep a task to a core.
         return jax.block_until_ready(result) if self.on_cpu else result
 
+    def placed(self, tree: _T) -> _T:
+        """``cast``, and on this thread's device. Each thread remembers the last that it placed."""
+        if getattr(self._local, "source", None) is not tree or self._local.on is not self._device:
+            with self.settings():
+                self._local.copy = jax.device_put(self.cast(tree), self._device)
+            self._local.source, self._local.on = tree, self._device
+        return self._local.copy  # type: ignore[no-any-return]
+
     def bound(self, like: partial[_R]) -> Callable[..., _R]:
         """For many quick calls from this thread, with the same first argument. None waits."""
         program = self.compile(like.func, *like.args, **like.keywords)
-        with self.settings():
-            placed = jax.device_put(like.args[0], self._device)
+        leaves, tree = jax.tree.flatten(like.args[0])
+        with self.settings():  # which takes time even for an array that is there already
+            moved = (
+                x if isinstance(x, jax.Array) else jax.device_put(x, self._device) for x in leaves
+            )
+            placed = tree.unflatten(moved)
 
         def run(*rest: Any) -> _R:
             with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):

@@ -407,6 +407,10 @@ class StockModel(Stock, ABC):
         """From the ``details`` of a few draws."""
         return {}
 
+    def next_catch_calls(self, engine: Engine, draws: int) -> list[partial[Any]]:
+        """Any that ``with_next_catch`` makes of so many draws."""
+        return []
+
     def with_next_catch(self, engine: Engine, values: Values, last_year: int) -> Values:
         """A peel's draws, made to take the real catch of the year after their last."""
         return values

@@ -1,17 +1,20 @@
 """Roots and peaks of a function of F, with implicit derivatives."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxfish._cpu.loops import iterate
+from jaxfish._cpu.loops import every_pass, until_still
+from jaxfish._runtime.forms import by_device
 
 _GRID = 16
 _BISECTIONS = 18
 _NEWTON_STEPS = 32
+_SECTIONS, _SECTIONINGS, _LAST_STEPS = 32, 3, 2
 
 Scalar = Float[Array, ""]
 Curve = Callable[[Scalar], Scalar]
@@ -66,7 +69,21 @@ def lowest_root(gap: Curve, max_f: Scalar) -> tuple[Scalar, Scalar]:
             moving = jnp.abs(new - f) > tolerance
             return (jnp.where(moving, low, new), jnp.where(moving, high, new), new), moving
 
-        return iterate(step, (start, max_f, start), _NEWTON_STEPS)[2]
+        def narrowed(_: int, search: _Search) -> _Search:
+            points = search[0] + (search[1] - search[0]) * parts
+            value, slope = jax.vmap(partial(_with_slope, function))(points[1:-1])
+            short = jnp.argmin(jnp.append((value > 0) & (slope < 0), False))
+            return points[short], points[short + 1], points[short]
+
+        def side_by_side(search: _Search) -> _Search:
+            """A GPU takes many points for the launches of one, and so needs few passes."""
+            return every_pass(
+                step, lax.fori_loop(0, _SECTIONINGS, narrowed, search), _LAST_STEPS, False
+            )
+
+        parts = jnp.linspace(0, 1, _SECTIONS + 1, dtype=max_f.dtype)
+        in_turn = partial(until_still, step, passes=_NEWTON_STEPS)
+        return by_device((start, max_f, start), cpu=in_turn, default=side_by_side)[2]
 
     f = lax.custom_root(gap, jnp.zeros_like(max_f), solve, _divide)
     left = jnp.abs(gap(f))

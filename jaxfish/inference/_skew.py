@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfish.inference._flow import namespace
 
 _STRENGTHS, _KNEES, _WIDTHS = (0.15, 0.3, 0.45, 0.6, 0.75), (0.0, 1.0, 2.0), (1.0, 2.0)  # in SDs
-_LEAST_SKEW, _LEAST_GAIN, _MOST_BENT = 0.2, 0.02, 24
+_LEAST_SKEW, _LEAST_GAIN, _MOST_BENT, _MOST_POINTS = 0.2, 0.02, 24, 1400
 
 Points = Float[np.ndarray, "point coordinate"]
 
@@ -53,42 +53,44 @@ class Skew(NamedTuple):
 
     def _slopes(self, y: Points) -> tuple[Points, Points]:
         """Of the position, and of the log of that."""
-        slope, squares = self.outward(y)[1], self.width**2 + (y - self.knee) ** 2
-        return slope, self.strength * self.width**2 / squares**1.5 / slope
+        squares = self.width**2 + (y - self.knee) ** 2
+        tilt = self.strength / np.sqrt(squares)
+        slope = 1 + tilt * (y - self.knee)
+        return slope, tilt * self.width**2 / (squares * slope)
 
 
 def fitted(position: Points, gradient: Points, root: Float[np.ndarray, "n n"]) -> Skew:
     """``root`` is that of the normal's covariance. Any later coordinates stay straight."""
-    skew, size = Skew.none(position.shape[1]), len(root)
-    middle = position[:, :size].mean(0)
-    x, slopes = position[:, :size] - middle, gradient[:, :size] - gradient[:, :size].mean(0)
+    skew, size, every = Skew.none(position.shape[1]), len(root), -(-len(position) // _MOST_POINTS)
+    position, gradient = position[::every, :size], gradient[::every, :size]
+    x, slopes = position - position.mean(0), gradient - gradient.mean(0)
     sd, inverse = x.std(0) + 1e-300, np.linalg.inv(root)
     third = np.mean((x / sd) ** 2 * (x / sd), 0)
     some = np.argsort(-abs(third))[: min(np.sum(abs(third) > _LEAST_SKEW), _MOST_BENT)]
-    residuals = x @ inverse.T + slopes @ root
+    residuals, points = x @ inverse.T + slopes @ root, (position[:, some], gradient[:, some])
     by_gradient, by_position = residuals @ inverse[:, some], residuals @ root[some].T
     precision, variance = np.sum(inverse[:, some] ** 2, 0), np.sum(root[some] ** 2, 1)
-    own = position[:, some], gradient[:, some]
+    x, slopes, sd, side = x[:, some], slopes[:, some], sd[some], np.sign(third[some])
+    balance = slopes.std(0) / sd
 
     def loss(bent: Skew) -> np.ndarray:
-        """The change in the divergence, if each alone were bent and then scaled at best."""
-        y, gradient = (z - z.mean(0) for z in bent.restated(*own))
-        losses = []
-        for scale in (
-            np.sqrt(y.std(0) * own[1].std(0) / gradient.std(0) / sd[some]) * np.c_[[0.9, 1, 1.1]]
-        ):
-            moved, turned = y / scale - x[:, some], gradient * scale - slopes[:, some]
-            first = by_gradient * moved + by_position * turned + moved * turned
-            losses.append(np.mean(2 * first + precision * moved**2 + variance * turned**2, 0))
-        return np.min(losses, 0)
+        """The change in the divergence, if each alone were bent and then scaled."""
+        y, own = (z - z.mean(0) for z in bent.restated(*points))
+        scale = (_mean(y, y) / _mean(own, own)) ** 0.25 * balance**0.5
+        moved, turned = y / scale - x, own * scale - slopes
+        first = _mean(by_gradient + turned, moved) + _mean(by_position, turned)
+        return 2 * first + precision * _mean(moved, moved) + variance * _mean(turned, turned)
 
-    side, best = np.sign(third[some]), loss(Skew.none(len(some))) - _LEAST_GAIN
+    best, middle = np.full(len(some), -_LEAST_GAIN), points[0].mean(0)
     for strength, knee, width in product(_STRENGTHS, _KNEES, _WIDTHS):
-        trial = Skew._make(
-            [side * strength, middle[some] + side * knee * sd[some], width * sd[some]]
-        )
+        trial = Skew._make([side * strength, middle + side * knee * sd, width * sd])
         better = (new := loss(trial)) < best
         best = np.where(better, new, best)
-        for every, its in zip(skew, trial, strict=True):
-            every[some[better]] = its[better]  # type: ignore[index]
+        for whole, its in zip(skew, trial, strict=True):
+            whole[some[better]] = its[better]  # type: ignore[index]
     return skew
+
+
+def _mean(a: Points, b: Points) -> Any:
+    """Of their product."""
+    return np.einsum("pc,pc->c", a, b) / len(a)

@@ -20,8 +20,7 @@ MOST_STEPS = 128
 QUARTER_TURN = np.pi / 2
 _DIVERGENT, _KEPT_ENERGY = 1000.0, 3.0  # errors in the energy
 _STEPS, _TRAJECTORIES = (0.7, 1.2), (0.75, 1.25)  # ranges, as shares of the usual
-_CAREFUL, _SHORTER = 0.15, 0.45  # the share of transitions with shorter steps, and by what factor
-_LEAPFROG = 0.8  # its step, against that of one that turns
+_CAREFUL, _SHORTER = 0.1, 0.45  # the share of transitions with shorter steps, and by what factor
 _LONGEST_LOG_STEP = 0.0  # of radians
 _MOST_NUMBERS = 2**24  # in a plan
 
@@ -108,7 +107,7 @@ def _plan(
     """A chain in a tight corner or a long tail gets out when it takes short leapfrogs."""
     count, is_long = len(numbers), numbers % 2 == 0
     leaps, careful = is_long & tuning.sluggish, rng.random(count) < _CAREFUL
-    angles = tuning.step * rng.uniform(*_STEPS, count) * np.where(leaps, _LEAPFROG, 1)
+    angles = tuning.step * rng.uniform(*_STEPS, count)
     wanted = np.where(is_long, tuning.trajectory, QUARTER_TURN) * rng.uniform(*_TRAJECTORIES, count)
     steps = np.clip(np.round(wanted / angles), 1, MOST_STEPS).astype(int)
     angles, turns = angles * np.where(careful, _SHORTER, 1), ~leaps & ~careful

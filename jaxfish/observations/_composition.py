@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import ndtri
+from scipy.special import betaln, ndtri, xlogy
 
 from jaxfish._cpu.gamma import log_rising
 from jaxfish._cpu.rows import total
@@ -113,17 +113,40 @@ def one_step_residuals(
     They are standard normal if the model is right. Counts are rounded at random, keeping their sum.
     A bin has none once every fish is accounted for, as the last always has.
     """
-    from scipy import stats  # slow to import, and seldom needed
-
     size = np.ceil(counts.sum(1, keepdims=True) - 1e-3)
     reached = counts.cumsum(1) / counts.sum(1, keepdims=True) * size
     whole = np.diff(np.floor(reached.round(6) + rng.random(size.shape)), prepend=0)
     left = size - whole.cumsum(1) + whole
     rest = np.maximum(shares[:, ::-1].cumsum(1)[:, ::-1] - shares, 1e-300)
-    if theta is None:
-        law = stats.binom(left.astype(int), shares / (shares + rest))
-    else:
-        law = stats.betabinom(left.astype(int), theta * size * shares, theta * size * rest)
-    level = law.cdf(whole) - rng.random(whole.shape) * law.pmf(whole)
+    up_to, at = _chances(whole, left, shares, rest, None if theta is None else theta * size)
+    level = up_to - rng.random(whole.shape) * at
     told = (left > 0) & (np.arange(counts.shape[1]) < counts.shape[1] - 1)
     return np.where(told, ndtri(level.clip(1e-12, 1 - 1e-12)), np.nan)
+
+
+def _chances(
+    counts: np.ndarray,
+    left: np.ndarray,
+    own: np.ndarray,
+    rest: np.ndarray,
+    scale: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of at most and of just so many, under a binomial, or with a ``scale`` a beta-binomial.
+
+    ``scipy.stats`` has these, but importing it takes a tenth of a quick fit's whole command.
+    """
+    lengths = counts.astype(int).ravel() + 1
+    ends = lengths.cumsum()
+    k = np.arange(ends[-1]) - (ends - lengths).repeat(lengths)
+    n, a, b, c = (
+        np.broadcast_to(x, counts.shape).repeat(lengths)
+        for x in (left, own, rest, 1 if scale is None else scale)
+    )
+    logs = -np.log1p(n) - betaln(k + 1, n - k + 1)
+    if scale is None:
+        logs += xlogy(k, a / (a + b)) + xlogy(n - k, b / (a + b))
+    else:
+        logs += betaln(k + c * a, n - k + c * b) - betaln(c * a, c * b)
+    each = np.exp(logs)
+    up_to = np.add.reduceat(each, ends - lengths)
+    return up_to.reshape(counts.shape), each[ends - 1].reshape(counts.shape)

@@ -1,5 +1,6 @@
 """The NumPyro model equals an independent one, and the form that the chains run equals that."""
 
+from functools import partial
 from itertools import pairwise
 
 import jax
@@ -10,15 +11,17 @@ from numpyro.infer.util import log_density
 from scipy import integrate, special, stats
 
 import jaxfish
-from jaxfish._methods.ssra import coordinates, trajectory
+from jaxfish._methods.ssra import coordinates, trajectory, year_classes
 from jaxfish._methods.ssra.form import Definition
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import build_problem, parameter_names
 from jaxfish._methods.ssra.starts import first_target
 from jaxfish._methods.ssra.stock_model import SSRA
 from jaxfish._runtime.errors import Findings
+from jaxfish._workflows.fit.sample import status_of
+from jaxfish._workflows.fit.target import log_posterior
 from jaxfish._workflows.sites import log_joint, log_terms, traced
-from jaxfish._workflows.state import future_stock
+from jaxfish._workflows.state import future_stock, last_state
 from scripts import at_age_reference as reference
 from tests.models.test_ssra_definition import everything
 from tests.reference import Truth, small_config
@@ -78,12 +81,20 @@ def variant(name):
     return config
 
 
+def straightened(target):
+    """With the changes of coordinates that a search turns on, for some of the year classes."""
+    centering = target.data.centering
+    pooled = 1.0 * (np.arange(len(centering.pooled)) % 7 != 2)
+    centering = centering._replace(pooled=pooled, followed=np.float64(1))
+    return target._replace(data=target.data._replace(centering=centering))
+
+
 @pytest.mark.parametrize("name", ["compositions", "ramp", "by year"])
 def test_the_samplers_coordinates_give_the_same_density_and_the_right_jacobian(name):
     config = variant(name)
     problem, model = problem_of(config), jaxfish.models.ssra(config)
     design, names = problem.model, parameter_names(problem, problem.model.free)
-    target = jax.device_put(first_target(problem))
+    target = jax.device_put(straightened(first_target(problem)))
 
     @jax.jit
     def both(position):
@@ -118,6 +129,49 @@ def test_the_samplers_coordinates_give_the_same_density_and_the_right_jacobian(n
     assert np.isfinite(gaps).all() and np.ptp(gaps) < 1e-6
 
 
+def test_a_run_of_year_classes_has_the_mean_recruits_that_its_coordinates_average_to():
+    logs = np.random.default_rng(0).normal(0, 0.8, (3, 16))
+    for row in logs:
+        moved = year_classes.straightened(row / 2, np.full(16, 2.0), np.ones(16), 0.0)
+        assert np.log(np.mean(np.exp(2 * moved))) == pytest.approx(row.mean(), abs=1e-12)
+
+
+@pytest.mark.parametrize("name", ["compositions", "by year"])
+def test_idle_years_change_no_term_of_the_density_and_no_status(name):
+    roomy = SSRA(problem_of(variant(name)))
+    values = np.random.default_rng(0).uniform(0.02, 0.1, (len(roomy.value_names), 1))
+
+    def outputs(model):
+        @jax.jit
+        def run(data, rows):
+            draw, sites = traced(model.form.at_values, data, rows[:, 0])
+            return log_terms(sites), status_of(draw), last_state(draw.history)
+
+        terms, status, state = run(*model.padded(values))
+        past = jax.tree.map(lambda x: x[: len(model.years)], status.past)
+        return terms, status._replace(past=past), state
+
+    assert roomy.idle_years
+    both = outputs(roomy), outputs(roomy.without_idle_years())
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9), *both)
+
+
+def test_a_gpus_form_of_the_density_has_the_cpus_gradient(request):
+    model = SSRA(problem_of(variant("compositions")))
+    target = straightened(model.first_target())
+    x = 0.4 * np.random.default_rng(0).standard_normal(len(target.center))
+
+    def gradient():
+        return jax.jit(jax.value_and_grad(lambda x, data: log_posterior(model.form, data, x)))(
+            x, target.data
+        )
+
+    on_a_cpu = gradient()
+    request.getfixturevalue("as_on_a_gpu")
+    assert np.isfinite(on_a_cpu[1]).all()
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-8), on_a_cpu, gradient())
+
+
 def test_a_peel_has_the_density_of_the_data_that_it_keeps():
     config = reference.replicate(0)[2]
     whole = SSRA(problem_of(config))
@@ -131,7 +185,8 @@ def test_a_peel_has_the_density_of_the_data_that_it_keeps():
     short = SSRA(problem_of(config | {"data": config["data"] | kept}))
 
     def terms(model):
-        return jax.jit(lambda x: log_terms(traced(model.form.at_values, x, values)[1]))(model.data)
+        data, rows = model.padded(values[:, None])
+        return jax.jit(lambda x: log_terms(traced(model.form.at_values, x, rows[:, 0])[1]))(data)
 
     peeled, exact = terms(whole.peeled(2021)), terms(short)
     assert len(sites) == 5

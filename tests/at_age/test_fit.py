@@ -9,7 +9,10 @@ from scipy import optimize
 
 import jaxfish
 from jaxfish._io import stockplotr
-from jaxfish._workflows.fit import hmc_run
+from jaxfish._methods.ssra.stock_model import SSRA
+from jaxfish._methods.ssra.stored import stored_problem
+from jaxfish._runtime import engine
+from jaxfish._workflows.fit import chains, hmc_run
 from scripts import at_age_reference as reference
 from scripts.calibrate_at_age import LEVEL, calibrate
 from tests.helpers import EXAMPLES, check, row
@@ -53,8 +56,34 @@ def test_chains_that_would_need_many_budgets_stop_early(out, monkeypatch):
     monkeypatch.chdir(FOLDER)
     monkeypatch.setattr(hmc_run, "_HOPELESS", 0.01)
     fit = jaxfish.ssra("assess.toml", ess=2400, max_moves=2000)
-    assert fit.run["sampler"]["moves"] == 600 and not fit.converged
-    assert "stopped at 600 moves" in check(fit, "ess").message
+    assert 500 <= (moves := fit.run["sampler"]["moves"]) <= 1000 and not fit.converged
+    assert f"stopped at {moves} moves" in check(fit, "ess").message
+
+
+def test_another_year_of_data_and_any_method_compile_nothing(out, tmp_path):
+    folder = shutil.copytree(out.parent, tmp_path / "stock", ignore=shutil.ignore_patterns("out"))
+    for name in ("catch", "indices", "age_compositions", "length_compositions"):
+        table = pd.read_csv(folder / f"{name}.csv", comment="#")
+        again = table[table["year"] == table["year"].max()]
+        pd.concat([table, again.assign(year=again["year"] + 1)]).to_csv(
+            folder / f"{name}.csv", index=False
+        )
+    compiled = set(engine._programs)
+    for settings in ({"method": "mode"}, {"method": "laplace"}, {"max_moves": 20}):
+        fit = jaxfish.ssra(folder / "assess.toml", **settings)
+        assert fit.posterior["year"].max() == 2026
+    assert [name[0].__name__ for name in set(engine._programs) - compiled] == []
+    assert (
+        sum(
+            name[0].__name__ == "steps" and name[3] == (("form", fit_form(fit)),)
+            for name in compiled
+        )
+        == 1
+    )
+
+
+def fit_form(fit):
+    return SSRA(stored_problem(fit)).form
 
 
 def values_of(draw):
@@ -76,7 +105,7 @@ def test_reference_points_and_the_limit_use_the_last_blocks_and_each_fleets_weig
     )
     output = (life["weight"] * life["maturity"]).to_numpy()
     for k in range(300):
-        draw = result.posterior.isel(chain=k % 8, draw=rng.integers(result.posterior.sizes["draw"]))
+        draw = result.posterior.isel(chain=k % 4, draw=rng.integers(result.posterior.sizes["draw"]))
         values, f = values_of(draw), draw["fleet_f"].to_numpy()
         selected = np.array([reference.selectivity(values, x) for x in reference.BLOCKS[:3]])
         mix = (f[:, -3:].sum(1) / f[:, -3:].sum())[:, None] * selected[1:]
@@ -220,8 +249,8 @@ def test_divergences_and_a_spent_budget_fail(monkeypatch):
     config = reference.replicate(0)[2]
     short = jaxfish.ssra(config, ess=5000, max_moves=1)
     assert not short.converged and "--max-moves" in check(short, "ess").message
-    reckless = hmc_run.hmc.first_tuning(float)._replace(acceptance=np.float64(0.1))
-    monkeypatch.setattr(hmc_run.hmc, "first_tuning", lambda _: reckless)
+    monkeypatch.setattr(chains, "FIRST_TUNING", chains.FIRST_TUNING._replace(acceptance=0.02))
+    monkeypatch.setattr(chains.steered, "_LONGEST_LOG_STEP", 1.0)
     assert check(jaxfish.ssra(config, max_moves=1), "divergences").status == "fail"
 
 

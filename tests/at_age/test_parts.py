@@ -8,7 +8,7 @@ from scipy import special, stats
 import jaxfish
 from jaxfish._cpu.gamma import log_gamma, log_rising
 from jaxfish.observations import Composition
-from jaxfish.observations._composition import effective_size, one_step_residuals
+from jaxfish.observations._composition import _chances, effective_size, one_step_residuals
 from tests.helpers import assert_same_posterior, check
 from tests.reference import small_config
 
@@ -69,3 +69,17 @@ def test_hmc_agrees_with_smc_within_hard_limits():
     assert_same_posterior(exact, found, ["r0", "steepness", "sigma_r", "depletion", "msy"])
     last = found.posterior["depletion"].sel(year=2014)
     assert last.min() >= 0.2 and last.max() <= 0.45
+
+
+@pytest.mark.parametrize("scale", [None, 30.0])
+def test_the_chances_behind_the_residuals_are_scipys(scale):
+    rng = np.random.default_rng(0)
+    left, own = rng.integers(0, 400, (6, 5)), rng.uniform(0.01, 0.6, (6, 5))
+    counts = rng.binomial(left, own)
+    law = (
+        stats.betabinom(left, scale * own, scale * 0.3)
+        if scale
+        else stats.binom(left, own / (own + 0.3))
+    )
+    ours = _chances(1.0 * counts, 1.0 * left, own, 0.3, scale)
+    np.testing.assert_allclose(ours, (law.cdf(counts), law.pmf(counts)), rtol=1e-9, atol=1e-13)

@@ -33,7 +33,7 @@ def test_differences_give_what_third_derivatives_do_and_the_mean_of_a_skewed_eff
         return density(jnp.append(fixed, states)), jnp.zeros(())
 
     outer, start = np.array([0]), _expansion.first_expansion(np.ones(6), np.eye(6), np.array([0]))
-    expanded = jax.jit(partial(_expansion.expanded, density, outer, 4))
+    expanded = jax.jit(partial(_expansion.expanded, _expansion.Density.traced(density, 4), outer))
     exact = jax.jit(partial(_marginal.integrated, joint))(
         np.ones(1), _marginal.Effects.at(jnp.ones((1, 5)))
     )[0]

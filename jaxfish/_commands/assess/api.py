@@ -34,8 +34,9 @@ from jaxfish._runtime.progress import say
 from jaxfish._workflows import comparison
 from jaxfish._workflows.advice.api import calls_for, with_advice
 from jaxfish._workflows.contract import StockModel
-from jaxfish._workflows.diagnostics.api import diagnose
+from jaxfish._workflows.diagnostics import api as diagnostics
 from jaxfish._workflows.fit.api import fit as fit_model
+from jaxfish._workflows.fit.settings import BY_GRADIENTS
 
 _INDEX_COLUMNS = ["year", "index", "value", "se_log"]
 _FROM_THE_FIT = (
@@ -164,7 +165,7 @@ def _run_sensitivities(plan: Plan, chain: Chain, base: Result) -> Result:
 
 
 def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
-    """The SSRA and its advice, on data of the shapes that the earlier stages should give."""
+    """The SSRA and what follows it, on data of the shapes that the earlier stages should give."""
     if not (stock := plan.stock):
         return []
 
@@ -190,6 +191,8 @@ def _later_stages(plan: Plan) -> list[Callable[[Engine], object]]:
             engine.prepare(*calls_for(own, len(own.value_names), settings, engine))
 
         stages.append(advice)
+    if plan.stages.diagnostics and plan.sampling.method in BY_GRADIENTS:
+        stages.append(lambda engine: engine.prepare(*diagnostics.calls_for(model(), engine)))
     return stages
 
 
@@ -274,7 +277,7 @@ def _advised_and_diagnosed(plan: Plan, chain: Chain, model: StockModel, fit: Res
     if settings:
 
         def refit(engine: Engine) -> Result:
-            tables, verdicts = diagnose(model, fit, settings, engine)
+            tables, verdicts = diagnostics.diagnose(model, fit, settings, engine)
             return make_result(
                 "diagnostics", tables, xr.Dataset(), verdicts, Findings(), **engine.record()
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -276,11 +277,17 @@ class SSRA(StockModel, FittedStock):
     def with_next_catch(self, engine: Engine, values: Values, last_year: int) -> Values:
         if not self.problem.model.at_age:  # whose F always follows from the catch
             return values
+        call = self._next_catch_call(engine, values, last_year)
+        return self.trimmed(engine.call(call.func, *call.args, **call.keywords))
+
+    def next_catch_calls(self, engine: Engine, draws: int) -> list[partial[Any]]:
+        blank = np.zeros((len(self.value_names), draws))
+        return [self._next_catch_call(engine, blank, 0)] if self.problem.model.at_age else []
+
+    def _next_catch_call(self, engine: Engine, values: Values, last_year: int) -> partial[Any]:
         row = np.int32(last_year + 1 - self.problem.years[0])
-        arrays = engine.cast((*self.padded(values), row))
-        return self.trimmed(
-            engine.call(peels.with_catch_taken, *arrays, design=self._compiled.model)
-        )
+        arrays: PyTree = engine.cast((*self.padded(values), row))
+        return partial(peels.with_catch_taken, *arrays, design=self._compiled.model)
 
     def _free_priors(self) -> dict[str, Prior]:
         return {name: x for name, x in self.problem.priors.items() if isinstance(x, Prior)}

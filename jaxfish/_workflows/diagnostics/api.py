@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache, partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,14 @@ class Settings(Section):
             if not all(low < x <= high for x in values):
                 most = f", and at most {high:g}" * bool(np.isfinite(high))
                 findings.problem(f"{where}: give values above {low:g}{most}.")
+
+
+def calls_for(model: StockModel, engine: Engine) -> list[partial[Any]]:
+    """For ``Engine.prepare``, after a fit by gradients."""
+    return [
+        *model.next_catch_calls(engine, retrospective.HINDCAST_DRAWS),
+        *Modes.calls(engine, model),
+    ]
 
 
 def diagnose(model: StockModel, fit: Result, settings: Settings, engine: Engine) -> Outcome:

@@ -33,9 +33,8 @@ class Refits(NamedTuple):
 def peels(
     engine: Engine, model: StockModel, ends: Sequence[int], method: str, stages: int
 ) -> list[Refit]:
-    """With the programs that were compiled for the whole fit. One fit's chains fill the cores."""
-    one = partial(peel, engine, model, method=method, stages=stages)
-    return list(map(one, ends)) if method == "hmc" else engine.map(one, ends)
+    """With the programs that were compiled for the whole fit. They run side by side."""
+    return engine.map(partial(peel, engine, model, method=method, stages=stages), ends)
 
 
 def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) -> Refit:

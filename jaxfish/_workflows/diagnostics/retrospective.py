@@ -16,7 +16,7 @@ from jaxfish._workflows.sites import Prediction
 
 _QUANTITIES = ("ssb", "f", "depletion", "recruits")
 _BAND = ["median", "lower", "upper"]
-_HINDCAST_DRAWS = 512
+HINDCAST_DRAWS = 512
 
 
 def trajectories(fit: Result, peels: Mapping[int, Refit], years: np.ndarray) -> pd.DataFrame:
@@ -72,7 +72,7 @@ def hindcast(engine: Engine, model: StockModel, peels: Mapping[int, Refit]) -> p
 
     def of_peel(end: int) -> list[tuple[object, ...]]:
         values = peels[end].values
-        some = values[:, np.linspace(0, values.shape[1] - 1, _HINDCAST_DRAWS).astype(int)]
+        some = values[:, np.linspace(0, values.shape[1] - 1, HINDCAST_DRAWS).astype(int)]
         predicted = derive(engine, model, model.with_next_catch(engine, some, end)).predicted
         return [row for x in sources for row in _next_year(x, predicted[x.sites[0]], end)]
 

@@ -18,13 +18,13 @@ from jaxfish.inference._metric import Frame, largest_correlation
 from jaxfish.inference._skew import Skew
 from jaxfish.inference._steered import Dynamics, Passed, Tuning, Window
 
-FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.85)
+FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.82)
 MOST_DIVERGENT = 0.01
 _WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of each window
 _FIRST_GAIN, _GAIN = 0.5, 0.25  # of the log of the step, for a gap in acceptance
 _SLUGGISH = 0.6  # a correlation between one draw and the next
 _LONGER, _LONGEST_TRAJECTORY = 1.5, 5.0
-_WORRYING = MOST_DIVERGENT / 2  # the share of a window's transitions that may diverge unheeded
+_WORRYING = 0.7 * MOST_DIVERGENT  # the share of a window's transitions that may diverge unheeded
 _SHORTER, _MOST_CAUTIOUS = 0.85, 0.99
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _LEAST_MOVING = 0.4  # of the transitions that a smoothed density steers, or else it is given up
@@ -66,7 +66,7 @@ class Chains:
         learning = self.tuning.sluggish and self._lessons > 0
         (window, passed), chart = self._advance(length, 0.0, learning), self._chart
         step, _, acceptance, _ = self.tuning
-        if window.divergent.mean() > _WORRYING and window.divergent.sum() > 1:
+        if window.divergent.mean() > _WORRYING and window.divergent.sum() > 2:
             step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
         step *= math.exp(min(window.acceptance.mean() - acceptance, 0.1))
         self.tuning = self.tuning._replace(step=step, acceptance=acceptance)

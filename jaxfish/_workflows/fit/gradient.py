@@ -26,7 +26,7 @@ def lanes_for(engine: Engine, form: Form) -> int:
 
 
 class Gradient:
-    """That of one target, on the device of the thread that first calls it."""
+    """That of one target, on the device of the thread that makes it."""
 
     def __init__(
         self, engine: Engine, form: Form, target: Target, skew: Skew | None = None
@@ -36,8 +36,9 @@ class Gradient:
         each, by_row = x[0, :, 0], x[:, 0, 0]
         motion = Motion._make([Visits._make([x[0], each, x[0], each]), x[0], x[0], each])
         plan = Plan._make([x, by_row, by_row > 0, by_row > 0, x[..., 0] + np.inf])
-        bent = target, skew or Skew.none(len(target.center))
-        arrays: PyTree = engine.cast((bent, motion, plan, np.int32(1), 0.0))
+        own = engine.cast(target._replace(data=None))._replace(data=engine.placed(target.data))
+        bent = own, engine.cast(skew or Skew.none(len(target.center)))
+        arrays: PyTree = bent, *engine.cast((motion, plan, np.int32(1), 0.0))
         _, self._resting, self._blank, _, self._no_climb = arrays
         self.calls: list[partial[PyTree]] = [partial(steps, *arrays, form=form)]
         self.calls += [] if engine.on_cpu else [partial(one_step, *arrays[:3], form=form)]

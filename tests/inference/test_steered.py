@@ -1,0 +1,163 @@
+"""The chains and searches that share one compiled gradient, on densities with known answers."""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import optax
+import pytest
+from scipy import stats
+
+from jaxfish._runtime.engine import Engine
+from jaxfish._workflows.contract import Draw
+from jaxfish._workflows.fit import chains, gradient
+from jaxfish._workflows.fit.mode_search import Peak
+from jaxfish._workflows.fit.programs import Programs
+from jaxfish._workflows.fit.target import Target
+from jaxfish.inference import _expansion, _skew
+from jaxfish.inference._ascent import Memory, Point
+from jaxfish.inference._chart import Chart
+from jaxfish.inference._diagnostics import autocorrelation_ess
+from jaxfish.inference._metric import Frame
+
+SIZE, SHAPE, LOWEST = 24, 1.5, -0.5
+MIXING = np.random.default_rng(0).normal(size=(SIZE - 2, SIZE - 2)) + 4 * np.eye(SIZE - 2)
+LAWS = stats.loggamma(SHAPE), stats.truncnorm(LOWEST, np.inf)
+
+
+@dataclass(frozen=True)
+class Known:
+    """The log of a gamma, a normal with a hard limit, and correlated normals that a mean shifts."""
+
+    is_large = False
+
+    def at_position(self, mean, x):
+        rest = np.linalg.inv(MIXING) @ x[2:] - mean * np.eye(SIZE - 2)[0]
+        numpyro.factor("all", SHAPE * x[0] - jnp.exp(x[0]) - (x[1] ** 2 + rest @ rest) / 2)
+        # So slight a violation leaves the test of a trajectory's end to keep the limit.
+        return Draw(None, x, {}, violation=1e-4 * jnp.maximum(LOWEST - x[1], 0))
+
+
+def target_with(mean):
+    return Target(np.float64(mean), np.zeros(SIZE), np.eye(SIZE), np.zeros(SIZE), 1.0)
+
+
+def warmed_up(smoothed=None, count=4):
+    model = SimpleNamespace(form=Known(), smoothed=lambda _: smoothed)
+    programs = Programs(Engine(seed=1), model)
+    target = programs.whitened(programs.whitened(target_with(0))[0])[0]
+    peak = Peak(target, Point(np.zeros((1, SIZE)), np.zeros(1), None), True, np.zeros(1))
+    own = chains.Chains(programs, peak, count)
+    own.warm_up()
+    return own
+
+
+def assert_draws_from_the_density(own, windows=8, length=250):
+    windows = [own.sample(length) for _ in range(windows)]
+    x = np.concatenate([chart.outward(window.position) for window, chart in windows]).swapaxes(0, 1)
+    assert x[..., 1].min() >= LOWEST
+    unit = (x[..., 2:] @ np.linalg.inv(MIXING).T).transpose(2, 0, 1)
+    for law, draws in zip((*LAWS, *[stats.norm()] * len(unit)), (*x.T[:2].mT, *unit), strict=True):
+        for share in (0.05, 0.5, 0.95):
+            below = 1.0 * (draws < law.ppf(share))
+            size = autocorrelation_ess(below)
+            assert size > 400 and abs(below.mean() - share) < 4.5 * np.sqrt(
+                share * (1 - share) / size
+            )
+
+
+@pytest.mark.parametrize("sluggish", [False, True])
+def test_chains_draw_from_a_skewed_density_with_a_hard_limit(sluggish):
+    own = warmed_up()
+    own.tuning = own.tuning._replace(sluggish=sluggish)
+    assert_draws_from_the_density(own)
+
+
+def test_a_density_that_only_steers_leaves_the_draws_exact():
+    own = warmed_up(smoothed=np.float64(0.6))
+    assert own._smoothed is not None
+    assert_draws_from_the_density(own, windows=4)
+
+
+def test_a_gpus_queue_of_single_steps_draws_from_it_too(monkeypatch):
+    monkeypatch.setattr(Engine, "on_cpu", False)
+    monkeypatch.setattr(gradient, "GPU_LANES", 32)
+    assert_draws_from_the_density(warmed_up(count=32), windows=2, length=120)
+
+
+def test_divergences_shorten_the_steps_that_follow():
+    own = warmed_up()
+    own.tuning = own.tuning._replace(step=2.5, trajectory=30.0, sluggish=True, acceptance=0.0)
+    assert own.sample(100)[0].divergent.mean() > 0.01
+    assert own.tuning.step < 2.5 and own.tuning.acceptance > 0.3
+
+
+def test_each_lane_of_a_batch_climbs_its_own_data():
+    means = np.array([[-2.0], [3.0]])
+    batch = target_with(0)._replace(data=means[:, 0], held=np.zeros((2, SIZE)))
+    ends = gradient.Gradient(Engine(), Known(), batch).ascend(np.zeros((2, SIZE)), 900, 1e-7)
+    np.testing.assert_allclose(ends.position[:, 2:], means * MIXING[:, 0], atol=1e-4)
+    np.testing.assert_allclose(ends.position[:, 0], np.log(SHAPE), atol=1e-6)
+
+
+def test_the_compact_memory_gives_optaxs_direction(x64):
+    rng, theirs = np.random.default_rng(0), optax.scale_by_lbfgs(3)
+    points = rng.normal(size=(7, SIZE - 2))
+    slopes = points @ MIXING @ MIXING.T + 0.1 * points**3
+    memory, state = (
+        Memory.blank(points[0], 3),
+        theirs.update(slopes[0], theirs.init(points[0]), points[0])[1],
+    )
+    for k in range(1, 7):
+        memory = memory.after(points[k] - points[k - 1], slopes[k] - slopes[k - 1])
+        expected, state = theirs.update(slopes[k], state, points[k])
+        np.testing.assert_allclose(memory.direction(slopes[k]), expected, rtol=1e-9)
+
+
+def test_an_expansion_on_the_host_is_the_compiled_one(x64):
+    def density(x):
+        return jnp.sum(2 * x - jnp.exp(x)) - jnp.sum(jnp.diff(x) ** 2)
+
+    traced, outer = _expansion.Density.traced(density, 2), np.array([0])
+    on_host = _expansion.Density(*(lambda *x, f=f: jax.device_get(f(*x)) for f in traced))
+    start = np.array([0.3]), _expansion.first_expansion(np.ones(5), np.eye(5), outer)
+    ours = _expansion.expanded(on_host, outer, *start)
+    assert not any(isinstance(x, jax.Array) for x in jax.tree.leaves(ours))
+    theirs = jax.jit(lambda *x: _expansion.expanded(traced, outer, *x))(*start)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-7), ours, theirs)
+
+
+def test_only_a_skewed_coordinate_that_nothing_follows_is_bent():
+    rng = np.random.default_rng(0)
+    free, leader = np.log(rng.gamma(SHAPE, size=(2, 1400)))
+    error, plain = rng.normal(size=(2, 1400))
+    x = np.c_[free, leader, leader + 0.02 * error, plain]
+    slopes = np.c_[
+        SHAPE - np.exp(free), SHAPE - np.exp(leader) + error / 0.02, -error / 0.02, -plain
+    ]
+    skew = _skew.fitted(x, slopes, np.linalg.cholesky(np.cov(x.T)))
+    assert skew.strength[0] < 0 and not skew.strength[1:].any()
+    assert abs(stats.skew(skew.inward(x)[:, 0])) < abs(stats.skew(free)) / 3
+
+
+def test_a_chart_restates_gradients_by_the_chain_rule_and_its_jacobian(x64):
+    rng = np.random.default_rng(0)
+    frame = Frame(rng.normal(size=4), rng.normal(size=(3, 3)), np.array([2.0]))
+    chart = Chart(
+        frame, _skew.Skew(np.array([0.7, -0.4, 0, 0]), rng.normal(size=4), np.full(4, 0.5))
+    )
+
+    def density(x):
+        def position(x):
+            return chart.skew.outward(frame.outward(x))[0]
+
+        return jnp.sum(jnp.sin(position(x))) + jnp.linalg.slogdet(jax.jacobian(position)(x))[1]
+
+    x = rng.normal(size=(5, 4))
+    slopes = np.asarray(jax.jit(jax.vmap(jax.grad(density)))(x))
+    positions, plain = chart.plain(x, slopes)
+    np.testing.assert_allclose(plain, np.cos(positions), atol=1e-10)
+    np.testing.assert_allclose(chart.restated(positions, plain), (x, slopes), atol=1e-10)
