@@ -19,7 +19,17 @@ TIME_ALLOWING = (
     "commands",
     "scaling",
 )  # each takes at most a third as long as all those above
-LONG = ("studies", "at_age", "stock_synthesis", "ices", "diagnostics", "mse", "choices")
+LONG = (
+    "studies",
+    "at_age",
+    "effort",
+    "release",
+    "stock_synthesis",
+    "ices",
+    "diagnostics",
+    "mse",
+    "choices",
+)
 EVERYTHING = (*ALWAYS, *TIME_ALLOWING, *LONG)
 LAST_START = 420  # seconds into --quick
 

@@ -190,11 +190,12 @@ class Engine:
 
     def placed(self, tree: _T) -> _T:
         """``cast``, and on this thread's device. Each thread remembers the last that it placed."""
-        if getattr(self._local, "source", None) is not tree or self._local.on is not self._device:
+        source, device, own = getattr(self._local, "placed", (None, None, tree))
+        if source is not tree or device is not self._device:
             with self.settings():
-                self._local.copy = jax.device_put(self.cast(tree), self._device)
-            self._local.source, self._local.on = tree, self._device
-        return self._local.copy  # type: ignore[no-any-return]
+                own = jax.device_put(self.cast(tree), self._device)
+            self._local.placed = tree, self._device, own
+        return own
 
     def bound(self, like: partial[_R]) -> Callable[..., _R]:
         """For many quick calls from this thread, with the same first argument. None waits."""

@@ -55,7 +55,7 @@ def signs_of_life(command: str) -> Iterator[None]:
 @contextmanager
 def progress_bar(label: str | None, total: float, quiet: bool) -> Iterator[Callable[[float], None]]:
     """Yield a function that reports so much more of ``total`` done. It may be called by threads."""
-    if quiet or label is None:
+    if quiet or label is None or _bars:  # a terminal has room for one
         yield lambda _: None
     elif sys.stderr.isatty():
         from rich.console import Console

@@ -61,7 +61,7 @@ def test_chains_that_would_need_many_budgets_stop_early(out, monkeypatch):
 
 
 def test_another_year_of_data_and_any_method_compile_nothing(out, tmp_path):
-    folder = shutil.copytree(out.parent, tmp_path / "stock", ignore=shutil.ignore_patterns("out"))
+    folder = shutil.copytree(FOLDER, tmp_path / "stock")
     for name in ("catch", "indices", "age_compositions", "length_compositions"):
         table = pd.read_csv(folder / f"{name}.csv", comment="#")
         again = table[table["year"] == table["year"].max()]
@@ -249,8 +249,8 @@ def test_divergences_and_a_spent_budget_fail(monkeypatch):
     config = reference.replicate(0)[2]
     short = jaxfish.ssra(config, ess=5000, max_moves=1)
     assert not short.converged and "--max-moves" in check(short, "ess").message
-    monkeypatch.setattr(chains, "FIRST_TUNING", chains.FIRST_TUNING._replace(acceptance=0.02))
-    monkeypatch.setattr(chains.steered, "_LONGEST_LOG_STEP", 1.0)
+    reckless = chains.FIRST_TUNING._replace(acceptance=0.05, trajectory=20.0, sluggish=True)
+    monkeypatch.setattr(chains, "FIRST_TUNING", reckless)
     assert check(jaxfish.ssra(config, max_moves=1), "divergences").status == "fail"
 
 

@@ -76,8 +76,10 @@ def test_chains_draw_from_a_skewed_density_with_a_hard_limit(sluggish):
     assert_draws_from_the_density(own)
 
 
-def test_a_density_that_only_steers_leaves_the_draws_exact():
-    own = warmed_up(smoothed=np.float64(0.6))
+def test_a_density_that_only_steers_leaves_the_draws_exact(monkeypatch):
+    assert warmed_up(smoothed=np.float64(5))._smoothed is None  # one so far off is given up
+    monkeypatch.setattr(chains, "_LEAST_MOVING", 0)  # as the hard limit turns many back too
+    own = warmed_up(smoothed=np.float64(0.5))
     assert own._smoothed is not None
     assert_draws_from_the_density(own, windows=4)
 
@@ -98,7 +100,7 @@ def test_divergences_shorten_the_steps_that_follow():
 def test_each_lane_of_a_batch_climbs_its_own_data():
     means = np.array([[-2.0], [3.0]])
     batch = target_with(0)._replace(data=means[:, 0], held=np.zeros((2, SIZE)))
-    ends = gradient.Gradient(Engine(), Known(), batch).ascend(np.zeros((2, SIZE)), 900, 1e-7)
+    ends = gradient.Gradient(Engine(), Known(), batch, 2).ascend(np.zeros((2, SIZE)), 900, 1e-7)
     np.testing.assert_allclose(ends.position[:, 2:], means * MIXING[:, 0], atol=1e-4)
     np.testing.assert_allclose(ends.position[:, 0], np.log(SHAPE), atol=1e-6)
 

@@ -69,8 +69,10 @@ def test_a_years_error_in_survival_moves_every_older_age_alike():
     config = small_config(years=6)
     config["priors"]["sigma_survival"] = 0.2
     model = SSRA(build_problem(read_inputs(config, Findings())))
+    assert model.idle_years == 2
     target = model.first_target()
     position = np.random.default_rng(0).normal(0, 0.5, len(target.center))
+    position[-2:] = 0  # the errors of the idle years' catches, which no draw stores
 
     @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     def both(position):
@@ -79,9 +81,9 @@ def test_a_years_error_in_survival_moves_every_older_age_alike():
         return draw.history, again.history.years.numbers, log_joint(sites) - log_joint(same)
 
     history, numbers, gap = both(position)
-    np.testing.assert_allclose(numbers, history.years.numbers, rtol=1e-9)
+    np.testing.assert_allclose(numbers[:6], history.years.numbers[:6], rtol=1e-9)
     errors = np.log(numbers[1:, 1:-1] / (numbers * np.exp(-history.years.z))[:-1, :-2])[..., 0]
-    np.testing.assert_allclose(errors.T, 0.2 * position[3:8] + 0 * errors.T, atol=1e-6)
+    np.testing.assert_allclose(errors.T, 0.2 * np.r_[position[3:8], 0, 0] + 0 * errors.T, atol=1e-6)
     assert abs(gap) < 1e-8 and history.survival_sd.tolist() == [[0.2]] * numbers.shape[1]
 
 

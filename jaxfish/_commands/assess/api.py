@@ -35,6 +35,7 @@ from jaxfish._workflows import comparison
 from jaxfish._workflows.advice.api import calls_for, with_advice
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.diagnostics import api as diagnostics
+from jaxfish._workflows.diagnostics.api import diagnose
 from jaxfish._workflows.fit.api import fit as fit_model
 from jaxfish._workflows.fit.settings import BY_GRADIENTS
 
@@ -137,16 +138,21 @@ def _run_stages(plan: Plan, chain: Chain, findings: Findings) -> Result:
 def _run_sensitivities(plan: Plan, chain: Chain, base: Result) -> Result:
     """One stage, which keeps each run's place in the comparison and not its draws."""
 
+    def one(label: str) -> Result:
+        say(f"sensitivity run '{label}'", chain.engine.quiet)
+        try:
+            whole = _run_stages(plan.sensitivities[label], chain.branch(), Findings())
+        except InputError as error:
+            raise InputError(f"In the sensitivity run '{label}': {error}") from None
+        return replace(whole, posterior=xr.Dataset())
+
     def compute(engine: Engine) -> Result:
-        runs = {sensitivities.BASE: base}
-        for label, own in plan.sensitivities.items():
-            say(f"sensitivity run '{label}'", engine.quiet)
-            try:
-                whole = _run_stages(own, chain.branch(), Findings())
-            except InputError as error:
-                raise InputError(f"In the sensitivity run '{label}': {error}") from None
-            runs[label] = replace(whole, posterior=xr.Dataset())
-        compared = comparison.tables_of(runs)
+        labels = list(plan.sensitivities)
+        # They run side by side, unless there is only one, which then has every core.
+        runs = engine.map(one, labels, "Sensitivity runs") if labels[1:] else [one(*labels)]
+        compared = comparison.tables_of(
+            {sensitivities.BASE: base} | dict(zip(labels, runs, strict=True))
+        )
         verdicts = comparison.checks(compared["comparison"], False)
         return make_result(
             "sensitivities", compared, xr.Dataset(), verdicts, Findings(), **engine.record()
@@ -277,7 +283,7 @@ def _advised_and_diagnosed(plan: Plan, chain: Chain, model: StockModel, fit: Res
     if settings:
 
         def refit(engine: Engine) -> Result:
-            tables, verdicts = diagnostics.diagnose(model, fit, settings, engine)
+            tables, verdicts = diagnose(model, fit, settings, engine)
             return make_result(
                 "diagnostics", tables, xr.Dataset(), verdicts, Findings(), **engine.record()
             )

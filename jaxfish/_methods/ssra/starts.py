@@ -50,7 +50,12 @@ def restarts(problem: Problem, target: Target) -> Positions:
 
 
 def recentered(
-    problem: Problem, programs: Programs, target: Target, positions: Positions, best: int
+    problem: Problem,
+    programs: Programs,
+    target: Target,
+    positions: Positions,
+    best: int,
+    straight: bool,
 ) -> tuple[Target, Positions]:
     _, status, before = programs.replay(target.data, positions)
     depletion, (_, _, _, centered, pooled, _) = before["depletion"][best], target.data.centering
@@ -62,8 +67,8 @@ def recentered(
         f=before["f"][best],
         depletion=np.r_[depletion[0], depletion[:-1]],
         log_recruits=np.log(status.past.recruits[best] / status.parameters["r0"][best]).mean(),
-        pooled=unseen,
-        followed=np.float64(1),
+        pooled=unseen * straight,
+        followed=np.float64(straight),
     )
     data = target.data._replace(centering=centering)
     # Each pass settles one more of: the recruits' ratios within each run of years, the recruits

@@ -193,7 +193,10 @@ class SSRA(StockModel, FittedStock):
     def recentered(
         self, programs: Programs, target: Target, positions: Positions, best: int
     ) -> tuple[Target, Positions]:
-        return starts.recentered(self._compiled, programs, target, positions, best)
+        # A closed loop's data have idle years of their own. Its refits move their centering by a
+        # formula that holds only in plain coordinates.
+        straight = self.problem.data.last_year is None
+        return starts.recentered(self._compiled, programs, target, positions, best, straight)
 
     def impossible(self, started: bool) -> InputError:
         problem = self.problem

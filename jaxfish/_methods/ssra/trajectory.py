@@ -80,7 +80,8 @@ def begin(
     stock = design.unfished_stock(data, parameters)
     stock = at_age.first_stock(stock, conditions) if conditions else stock
     first, gap = design.first_population(data, parameters, stock)
-    errors = design.survival_errors(parameters)
+    if (errors := design.survival_errors(parameters)) is not None:
+        errors = jnp.pad(errors, (0, len(data.years.z) - len(errors)))  # for any idle years
     if initial is None or not len(initial):
         return Beginning(stock, conditions, first, jnp.zeros_like(gap), None, gap, errors)
     mean, sd = design.variability(data, parameters).moments()

@@ -34,7 +34,7 @@ def peels(
     engine: Engine, model: StockModel, ends: Sequence[int], method: str, stages: int
 ) -> list[Refit]:
     """With the programs that were compiled for the whole fit. They run side by side."""
-    return engine.map(partial(peel, engine, model, method=method, stages=stages), ends)
+    return engine.map(partial(peel, engine, model, method=method, stages=stages), ends, "Peels")
 
 
 def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) -> Refit:

@@ -50,7 +50,9 @@ class Chains:
 
     def __init__(self, programs: Programs, peak: Peak, count: int) -> None:
         self.programs, self.peak, self.data = programs, peak, peak.target.data
-        self.count = -(-count // programs.lanes) * programs.lanes
+        engine = programs.engine
+        self._lanes = programs.lanes if engine.on_cpu else -(-count // len(engine.devices))
+        self.count = -(-count // self._lanes) * self._lanes
         self.gradients, self._windows, self._lessons = 0, 0, _LESSONS
         self._begin(programs.model.smoothed(self.data))
 
@@ -97,7 +99,7 @@ class Chains:
 
     def _advance(self, length: int, gain: float, learning: bool) -> tuple[Window, Passed]:
         engine = self.programs.engine
-        batches = np.split(self._x, self.count // self.programs.lanes)
+        batches = np.split(self._x, self.count // self._lanes)
         most = learning * _MOST_PASSED // len(batches)
 
         def run(batch: int) -> tuple[Window, Passed]:
@@ -117,7 +119,7 @@ class Chains:
         def gradient(data: PyTree) -> Gradient:
             rest = scale if len(scale) else None
             target = Target._make([data, center, dense, 0 * center, 1.0, rest])
-            return Gradient(self.programs.engine, self.programs.form, target, skew)
+            return Gradient(self.programs.engine, self.programs.form, target, self._lanes, skew)
 
         own = gradient(self.data if self._smoothed is None else self._smoothed)
         exact = None if self._smoothed is None else gradient(self.data).at

@@ -29,9 +29,9 @@ class Gradient:
     """That of one target, on the device of the thread that makes it."""
 
     def __init__(
-        self, engine: Engine, form: Form, target: Target, skew: Skew | None = None
+        self, engine: Engine, form: Form, target: Target, lanes: int, skew: Skew | None = None
     ) -> None:
-        self._engine, self.lanes = engine, lanes_for(engine, form)
+        self._engine, self.lanes = engine, lanes
         x = np.zeros((_CPU_ROWS if engine.on_cpu else 1, self.lanes, len(target.center)))
         each, by_row = x[0, :, 0], x[:, 0, 0]
         motion = Motion._make([Visits._make([x[0], each, x[0], each]), x[0], x[0], each])

@@ -32,7 +32,7 @@ class Programs:
         return [*self.gradient(self.model.first_target()).calls, self.replay_call()]
 
     def gradient(self, target: Target) -> Gradient:
-        return Gradient(self.engine, self.form, target)
+        return Gradient(self.engine, self.form, target, self.lanes)
 
     def replay_call(self) -> partial[Replayed]:
         target = self.model.first_target()
