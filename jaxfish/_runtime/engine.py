@@ -200,12 +200,13 @@ class Engine:
     def bound(self, like: partial[_R]) -> Callable[..., _R]:
         """For many quick calls from this thread, with the same first argument. None waits."""
         program = self.compile(like.func, *like.args, **like.keywords)
-        leaves, tree = jax.tree.flatten(like.args[0])
-        with self.settings():  # which takes time even for an array that is there already
-            moved = (
-                x if isinstance(x, jax.Array) else jax.device_put(x, self._device) for x in leaves
-            )
-            placed = tree.unflatten(moved)
+
+        def moved(x: Any) -> Any:
+            """Putting takes time even for an array that is there already."""
+            return x if isinstance(x, jax.Array) else jax.device_put(x, self._device)
+
+        with self.settings():
+            placed = jax.tree.map(moved, like.args[0])
 
         def run(*rest: Any) -> _R:
             with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):

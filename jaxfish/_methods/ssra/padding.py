@@ -26,7 +26,7 @@ def idle_years(data: Data) -> int:
 
 
 def padded(data: Data) -> Data:
-    """Of a model that is not catch at age."""
+    """A catch-at-age model needs ``padded_at_age``."""
     count = idle_years(data)
     years: Years = extended(data.years, count)
     years.f_high[len(data.years.z) :] = data.max_f  # type: ignore[index]

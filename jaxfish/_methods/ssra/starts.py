@@ -57,6 +57,7 @@ def recentered(
     best: int,
     straight: bool,
 ) -> tuple[Target, Positions]:
+    """Unless ``straight``, no year classes are pooled and no F is followed."""
     _, status, before = programs.replay(target.data, positions)
     depletion, (_, _, _, centered, pooled, _) = before["depletion"][best], target.data.centering
     recruits = coordinates.sizes(problem.model, problem.data)[2]

@@ -24,7 +24,7 @@ _WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of
 _FIRST_GAIN, _GAIN = 0.5, 0.25  # of the log of the step, for a gap in acceptance
 _SLUGGISH = 0.6  # a correlation between one draw and the next
 _LONGER, _LONGEST_TRAJECTORY = 1.5, 5.0
-_WORRYING = 0.7 * MOST_DIVERGENT  # the share of a window's transitions that may diverge unheeded
+_WORRYING = MOST_DIVERGENT / 2  # steps are shortened if more diverge, both lately and in all
 _SHORTER, _MOST_CAUTIOUS = 0.85, 0.99
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _LEAST_MOVING = 0.4  # of the transitions that a smoothed density steers, or else it is given up
@@ -54,6 +54,7 @@ class Chains:
         self._lanes = programs.lanes if engine.on_cpu else -(-count // len(engine.devices))
         self.count = -(-count // self._lanes) * self._lanes
         self.gradients, self._windows, self._lessons = 0, 0, _LESSONS
+        self._tally = np.zeros(2)  # of the transitions that diverged in sampling, and of all
         self._begin(programs.model.smoothed(self.data))
 
     def warm_up(self) -> None:
@@ -68,7 +69,9 @@ class Chains:
         learning = self.tuning.sluggish and self._lessons > 0
         (window, passed), chart = self._advance(length, 0.0, learning), self._chart
         step, _, acceptance, _ = self.tuning
-        if window.divergent.mean() > _WORRYING and window.divergent.sum() > 2:
+        self._tally += window.divergent.sum(), window.divergent.size
+        shares = window.divergent.mean(), self._tally[0] / self._tally[1]
+        if min(shares) > _WORRYING and window.divergent.sum() > 2:
             step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
         step *= math.exp(min(window.acceptance.mean() - acceptance, 0.1))
         self.tuning = self.tuning._replace(step=step, acceptance=acceptance)

@@ -61,7 +61,7 @@ def run_hmc(
                 done = min(share, (most_r_hat - 1) / excess, calm if draws.calming else 1)
                 if over or done >= 1:
                     return replace(sample, summary=summary)
-            wanted = draws.moves * np.clip(1.08 / max(done, 0.1) - 1, 0.12, 1.0)
+            wanted = draws.moves * np.clip(1.08 / max(done, 0.1) - 1, 0.12, 0.6)
             report(max(min(done, 0.999) - before, 0))
 
 
