@@ -76,6 +76,12 @@ def test_chains_draw_from_a_skewed_density_with_a_hard_limit(sluggish):
     assert_draws_from_the_density(own)
 
 
+def test_steps_that_are_far_too_long_leave_the_draws_exact():
+    own = warmed_up()
+    own.tuning = own.tuning._replace(step=1.0, acceptance=0.3, sluggish=True)
+    assert_draws_from_the_density(own, windows=16)
+
+
 def test_a_density_that_only_steers_leaves_the_draws_exact(monkeypatch):
     assert warmed_up(smoothed=np.float64(5))._smoothed is None  # one so far off is given up
     monkeypatch.setattr(chains, "_LEAST_MOVING", 0)  # as the hard limit turns many back too
