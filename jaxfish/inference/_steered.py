@@ -36,7 +36,7 @@ class Tuning(NamedTuple):
 
 
 class Window(NamedTuple):
-    """By transition and chain, but for the points along the way."""
+    """By transition and chain."""
 
     position: Rows
     gradient: Rows

@@ -16,6 +16,9 @@ from jaxfish.dynamics._population import numbers_present
 
 Parameters = dict[str, Array]
 
+# The fields of ``AtAge`` whose first axis is of years, or else of length 1.
+MAY_BE_BY_YEAR = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
+
 
 class Source(NamedTuple):
     """A fleet or an index, with one kind of composition."""
@@ -183,8 +186,7 @@ def year_ahead(structure: Structure, data: AtAge) -> tuple[Structure, AtAge]:
     )
     indices = slice(fleets, fleets + data.counts_for.shape[1])
     curve_of = usual.at[indices].set(data.curve_of[-1, indices])
-    names = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
-    by_name = {name: getattr(data, name) for name in names}
+    by_name = {name: getattr(data, name) for name in MAY_BE_BY_YEAR}
     means: dict[str, Any] = {
         name: x if len(x) == 1 else jnp.tensordot(weights, x, 1)[None]
         for name, x in by_name.items()

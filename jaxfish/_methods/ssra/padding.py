@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxfish._methods.ssra.at_age import MAY_BE_BY_YEAR
 from jaxfish._methods.ssra.design import Data, Years
 from jaxfish._methods.ssra.problem import Problem
 from jaxfish._methods.ssra.trajectory import stored_sizes
@@ -17,7 +18,6 @@ from jaxfish._runtime.engine import room_for
 _T = TypeVar("_T")
 
 _CURRENT = 12  # a fleet or a source that ends within so many rows of the last may yet go on
-_BY_YEAR = "natural_mortality", "weight", "spawning_output", "fleet_weight", "counts_for"
 
 
 def idle_years(data: Data) -> int:
@@ -59,7 +59,7 @@ def padded_at_age(problem: Problem) -> Problem:
     )
     own = own._replace(
         samples=samples,
-        **{x: carried_on(getattr(own, x)) for x in (*_BY_YEAR, "curve_of")},
+        **{x: carried_on(getattr(own, x)) for x in (*MAY_BE_BY_YEAR, "curve_of")},
         **{
             x: extended(getattr(own, x), count)
             for x in ("reference_years", "log_discards", "discard_precision")

@@ -24,7 +24,7 @@ _WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of
 _FIRST_GAIN, _GAIN = 0.5, 0.25  # of the log of the step, for a gap in acceptance
 _SLUGGISH = 0.6  # a correlation between one draw and the next
 _LONGER, _LONGEST_TRAJECTORY = 1.5, 5.0
-_WORRYING = MOST_DIVERGENT / 2  # steps are shortened if more diverge, both lately and in all
+WORRYING = MOST_DIVERGENT / 2  # steps are shortened if more diverge, both lately and in all
 _SHORTER, _MOST_CAUTIOUS = 0.85, 0.99
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it
 _LEAST_MOVING = 0.4  # of the transitions that a smoothed density steers, or else it is given up
@@ -71,7 +71,7 @@ class Chains:
         step, _, acceptance, _ = self.tuning
         self._tally += window.divergent.sum(), window.divergent.size
         shares = window.divergent.mean(), self._tally[0] / self._tally[1]
-        if min(shares) > _WORRYING and window.divergent.sum() > 2:
+        if min(shares) > WORRYING and window.divergent.sum() > 2:
             step, acceptance = _SHORTER * step, min((1 + 2 * acceptance) / 3, _MOST_CAUTIOUS)
         step *= math.exp(min(window.acceptance.mean() - acceptance, 0.1))
         self.tuning = self.tuning._replace(step=step, acceptance=acceptance)

@@ -13,7 +13,7 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.progress import progress_bar
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search, outputs
-from jaxfish._workflows.fit.chains import MOST_DIVERGENT, Chains
+from jaxfish._workflows.fit.chains import MOST_DIVERGENT, WORRYING, Chains
 from jaxfish._workflows.fit.gradient import GPU_LANES
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample, Status
@@ -105,9 +105,7 @@ class _Draws:
     @property
     def calming(self) -> bool:
         """Whether the latest steps diverge so seldom that more of them would pass the check."""
-        return bool(
-            np.concatenate(self._divergent)[-_A_MOVE * _LONGEST :].mean() < MOST_DIVERGENT / 2
-        )
+        return bool(np.concatenate(self._divergent)[-_A_MOVE * _LONGEST :].mean() < WORRYING)
 
     def extend(self, moves: float) -> None:
         windows = max(math.ceil(moves / _LONGEST), 1)

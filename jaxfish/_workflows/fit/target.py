@@ -134,9 +134,8 @@ def replay(
     def in_batches(positions: Array) -> Replayed:
         size = 1 if form.is_large else DETAILED
         batches = positions.reshape(-1, size, positions.shape[1])
-        every = scan_first(-(-count // size), lambda _, x: (None, jax.vmap(one)(x)), None, batches)[
-            1
-        ]
+        wanted = -(-count // size)
+        _, every = scan_first(wanted, lambda _, x: (None, jax.vmap(one)(x)), None, batches)
         return jax.tree.map(lambda x: x.reshape(len(positions), *x.shape[2:]), every)
 
     every = by_device(positions, cpu=in_batches, default=jax.vmap(one))
