@@ -29,7 +29,7 @@ from scripts.gpu_programs import LOOPS, RUNS, programs
 BUDGETS = {
     ("smc", "move"): Cost(12 * 40, 2),  # 40 years, and the waits of the loop over a stage's moves
     ("hmc", "one_step"): Cost(300, 0),
-    ("mode", "steps"): Cost(335, 3),
+    ("mode", "steps"): Cost(355, 3),
     ("refits by mode", "replicate_batch"): Cost(460, 11),  # the same, without a refit
     ("closed loop", "replicate_batch"): Cost(365, 1),  # a year
 }

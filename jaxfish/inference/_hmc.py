@@ -26,7 +26,7 @@ LONGEST = max(WARM_UP)
 _SETTLING = 8  # transitions of a window that do not count
 _SLUGGISH = 0.55  # a correlation between one draw and the next that calls for longer trajectories
 _LONGEST_TRAJECTORY = 8.0
-_MOST_STEPS = 128
+MOST_STEPS = 128
 _STEPS_TO_A_WAIT = 4  # a GPU asks the host whether to go on only after so many
 _STANDING = -40.0  # the log of a step that goes nowhere
 
@@ -191,7 +191,7 @@ def lockstep(
     jitter = jax.random.uniform(keys[-1], (2,), dtype)
     # A chain in a tight corner gets out when the step happens to be small.
     step = jnp.exp(log_step) * (0.5 + 0.7 * jitter[0])
-    wanted = jnp.minimum(trajectory * (0.5 + jitter[1]) / step, _MOST_STEPS)
+    wanted = jnp.minimum(trajectory * (0.5 + jitter[1]) / step, MOST_STEPS)
 
     def in_runs_of(run: int) -> tuple[Point, PyTree]:
         def integrator(*model: Any) -> Callable[[PyTree, Array], PyTree]:

@@ -4,20 +4,29 @@ Most steps turn exactly as they would under a standard normal, and are then kick
 density adds to that (Casas, Sanz-Serna and Shaw 2022). In a frame that whitens the posterior, they
 can be half as long again as a leapfrog's. Far out in a long tail the leapfrog is the better.
 
-All that is random comes in a plan, so the host need not wait to learn what a chain has done.
+A trajectory whose energy swings widely is rough: it has met a part of the posterior that is too
+narrow for its steps. It is run again with finer ones. The chain may move to that end only if the
+way back is rough too at the usual steps, which keeps the draws exact. This is delayed rejection
+(Modi, Barnett and Carpenter 2024), with a rule that is the same in both directions.
+
+All that is random comes in a plan, through which each chain goes at its own pace.
 """
 
 from collections.abc import Callable
+from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfish.inference._ascent import Point, Search
 from jaxfish.inference._flow import chosen, cond
+
+_FIRST, _FINER, _BACK = range(3)  # the tries of a transition
 
 Vectors = Float[Array, "*row chain coordinate"]
 Numbers = Float[Array, "*row chain"]
@@ -34,83 +43,134 @@ class Visits(NamedTuple):
         return Point(*self[:3])
 
 
-class Plan(NamedTuple):
-    """A row for each step."""
+class Pace(NamedTuple):
+    angle: Any  # of a step. Zero for a visit
+    steps: Any
+    turns: Any  # or else the steps are leapfrogs
+    limit: Any  # of the swing in the energy
 
-    given: Vectors  # the momentum of a trajectory that starts, or else a point to visit
-    angle: Float[Array, " row"]  # zero for a visit
-    turns: Bool[Array, " row"]  # or else the step is a leapfrog
-    starts: Bool[Array, " row"]
-    least_gain: Numbers  # with which the chain moves there. Infinite until a trajectory ends
+
+class Plan(NamedTuple):
+    """A row for each transition."""
+
+    given: Vectors  # the momentum, or else a point to visit
+    least_gain: Numbers  # with which the chain moves
+    paces: Float[Array, "row 2 4"]  # the usual ``Pace``, and the finer
 
 
 class Motion(NamedTuple):
     """What one step hands the next."""
 
     here: Visits  # where the chain is
-    position: Vectors
-    momentum: Vectors  # after a whole kick, of which half belongs to the next step
-    level: Numbers  # minus the energy at the trajectory's start
+    offered: Visits  # where the finer steps ended
+    moving: Visits
+    momentum: Vectors
+    levels: Float[Array, "3 chain"]  # minus the energy: at the start, at its least and its most
+    clock: Int[Array, "3 chain"]  # the transitions done, the try, and its steps
+
+    @classmethod
+    def starting(cls, here: Visits) -> "Motion":
+        levels = np.zeros((3, len(here.position)), here.position.dtype)
+        return cls._make([here, here, here, here.position, levels, levels.astype(np.int32)])
+
+
+class Outcome(IntEnum):
+    """Of a step. The last three end a transition."""
+
+    ON_THE_WAY, ASIDE, SMOOTH, ROUGH, DIVERGENT = range(5)
 
 
 class Steps(NamedTuple):
-    visits: Visits
+    passed: Visits
+    here: Visits
     gain: Numbers  # the energy that has been lost since the trajectory's start
-    moved: Bool[Array, "row chain"]
+    outcome: Numbers  # an ``Outcome``
 
 
 Evaluate = Callable[[Vectors], Visits]
 
 
-def step(evaluate: Evaluate, motion: Motion, row: Plan) -> tuple[Motion, Steps]:
-    here, angle = motion.here, row.angle
+def step(
+    evaluate: Evaluate, motion: Motion, plan: Plan, rows: Int[Array, " 2"]
+) -> tuple[Motion, Steps]:
+    """The plan holds these ``rows``, from and up to. A chain that is past them waits."""
+    done, attempt, taken = motion.clock
+    row, chains = jnp.minimum(done - rows[0], len(plan.paces) - 1), jnp.arange(len(done))
+    first, finer, back = (attempt == x for x in (_FIRST, _FINER, _BACK))
+    given, pace = plan.given[row, chains], Pace(*plan.paces[row, attempt % 2].T)
+    starts = taken == 0
+    old = chosen(starts & ~back, motion.here, motion.moving)
+    p = chosen(starts, chosen(back, -motion.momentum, given), motion.momentum)
+    start, low, high = jnp.where(starts, _level(old, p), motion.levels)
+    new, p = _moved(evaluate, old, p, given, pace.angle, pace.turns)
 
-    def half_kick(visits: Visits) -> Vectors:
-        return angle / 2 * (visits.gradient + row.turns * visits.position)
-
-    fresh = here.position, row.given + half_kick(here), _level(here, row.given)
-    x, p, level = chosen(row.starts, fresh, tuple(motion[1:]))
-    cos, sin = jnp.cos(row.turns * angle), jnp.where(row.turns, jnp.sin(angle), angle)
-    new = evaluate(jnp.where(angle > 0, cos * x + sin * p, row.given))
-    p = cos * p - row.turns * sin * x + half_kick(new)
-    gain = _level(new, p) - level
-    moved = (gain > row.least_gain) & ((new.violation == 0) | (here.violation > 0))
-    there = Motion(chosen(moved, new, here), new.position, p + half_kick(new), level)
-    return there, Steps(new, gain, moved)
+    level = _level(new, p)
+    low, high, taken = jnp.minimum(low, level), jnp.maximum(high, level), taken + 1
+    broken = ~(high - low <= pace.limit) & (pace.angle > 0)
+    ends = broken | (taken >= pace.steps)
+    allowed = (new.violation == 0) | (motion.here.violation > 0)
+    good = ends & ~broken & allowed & (level - start > plan.least_gain[row, chains])
+    again, on = (first & broken) | (finer & good), done < rows[1]
+    over = ends & ~again & on
+    here = chosen(back & broken, motion.offered, chosen(first & good & on, new, motion.here))
+    attempt = jnp.where(again & on, attempt + 1, attempt * ~over)
+    clock = jnp.stack([done + over, attempt, taken * (~ends & on)])
+    offered, levels = chosen(finer, new, motion.offered), jnp.stack([start, low, high])
+    ending = jnp.where(finer & broken, Outcome.DIVERGENT, Outcome.ROUGH)
+    outcome = jnp.where(
+        over, jnp.where(first, Outcome.SMOOTH, ending), Outcome.ASIDE * (back | ~on)
+    )
+    kept = Steps(new, here, level - start, outcome.astype(level.dtype))
+    return Motion(here, offered, new, p, levels, clock), kept
 
 
 def integrate(
-    evaluate: Evaluate, motion: Motion, plan: Plan, count: Int[Array, ""], level: Float[Array, ""]
-) -> tuple[Motion, Steps, Point]:
-    """The plan's first ``count`` rows, unless there is a ``level`` above zero.
+    evaluate: Evaluate,
+    motion: Motion,
+    plan: Plan,
+    rows: Int[Array, " 2"],
+    passes: Int[Array, ""],
+    level: Float[Array, ""],
+) -> tuple[Motion, Steps, Point, Int[Array, ""]]:
+    """A step for each row of the plan at most, and how many it took.
 
-    It then climbs as ``_ascent.ascend`` does, for so many passes from the points of the first row.
+    With a ``level`` above zero it climbs instead, as ``_ascent.ascend`` does, for so many
+    ``passes`` from the points of the first row.
     """
-    climbs, last = level > 0, len(plan.angle) - 1
+    climbs = level > 0
     Carry = tuple[Array, Motion, Steps, Search]
 
     def one(carry: Carry) -> Carry:
         number, motion, kept, search = carry
-        row = jax.tree.map(lambda x: x[jnp.minimum(number, last)], plan)
-        row = row._replace(given=jnp.where(climbs, search.trial(), row.given))
-        motion, new = step(evaluate, motion, row)
+        trial = search.trial()
+        motion, new = step(lambda x: evaluate(jnp.where(climbs, trial, x)), motion, plan, rows)
         kept = jax.tree.map(
             partial(lax.dynamic_update_index_in_dim, index=number, axis=0), kept, new
         )
-        return (
-            number + 1,
-            motion,
-            kept,
-            cond(climbs, partial(search.after, new.visits.point), search),
-        )
+        search = cond(climbs, partial(search.after, new.passed.point), search)
+        return number + 1, motion, kept, search
 
     def going(carry: Carry) -> Array:
-        return (carry[0] < count) & (~climbs | (carry[0] == 0) | carry[3].goes_on(level))
+        number, motion, _, search = carry
+        climbing = (number < passes) & ((number == 0) | search.goes_on(level))
+        return jnp.where(climbs, climbing, (number < len(each)) & (motion.clock[0].min() < rows[1]))
 
     each, vectors = plan.least_gain, plan.given
-    blank = Steps(Visits(vectors, each, vectors, each), each, each > 0)
+    visits = Visits(vectors, each, vectors, each)
+    blank = Steps(visits, visits, each, each)
     end = lax.while_loop(going, one, (jnp.int32(0), motion, blank, Search.starting(vectors[0])))
-    return end[1], end[2], end[3].here
+    return end[1], end[2], end[3].here, end[0]
+
+
+def _moved(
+    evaluate: Evaluate, old: Visits, p: Vectors, visited: Vectors, angle: Numbers, turns: Numbers
+) -> tuple[Visits, Vectors]:
+    angle, turns = angle[:, None], turns[:, None]
+    cos, sin = jnp.cos(turns * angle), jnp.where(turns, jnp.sin(angle), angle)
+    p += angle / 2 * (old.gradient + turns * old.position)
+    new = evaluate(jnp.where(angle > 0, cos * old.position + sin * p, visited))
+    p = cos * p - turns * sin * old.position
+    return new, p + angle / 2 * (new.gradient + turns * new.position)
 
 
 def _level(visits: Visits, momentum: Vectors) -> Numbers:

@@ -5,6 +5,7 @@ of the metric, so warm-up takes a few dozen transitions and not hundreds.
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxfish.inference._flow import chosen
-from jaxfish.inference._integrator import Plan, Steps, Visits
+from jaxfish.inference._hmc import MOST_STEPS
+from jaxfish.inference._integrator import Outcome, Pace, Plan, Steps, Visits
 
-MOST_STEPS = 128
 # It takes a standard normal to an independent draw. Every other trajectory is so short, because
 # a longer one only mirrors most coordinates, and so mixes their squares slowly.
 QUARTER_TURN = np.pi / 2
-_DIVERGENT, _KEPT_ENERGY = 1000.0, 3.0  # errors in the energy
+_ROUGH, _DIVERGENT = 3.0, 1000.0  # swings in the energy
+_FINER = 2, 2, 2, 3, 3, 3, 6  # how many steps take the place of one, in a second try
 _STEPS, _TRAJECTORIES = (0.7, 1.2), (0.75, 1.25)  # ranges, as shares of the usual
-_CAREFUL, _SHORTER = 0.1, 0.45  # the share of transitions with shorter steps, and by what factor
 _LONGEST_LOG_STEP = 0.0  # of radians
 _MOST_NUMBERS = 2**24  # in a plan
 
@@ -41,9 +42,11 @@ class Window(NamedTuple):
     position: Rows
     gradient: Rows
     divergent: Bool[np.ndarray, "row chain"]
-    acceptance: Float[np.ndarray, "row chain"]
+    acceptance: Float[np.ndarray, "row chain"]  # of the first try
     log_step: Float[np.ndarray, "row chain"]
-    steps: Float[np.ndarray, "row chain"]  # each of which takes a gradient
+    steps: Float[
+        np.ndarray, "row chain"
+    ]  # each of which takes a gradient, also while a chain waits
 
 
 class Passed(NamedTuple):
@@ -81,22 +84,23 @@ def window(
     for first in range(0, length, at_once):
         count = min(at_once, length - first)
         plan = _plan(rng, x.shape, tuning._replace(step=np.exp(log_step)), first + np.arange(count))
-        steps, ends = dynamics.follow(here, plan), np.flatnonzero(np.roll(plan.starts, -1))
-        reached = _reached(here, steps, ends)
+        steps = dynamics.follow(here, plan)
+        ends = np.nonzero(steps.outcome.T >= Outcome.SMOOTH)[1].reshape(len(x), count).T
+        reached, gains, outcomes = jax.tree.map(itemgetter((ends, np.arange(len(x)))), steps[1:])
         if dynamics.exact:
             new = _weight(dynamics, _last(reached))
             stays = np.isfinite(weight) & ~(new + rng.exponential(size=len(x)) >= weight)
             reached = jax.tree.map(lambda y: y[None], chosen(stays, here, _last(reached)))
             weight = np.where(stays, weight, new)
-        here, gains = _last(reached), np.nan_to_num(steps.gain[ends], nan=-np.inf)
-        accepted = np.exp(np.minimum(gains, 0))
+        here, divergent = _last(reached), outcomes == Outcome.DIVERGENT
+        accepted = np.exp(np.fmin(gains, 0)) * (outcomes == Outcome.SMOOTH)
         log_step = min(log_step + gain * (accepted.mean() - tuning.acceptance), _LONGEST_LOG_STEP)
-        effort = np.broadcast_arrays(log_step, np.diff(ends, prepend=-1)[:, None], gains)[:2]
-        parts.append((reached.position, reached.gradient, gains < -_DIVERGENT, accepted, *effort))
+        effort = np.broadcast_arrays(log_step, len(steps.gain) / count, gains)[:2]
+        parts.append((reached.position, reached.gradient, divergent, accepted, *effort))
         if most_passed and (first >= length // 5 or not gain):
-            sound = np.flatnonzero(steps.gain > -_KEPT_ENERGY)
+            sound = np.flatnonzero((steps.gain > -_ROUGH) & (steps.outcome != Outcome.ASIDE))
             some = np.divmod(rng.permutation(sound)[: most_passed * count // length], len(x))
-            passed.append(Passed._make(y[some] for y in steps.visits[::2]))
+            passed.append(Passed._make(y[some] for y in steps.passed[::2]))
     by_row = Window(*map(np.concatenate, zip(*parts, strict=True)))
     return by_row, Passed(*map(np.concatenate, zip(*passed, strict=True)))
 
@@ -104,30 +108,16 @@ def window(
 def _plan(
     rng: np.random.Generator, shape: tuple[int, ...], tuning: Tuning, numbers: np.ndarray
 ) -> Plan:
-    """A chain in a tight corner or a long tail gets out when it takes short leapfrogs."""
+    """The finer steps are leapfrogs, since what is narrow is mostly far out in a tail."""
     count, is_long = len(numbers), numbers % 2 == 0
-    leaps, careful = is_long & tuning.sluggish, rng.random(count) < _CAREFUL
     angles = tuning.step * rng.uniform(*_STEPS, count)
     wanted = np.where(is_long, tuning.trajectory, QUARTER_TURN) * rng.uniform(*_TRAJECTORIES, count)
-    steps = np.clip(np.round(wanted / angles), 1, MOST_STEPS).astype(int)
-    angles, turns = angles * np.where(careful, _SHORTER, 1), ~leaps & ~careful
-    ends = np.cumsum(steps)
-    given, least_gain = np.zeros((ends[-1], *shape)), np.full((ends[-1], shape[0]), np.inf)
-    given[ends - steps] = rng.standard_normal((count, *shape))
-    least_gain[ends - 1] = -rng.exponential(size=(count, shape[0]))
-    starts = np.isin(np.arange(ends[-1]), ends - steps)
-    return Plan._make([given, angles.repeat(steps), turns.repeat(steps), starts, least_gain])
-
-
-def _reached(start: Visits, steps: Steps, ends: np.ndarray) -> Visits:
-    """Where each chain is after each transition."""
-    rows = np.maximum.accumulate(steps.moved[ends] * np.arange(1, len(ends) + 1)[:, None])
-    chains = np.arange(rows.shape[1])
-    return jax.tree.map(
-        lambda first, every: np.concatenate([first[None], every[ends]])[rows, chains],
-        start,
-        steps.visits,
-    )
+    steps, parts = np.clip(np.round(wanted / angles), 1, MOST_STEPS), rng.choice(_FINER, count)
+    usual = Pace(angles, steps, turns=~(is_long & tuning.sluggish), limit=_ROUGH)
+    finer = Pace(angles / parts, steps * parts, turns=False, limit=_DIVERGENT)
+    paces = np.transpose(np.broadcast_arrays(*usual, *finer)).reshape(count, 2, -1)
+    least_gain = -rng.exponential(size=(count, shape[0]))
+    return Plan._make([rng.standard_normal((count, *shape)), least_gain, paces])
 
 
 def _last(rows: Visits) -> Visits:

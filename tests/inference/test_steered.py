@@ -17,7 +17,7 @@ from jaxfish._workflows.fit import chains, gradient
 from jaxfish._workflows.fit.mode_search import Peak
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
-from jaxfish.inference import _expansion, _skew
+from jaxfish.inference import _expansion, _skew, _steered
 from jaxfish.inference._ascent import Memory, Point
 from jaxfish.inference._chart import Chart
 from jaxfish.inference._diagnostics import autocorrelation_ess
@@ -98,9 +98,36 @@ def test_a_gpus_queue_of_single_steps_draws_from_it_too(monkeypatch):
 
 def test_divergences_shorten_the_steps_that_follow():
     own = warmed_up()
-    own.tuning = own.tuning._replace(step=2.5, trajectory=30.0, sluggish=True, acceptance=0.0)
+    own.tuning = own.tuning._replace(step=9.0, trajectory=90.0, sluggish=True, acceptance=0.0)
     assert own.sample(100)[0].divergent.mean() > 0.01
-    assert own.tuning.step < 2.5 and own.tuning.acceptance > 0.3
+    assert own.tuning.step < 9 and own.tuning.acceptance > 0.3
+
+
+@dataclass(frozen=True)
+class Funnel:
+    """The first coordinate is standard normal, and is the log of the second's SD."""
+
+    is_large = False
+
+    def at_position(self, _, x):
+        numpyro.factor("all", -(x[0] ** 2 + (x[1] / jnp.exp(x[0])) ** 2) / 2 - x[0])
+        return Draw(None, x, {})
+
+
+def test_finer_steps_reach_a_funnels_neck_in_its_true_share(monkeypatch):
+    target = Target(np.float64(0), np.zeros(2), np.eye(2), np.zeros(2), 1.0)
+    own = gradient.Gradient(Engine(), Funnel(), target, 64)
+    dynamics, tuning = _steered.Dynamics(own.follow, own.at), _steered.Tuning(0.6, 2.2, 0.8)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((64, 2))
+    x[:, 1] *= np.exp(x[:, 0])  # exact draws, so that the chains' means are independent and fair
+    window = _steered.window(rng, dynamics, x, tuning, 3000, 0.0)[0]
+    for share in (0.02, 0.1, 0.3, 0.9):
+        means = np.mean(window.position[..., 0] < stats.norm.ppf(share), 0)
+        assert abs(means.mean() - share) < 4.5 * stats.sem(means) < 0.3 * share
+    monkeypatch.setattr(_steered, "_FINER", [1])
+    coarse = _steered.window(rng, dynamics, x, tuning, 1000, 0.0)[0]
+    assert window.divergent.mean() < coarse.divergent.mean() / 3
 
 
 def test_each_lane_of_a_batch_climbs_its_own_data():

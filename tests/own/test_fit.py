@@ -99,7 +99,8 @@ def independent_mode(count=15, without="", r0=None):
 
 @pytest.fixture(scope="module")
 def sampled():
-    return jaxfish.fit(stock.two_parameters, ess=3000)
+    # The posterior's tail is a hook, and so many draws take 1,000 to 4,000 moves, by luck.
+    return jaxfish.fit(stock.two_parameters, ess=3000, max_moves=20_000)
 
 
 @pytest.fixture(scope="module")

@@ -18,12 +18,12 @@ from jaxfish.inference._metric import Frame, largest_correlation
 from jaxfish.inference._skew import Skew
 from jaxfish.inference._steered import Dynamics, Passed, Tuning, Window
 
-FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.82)
+FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.8)
 MOST_DIVERGENT = 0.01
 _WARM_UP, _IF_SLUGGISH, _SETTLING = (16, 20, 40), (60, 80), 12  # transitions of each window
 _FIRST_GAIN, _GAIN = 0.5, 0.25  # of the log of the step, for a gap in acceptance
 _SLUGGISH = 0.6  # a correlation between one draw and the next
-_LONGER, _LONGEST_TRAJECTORY = 1.5, 5.0
+_LONGER, _LONGEST_TRAJECTORY = 1.5, 7.5
 WORRYING = MOST_DIVERGENT / 2  # steps are shortened if more diverge, both lately and in all
 _SHORTER, _MOST_CAUTIOUS = 0.85, 0.99
 _RIVAL = 3.0  # a mode so close to the best, in log density, has a chain started at it

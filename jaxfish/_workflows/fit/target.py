@@ -91,17 +91,20 @@ def steps(
     bent: Bent,
     motion: Motion,
     plan: Plan,
-    count: Int[Array, ""],
+    rows: Int[Array, " 2"],
+    passes: Int[Array, ""],
     level: Scalar,
     *,
     form: Form,
-) -> tuple[Motion, Steps, Point]:
-    return integrate(partial(_visited, bent, form), motion, plan, count, level)
+) -> tuple[Motion, Steps, Point, Int[Array, ""]]:
+    return integrate(partial(_visited, bent, form), motion, plan, rows, passes, level)
 
 
-def one_step(bent: Bent, motion: Motion, plan: Plan, *, form: Form) -> tuple[Motion, Steps]:
-    """``steps`` for a plan of one row. It has no loop, at each pass of which a GPU would wait."""
-    motion, new = step(partial(_visited, bent, form), motion, jax.tree.map(lambda x: x[0], plan))
+def one_step(
+    bent: Bent, motion: Motion, plan: Plan, rows: Int[Array, " 2"], *, form: Form
+) -> tuple[Motion, Steps]:
+    """One of ``steps``. It has no loop, at each pass of which a GPU would wait."""
+    motion, new = step(partial(_visited, bent, form), motion, plan, rows)
     return motion, jax.tree.map(lambda x: x[None], new)
 
 
