@@ -63,7 +63,7 @@ def _after_a_fit(precision: int) -> None:
     """The SSRA's programs that only a fit's results lead to, with blanks for those results."""
     engine, problem = Engine(precision=precision), build_problem(read_inputs(_STOCK, Findings()))
     model, data = problem.model, engine.cast(padded(problem.data))
-    island, _ = smc.blank(model, data, smc_run.default_particles(engine, problem) // 2)
+    island, _ = smc.blank(model, data, smc_run.default_particles(engine) // 2)
     stock = SSRA(problem)
     later = advice.calls_for(stock, len(stock.value_names), advice.Settings(), engine)
     engine.prepare(partial(smc.under, island.guide, island), *later)

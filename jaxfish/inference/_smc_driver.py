@@ -237,13 +237,13 @@ def convergence(
     draws: Float[np.ndarray, "particle draw quantity"], islands: int, ess: int, spent: float
 ) -> float:
     """The share of the stopping rule that is met, with a share ``spent`` of the budget."""
-    draws, thorough = draws[..., varies(draws)], spent < SETTINGS.spare_budget
-    if not draws.size:
+    if not (draws := draws[..., varies(draws)]).size:
         return 1.0
+    shares = [island_ess(draws, islands).min() / ess]
+    thorough = spent < SETTINGS.spare_budget and not shares[0] > SETTINGS.spare_ess
     # Every chain must have forgotten where it started: two draws each before the discount of
     # ``many_chain_ess``, or three if that is cheap.
     each = 3 if thorough else 2
-    shares = [island_ess(draws, islands).min() / ess]
     shares.append(many_chain_ess(draws).min() / (len(draws) * (each - 1 / each)))
     if min(shares) > 0.9 and not r_hat(draws, islands).max() <= SETTINGS.most_r_hat:
         shares.append(0.9)

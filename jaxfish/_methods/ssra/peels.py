@@ -23,7 +23,7 @@ from jaxfish.inference import _smc_driver as smc_driver
 from jaxfish.inference._diagnostics import island_ess
 from jaxfish.inference._smc_driver import Chains, Threads
 
-_DRAWS_A_STAGE, _LEAST_STAGES = 200, 2
+_DRAWS_A_STAGE, _LEAST_STAGES = 160, 2
 
 
 def by_smc(
@@ -33,7 +33,7 @@ def by_smc(
     variants = [(data._replace(years=sources.observed_until(problem, -1)), last)]
     variants += [(sources.peeled(problem, end), end) for end in ends]
     variants += [(sources.without(data, source), last) for source in left_out]
-    every, size = [engine.cast(padded(x)) for x, _ in variants], smc_run.cpu_island(problem)
+    every, size = [engine.cast(padded(x)) for x, _ in variants], smc_run.CPU_ISLAND
     length = max(math.ceil(stages * _DRAWS_A_STAGE / (2 * size)), _LEAST_STAGES)
     runs = (_one_by_one if engine.on_cpu else _in_batches)(engine, problem, every, size, length)
     blind, *rest = engine.map(

@@ -24,9 +24,9 @@ from jaxfish.inference._settings import SETTINGS
 from jaxfish.inference._smc import log_weight
 from jaxfish.inference._smc_driver import Threads, convergence
 
-_CPU_ISLAND = 512
-# With a power of two, the rows of all ages compete for the same few places in a core's cache.
-_STAGGER = 16
+# With a power of two, the rows of all ages would compete for the same few places in a core's cache.
+CPU_ISLAND = 272
+_LARGEST_CPU_ISLAND = 2048
 
 
 class _Draws(NamedTuple):
@@ -35,13 +35,8 @@ class _Draws(NamedTuple):
     log_weights: np.ndarray
 
 
-def cpu_island(problem: Problem) -> int:
-    """With several fleets a CPU's moves cost three times as much, more than a guide repays."""
-    return _CPU_ISLAND // min(len(problem.data.biology.selectivity), 2) + _STAGGER
-
-
-def default_particles(engine: Engine, problem: Problem) -> int:
-    return 2 * cpu_island(problem) if engine.on_cpu else 8192 * max(len(engine.devices), 2)
+def default_particles(engine: Engine) -> int:
+    return 2 * CPU_ISLAND if engine.on_cpu else 8192 * max(len(engine.devices), 2)
 
 
 def particle_bytes(problem: Problem) -> int:
@@ -52,7 +47,7 @@ def particle_bytes(problem: Problem) -> int:
 
 
 def _islands(engine: Engine, problem: Problem, particles: int) -> Threads:
-    count = max(2, particles // (4 * _CPU_ISLAND) if engine.on_cpu else len(engine.devices))
+    count = max(2, particles // _LARGEST_CPU_ISLAND if engine.on_cpu else len(engine.devices))
     size = math.ceil(particles / count)
     fitting = engine.memory() * min(engine.workers, count) // particle_bytes(problem)
     if particles > fitting:
@@ -66,7 +61,7 @@ def run_smc(
     engine: Engine, problem: Problem, sampling: Sampling, later: Sequence[partial[Any]] = ()
 ) -> Sample:
     """The ``later`` calls are compiled beside its own."""
-    particles = sampling.particles or default_particles(engine, problem)
+    particles = sampling.particles or default_particles(engine)
     sampler = _islands(engine, problem, particles)
     count, scores = len(sampler.islands), sampler.islands[0].scores
     size, own = scores.shape[1], partial(replay, sampler.data, scores, model=problem.model)
