@@ -35,7 +35,8 @@ LAST_START = 420  # seconds into --quick
 
 
 def hardware() -> dict[str, Any]:
-    from jaxfish._runtime.engine import Engine, cores
+    from jaxfish._runtime.engine import Engine
+    from jaxfish._runtime.helpers import cores
 
     listing, engine = Path("/proc/cpuinfo"), Engine()
     lines = listing.read_text().splitlines() if listing.exists() else []

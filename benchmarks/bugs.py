@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import Skipped, require_r_package, timed
-from jaxfish._runtime.engine import cores
+from jaxfish._runtime.helpers import cores
 
 _RSTAN = """
 suppressMessages(library(rstan))

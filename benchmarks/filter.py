@@ -23,8 +23,9 @@ from benchmarks.common import SIMULATED, Skipped, against, case, require_agreeme
 from jaxfish._methods.ssra.filter_run import plan_islands
 from jaxfish._methods.ssra.inputs.stock import read_inputs
 from jaxfish._methods.ssra.problem import Problem, build_problem
-from jaxfish._runtime.engine import Engine, cores
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.helpers import cores
 from jaxfish.inference._bootstrap import bootstrap_filter
 
 PARTICLES = 200_000

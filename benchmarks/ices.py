@@ -17,8 +17,9 @@ from benchmarks.common import (
     timed,
 )
 from jaxfish._methods.ices.api import model_of
-from jaxfish._runtime.engine import Engine, cores
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.helpers import cores
 from jaxfish._workflows.fit.laplace_run import Marginal
 from jaxfish._workflows.fit.mode_run import standard_errors
 from jaxfish._workflows.fit.settings import Sampling

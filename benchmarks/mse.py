@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxfish
 from benchmarks.common import EXAMPLES, SIMULATED, require_agreement, run_jaxfish, timed
-from jaxfish._runtime.engine import cores
+from jaxfish._runtime.helpers import cores
 from scripts import mse_reference, mse_refits
 
 FUTURES, YEARS = 10_000, 50

@@ -25,8 +25,9 @@ from benchmarks.common import (
 )
 from jaxfish._io.stock_synthesis.writing import DRAWS, ESTIMATE
 from jaxfish._methods.stock_synthesis.api import model_of
-from jaxfish._runtime.engine import Engine, cores
+from jaxfish._runtime.engine import Engine
 from jaxfish._runtime.errors import Findings
+from jaxfish._runtime.helpers import cores
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish.inference._diagnostics import autocorrelation_ess

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from numpyro.infer import hmc, init_to_median, util
 
 from benchmarks.common import require_r_package, timed
-from jaxfish._runtime.engine import cores
+from jaxfish._runtime.helpers import cores
 
 _WARM_UP, _DRAWS = 500, 1000
 _GLMMTMB = """

@@ -27,6 +27,7 @@ from jaxfish._cli import (
     standardize,
     study,
 )
+from jaxfish._runtime import helpers
 from jaxfish._runtime.errors import InputError
 from jaxfish._runtime.progress import signs_of_life
 
@@ -111,6 +112,8 @@ def run() -> NoReturn:
     try:
         options = build_parser().parse_args()
         quiet = getattr(options, "quiet", False)
+        if not getattr(options, "no_report", True):
+            helpers.start("jaxfish._results.report.plates")
         code = _execute(options, nullcontext() if quiet else signs_of_life(options.command))
         sys.stdout.flush()
         sys.stderr.flush()

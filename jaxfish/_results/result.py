@@ -152,7 +152,7 @@ def load(folder: str | os.PathLike[str]) -> Result:
 
 def figures(result: Result | str | os.PathLike[str]) -> dict[str, "Figure"]:
     """The report's Matplotlib figures by name, from a result or its folder."""
-    from jaxfish._results.report.page import figures_of
+    from jaxfish._results.report.plates import figures_of
 
     return figures_of(result if isinstance(result, Result) else load(result))
 

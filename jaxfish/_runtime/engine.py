@@ -1,7 +1,6 @@
 """Where and how a fit runs: device, precision, compilation, threads and progress."""
 
 import copy
-import os
 import queue
 import threading
 import time
@@ -20,6 +19,7 @@ from jaxfish._runtime import limits as _limits
 from jaxfish._runtime.cache import stored_or_built
 from jaxfish._runtime.errors import InputError, choose, whole_number
 from jaxfish._runtime.forms import tracing_for
+from jaxfish._runtime.helpers import cores
 from jaxfish._runtime.lapack import lower_for_cpu
 from jaxfish._runtime.progress import activity, progress_bar
 
@@ -64,11 +64,6 @@ def overwrites(function: Callable[..., Any], argument: int) -> None:
 def room_for(count: int, at_a_time: int = 8) -> int:
     """The length to which years are padded, so that most yearly updates compile nothing."""
     return count + -count % at_a_time
-
-
-def cores() -> int:
-    """How many CPU cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def wait_for(future: Future[_R]) -> _R:

@@ -7,6 +7,7 @@ import pandas as pd
 
 _TAIL = 2.1  # the error of a 2.5% quantile, over a median's
 MEDIAN_ERROR = 1.25  # over a mean's
+_FORECAST_ERROR = 0.005  # of a median of a forecast, as a share of it
 
 
 def number(value: object) -> str:
@@ -43,3 +44,8 @@ def percent(probability: float) -> str:
     if probability > 0.99:
         return "over 99%"
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def forecast_amount(x: float) -> str:
+    """A forecast's median."""
+    return to_error(x, _FORECAST_ERROR * x)

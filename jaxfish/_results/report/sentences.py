@@ -8,8 +8,13 @@ import pandas as pd
 
 from jaxfish._io.record import Record
 from jaxfish._io.summary import latest
-from jaxfish._results.report import state_space
-from jaxfish._results.report.rounding import MEDIAN_ERROR, interval, percent, to_error
+from jaxfish._results.report.rounding import (
+    MEDIAN_ERROR,
+    forecast_amount,
+    interval,
+    percent,
+    to_error,
+)
 from jaxfish._results.report.vocabulary import basis_in_words, catch_unit
 
 _TREND_YEARS = 5
@@ -97,7 +102,7 @@ def advised(result: Record) -> str:
     if "catch_options" in result.tables:
         own = result.tables["catch_options"].iloc[0]
         return (
-            f"By the MSY approach the catch of {own['year']} is {state_space.amount(own['catch'])} "
+            f"By the MSY approach the catch of {own['year']} is {forecast_amount(own['catch'])} "
             f"{unit}, at an F of {own['f']:.3f}, and the chance of SSB below Blim a year later is "
             f"{percent(own['p_below_b_lim'])}."
         )

@@ -18,11 +18,10 @@ from jaxfish._results.report.drawing import (
     legend,
     panels,
 )
-from jaxfish._results.report.rounding import percent, to_error
+from jaxfish._results.report.rounding import forecast_amount, percent
 from jaxfish._results.report.vocabulary import Words, catch_unit
 
 _BUBBLE = 14.0  # the area of a residual of 1, in square points
-_ERROR = 0.005  # of a median of the forecast, as a share of it
 
 
 def plates(result: Record) -> Plates:
@@ -34,18 +33,14 @@ def plates(result: Record) -> Plates:
         yield _beside_laplace(result, comparison)
 
 
-def amount(x: float) -> str:
-    return to_error(x, _ERROR * x)
-
-
 def options(result: Record) -> pd.DataFrame:
     rows, unit = result.tables["catch_options"], catch_unit(result)
     year = int(rows["year"].iloc[0])
     cells = {
         "Basis": rows["basis"],
-        f"Catch in {year} ({unit})": rows["catch"].map(amount),
+        f"Catch in {year} ({unit})": rows["catch"].map(forecast_amount),
         f"F in {year}": [f"{x:.3f}" for x in rows["f"]],
-        f"SSB in {year + 1}": rows["ssb_next_year"].map(amount),
+        f"SSB in {year + 1}": rows["ssb_next_year"].map(forecast_amount),
         "Change in SSB": [f"{x:+.0%}" for x in rows["ssb_change"]],
         f"Chance of SSB below Blim in {year + 1}": rows["p_below_b_lim"].map(percent),
     }

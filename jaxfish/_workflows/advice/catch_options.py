@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from jaxfish._cpu.noise import normal
@@ -123,6 +122,8 @@ def _reference_points(
     points["msy_b_trigger"] = _given(settings.msy_b_trigger) or (points["b_pa"][0], "Bpa")
     if given := _given(settings.f_msy):
         return points | {"f_msy": given}
+    from scipy.interpolate import CubicSpline  # slow to import, and only ICES advice needs it
+
     long_run = begin(members, _for_the_long_run(settings), forecast.engine)
     highest = min(2 * np.quantile(long_run.targets.f[0], 0.9), members[0].model.max_f)
     levels, fine = (highest * np.linspace(0, 1, x) ** 2 for x in (_LEVELS, 2001))
