@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,6 +21,7 @@ from jaxfish._runtime.errors import InputError, choose, whole_number
 from jaxfish._runtime.forms import tracing_for
 from jaxfish._runtime.helpers import cores
 from jaxfish._runtime.lapack import lower_for_cpu
+from jaxfish._runtime.meeting import Meeting
 from jaxfish._runtime.progress import activity, progress_bar
 
 _T = TypeVar("_T")
@@ -71,6 +72,14 @@ def wait_for(future: Future[_R]) -> _R:
     while not wait([future], _PATIENCE).done:
         pass
     return future.result()
+
+
+def _in_threads(task: Callable[[_T], _R], items: Sequence[_T], count: int) -> list[_R]:
+    pool = ThreadPoolExecutor(count)
+    try:
+        return [wait_for(future) for future in [pool.submit(task, item) for item in items]]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Engine:
@@ -220,6 +229,8 @@ class Engine:
 
         XLA does not share small arrays' work between cores, so threads do it instead.
         """
+        if hasattr(self._local, "device"):  # already inside a task
+            return [task(item) for item in items]
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for worker in range(self.workers):
             free.put(self.devices[worker % len(self.devices)])
@@ -234,13 +245,30 @@ class Engine:
                     free.put(self._local.device)
                     advance(len(items) > self.workers)  # else they all end together
 
-            if hasattr(self._local, "device"):  # already inside a task
-                return [task(item) for item in items]
-            pool = ThreadPoolExecutor(self.workers)
-            try:
-                return [wait_for(future) for future in [pool.submit(run, item) for item in items]]
-            finally:
-                pool.shutdown(wait=False, cancel_futures=True)
+            return _in_threads(run, items, self.workers)
+
+    def together(
+        self, task: Callable[[_T], _R], items: Sequence[_T], label: str | None = None
+    ) -> list[_R]:
+        """``map``, of fits. Those on one GPU share a ``Meeting``, and one alone has every core."""
+        if len(items) == 1:
+            return [task(items[0])]
+        if self.on_cpu or not len(items) or hasattr(self._local, "device"):
+            return self.map(task, items, label)
+
+        def on_one_device(numbers: np.ndarray) -> list[_R]:
+            meeting, device = Meeting(len(numbers)), self._device
+
+            def run(number: int) -> _R:
+                self._local.device = device
+                with meeting.attended():
+                    return task(items[number])
+
+            with closing(meeting):
+                return _in_threads(run, numbers.tolist(), meeting.size)
+
+        shares = np.array_split(np.arange(len(items)), min(len(self.devices), len(items)))
+        return [x for some in self.map(on_one_device, shares, label) for x in some]
 
     def memory(self) -> int:
         """The bytes that one worker may use."""

@@ -55,7 +55,7 @@ class Plan(NamedTuple):
 
     given: Vectors  # the momentum, or else a point to visit
     least_gain: Numbers  # with which the chain moves
-    paces: Float[Array, "row 2 4"]  # the usual ``Pace``, and the finer
+    paces: Float[Array, "row chain 2 4"]  # the usual ``Pace``, and the finer
 
 
 class Motion(NamedTuple):
@@ -65,12 +65,12 @@ class Motion(NamedTuple):
     offered: Visits  # where the finer steps ended
     moving: Visits
     momentum: Vectors
-    levels: Float[Array, "3 chain"]  # minus the energy: at the start, at its least and its most
-    clock: Int[Array, "3 chain"]  # the transitions done, the try, and its steps
+    levels: Float[Array, "chain 3"]  # minus the energy: at the start, at its least and its most
+    clock: Int[Array, "chain 3"]  # the transitions done, the try, and its steps
 
     @classmethod
     def starting(cls, here: Visits) -> "Motion":
-        levels = np.zeros((3, len(here.position)), here.position.dtype)
+        levels = np.zeros((len(here.position), 3), here.position.dtype)
         return cls._make([here, here, here, here.position, levels, levels.astype(np.int32)])
 
 
@@ -88,20 +88,19 @@ class Steps(NamedTuple):
 
 
 Evaluate = Callable[[Vectors], Visits]
+Rows = Int[Array, "chain 2"]  # those that a plan holds: from, and up to
 
 
-def step(
-    evaluate: Evaluate, motion: Motion, plan: Plan, rows: Int[Array, " 2"]
-) -> tuple[Motion, Steps]:
-    """The plan holds these ``rows``, from and up to. A chain that is past them waits."""
-    done, attempt, taken = motion.clock
-    row, chains = jnp.minimum(done - rows[0], len(plan.paces) - 1), jnp.arange(len(done))
+def step(evaluate: Evaluate, motion: Motion, plan: Plan, rows: Rows) -> tuple[Motion, Steps]:
+    """A chain that is past its ``rows`` waits."""
+    done, attempt, taken = motion.clock.T
+    row, chains = jnp.minimum(done - rows[:, 0], len(plan.paces) - 1), jnp.arange(len(done))
     first, finer, back = (attempt == x for x in (_FIRST, _FINER, _BACK))
-    given, pace = plan.given[row, chains], Pace(*plan.paces[row, attempt % 2].T)
+    given, pace = plan.given[row, chains], Pace(*plan.paces[row, chains, attempt % 2].T)
     starts = taken == 0
     old = chosen(starts & ~back, motion.here, motion.moving)
     p = chosen(starts, chosen(back, -motion.momentum, given), motion.momentum)
-    start, low, high = jnp.where(starts, _level(old, p), motion.levels)
+    start, low, high = jnp.where(starts, _level(old, p), motion.levels.T)
     new, p = _moved(evaluate, old, p, given, pace.angle, pace.turns)
 
     level = _level(new, p)
@@ -110,12 +109,12 @@ def step(
     ends = broken | (taken >= pace.steps)
     allowed = (new.violation == 0) | (motion.here.violation > 0)
     good = ends & ~broken & allowed & (level - start > plan.least_gain[row, chains])
-    again, on = (first & broken) | (finer & good), done < rows[1]
+    again, on = (first & broken) | (finer & good), done < rows[:, 1]
     over = ends & ~again & on
     here = chosen(back & broken, motion.offered, chosen(first & good & on, new, motion.here))
     attempt = jnp.where(again & on, attempt + 1, attempt * ~over)
-    clock = jnp.stack([done + over, attempt, taken * (~ends & on)])
-    offered, levels = chosen(finer, new, motion.offered), jnp.stack([start, low, high])
+    clock = jnp.stack([done + over, attempt, taken * (~ends & on)], 1)
+    offered, levels = chosen(finer, new, motion.offered), jnp.stack([start, low, high], 1)
     ending = jnp.where(finer & broken, Outcome.DIVERGENT, Outcome.ROUGH)
     outcome = jnp.where(
         over, jnp.where(first, Outcome.SMOOTH, ending), Outcome.ASIDE * (back | ~on)
@@ -128,7 +127,7 @@ def integrate(
     evaluate: Evaluate,
     motion: Motion,
     plan: Plan,
-    rows: Int[Array, " 2"],
+    rows: Rows,
     passes: Int[Array, ""],
     level: Float[Array, ""],
 ) -> tuple[Motion, Steps, Point, Int[Array, ""]]:
@@ -153,7 +152,8 @@ def integrate(
     def going(carry: Carry) -> Array:
         number, motion, _, search = carry
         climbing = (number < passes) & ((number == 0) | search.goes_on(level))
-        return jnp.where(climbs, climbing, (number < len(each)) & (motion.clock[0].min() < rows[1]))
+        stepping = (number < len(each)) & jnp.any(motion.clock[:, 0] < rows[:, 1])
+        return jnp.where(climbs, climbing, stepping)
 
     each, vectors = plan.least_gain, plan.given
     visits = Visits(vectors, each, vectors, each)

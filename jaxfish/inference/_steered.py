@@ -115,9 +115,9 @@ def _plan(
     steps, parts = np.clip(np.round(wanted / angles), 1, MOST_STEPS), rng.choice(_FINER, count)
     usual = Pace(angles, steps, turns=~(is_long & tuning.sluggish), limit=_ROUGH)
     finer = Pace(angles / parts, steps * parts, turns=False, limit=_DIVERGENT)
-    paces = np.transpose(np.broadcast_arrays(*usual, *finer)).reshape(count, 2, -1)
+    paces = np.transpose(np.broadcast_arrays(*usual, *finer)).reshape(count, 1, 2, -1)
     least_gain = -rng.exponential(size=(count, shape[0]))
-    return Plan._make([rng.standard_normal((count, *shape)), least_gain, paces])
+    return Plan._make([rng.standard_normal((count, *shape)), least_gain, paces.repeat(shape[0], 1)])
 
 
 def _last(rows: Visits) -> Visits:

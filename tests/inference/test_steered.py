@@ -1,5 +1,6 @@
 """The chains and searches that share one compiled gradient, on densities with known answers."""
 
+import threading
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -11,9 +12,10 @@ import optax
 import pytest
 from scipy import stats
 
+from jaxfish._runtime import meeting
 from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Draw
-from jaxfish._workflows.fit import chains, gradient
+from jaxfish._workflows.fit import chains, gradient, seats
 from jaxfish._workflows.fit.mode_search import Peak
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
@@ -92,7 +94,7 @@ def test_a_density_that_only_steers_leaves_the_draws_exact(monkeypatch):
 
 def test_a_gpus_queue_of_single_steps_draws_from_it_too(monkeypatch):
     monkeypatch.setattr(Engine, "on_cpu", False)
-    monkeypatch.setattr(gradient, "GPU_LANES", 32)
+    monkeypatch.setattr(meeting, "MOST_PRESENT", 4)
     assert_draws_from_the_density(warmed_up(count=32), windows=2, length=120)
 
 
@@ -130,12 +132,64 @@ def test_finer_steps_reach_a_funnels_neck_in_its_true_share(monkeypatch):
     assert window.divergent.mean() < coarse.divergent.mean() / 3
 
 
-def test_each_lane_of_a_batch_climbs_its_own_data():
-    means = np.array([[-2.0], [3.0]])
-    batch = target_with(0)._replace(data=means[:, 0], held=np.zeros((2, SIZE)))
-    ends = gradient.Gradient(Engine(), Known(), batch, 2).ascend(np.zeros((2, SIZE)), 900, 1e-7)
-    np.testing.assert_allclose(ends.position[:, 2:], means * MIXING[:, 0], atol=1e-4)
-    np.testing.assert_allclose(ends.position[:, 0], np.log(SHAPE), atol=1e-6)
+@pytest.fixture
+def batches(monkeypatch):
+    """On what passes for a GPU of four seats: how many tasks each call of a program serves."""
+    sizes, batch = [], seats._batch
+    monkeypatch.setattr(Engine, "on_cpu", False)
+    monkeypatch.setattr(meeting, "MOST_PRESENT", 4)
+    monkeypatch.setattr(seats, "_batch", lambda f, each: sizes.append(len(each)) or batch(f, each))
+    return sizes
+
+
+def test_tasks_on_a_gpu_climb_their_own_targets_in_one_batch(batches):
+    programs, means = Programs(Engine(), SimpleNamespace(form=Known())), np.arange(-2.0, 5)
+
+    def summit(mean):
+        target = target_with(mean)._replace(center=np.full(SIZE, mean / 9))
+        if mean > 0:  # these fall behind, and the others wait
+            target = programs.whitened(target)[0]
+        return target.position(programs.ascend(target, np.zeros((1, SIZE)), 900, 1e-6).position[0])
+
+    ends = np.array(programs.engine.together(summit, means))
+    np.testing.assert_allclose(ends[:, 2:], means[:, None] * MIXING[:, 0], atol=1e-4)
+    np.testing.assert_allclose(ends[:, 0], np.log(SHAPE), atol=1e-6)
+    assert batches == [1, 4, 3, 3]
+
+
+def test_chains_in_one_batch_go_where_each_would_alone(batches):
+    engine = Engine()
+
+    def run(number):
+        target = target_with(number)._replace(frame=np.eye(SIZE) / (1 + number))
+        own = seats.Seated(engine, Known(), target, 8)
+        dynamics, tuning = _steered.Dynamics(own.follow, own.at), _steered.Tuning(0.8, 2.2, 0.8)
+        rng, x = np.random.default_rng(number), np.zeros((8, SIZE))
+        return _steered.window(rng, dynamics, x, tuning, 20 + 10 * number, 0.0)[0].position
+
+    joint = engine.together(run, range(3))
+    assert batches[:2] == [3, 3]
+    for number, own in enumerate(joint):
+        assert np.ptp(own, 0).min() > 0
+        np.testing.assert_allclose(own, run(number), atol=1e-9)
+
+
+@pytest.mark.parametrize("where", ["task", "batch"])
+def test_a_fault_ends_every_task_of_a_meeting(batches, where):
+    def serve(each):
+        return [1 / (where != "batch")] * len(each)
+
+    def task(number):
+        while number or where == "batch":
+            meeting.jointly(serve, None, None, 0)
+        return 1 / number
+
+    before = set(threading.enumerate())
+    with pytest.raises(ZeroDivisionError):
+        Engine().together(task, range(9))
+    for thread in set(threading.enumerate()) - before:
+        thread.join(20)
+        assert not thread.is_alive()
 
 
 def test_the_compact_memory_gives_optaxs_direction(x64):

@@ -148,8 +148,7 @@ def _run_sensitivities(plan: Plan, chain: Chain, base: Result) -> Result:
 
     def compute(engine: Engine) -> Result:
         labels = list(plan.sensitivities)
-        # They run side by side, unless there is only one, which then has every core.
-        runs = engine.map(one, labels, "Sensitivity runs") if labels[1:] else [one(*labels)]
+        runs = engine.together(one, labels, "Sensitivity runs")
         compared = comparison.tables_of(
             {sensitivities.BASE: base} | dict(zip(labels, runs, strict=True))
         )

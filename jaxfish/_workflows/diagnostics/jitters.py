@@ -29,7 +29,7 @@ def jitters(modes: Modes, count: int) -> tuple[dict[str, pd.DataFrame], list[Che
         own = modes.peak
         runs = [(own.target.center, -float(own.ends.log_density[0]), own.converged)]
         positions, objective, converged = map(
-            np.array, zip(*runs, *modes.engine.map(climbed, list(starts)), strict=True)
+            np.array, zip(*runs, *modes.engine.together(climbed, list(starts)), strict=True)
         )
     yearly = programs.replay(first.data, positions).status.yearly()
     table = pd.DataFrame(

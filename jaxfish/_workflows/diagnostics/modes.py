@@ -14,7 +14,6 @@ from jaxfish._runtime.progress import activity
 from jaxfish._workflows.contract import Position, StockModel
 from jaxfish._workflows.fit import estimate, mode_search
 from jaxfish._workflows.fit.programs import LEVEL, Programs
-from jaxfish._workflows.fit.target import Target
 from jaxfish.inference._ascent import Point
 
 _PASSES = 1500
@@ -50,35 +49,26 @@ class Modes:
 
     @staticmethod
     def calls(engine: Engine, model: StockModel) -> list[partial[PyTree]]:
-        """For ``Engine.prepare``. Only a GPU has a gradient with other data in each lane."""
-        programs, first = Programs(engine, model), model.first_target()
-        batch = _batch(first, [Variant(first.data, first.held)], programs.lanes)
-        own = [] if engine.on_cpu else programs.gradient(batch).calls
-        return [*own, *programs.calls(), estimate.call_for(engine, model, "mode", first.data)]
+        """For ``Engine.prepare``."""
+        terms = estimate.call_for(engine, model, "mode", model.first_target().data)
+        return [*Programs(engine, model).calls(), terms]
 
     @property
     def unchanged(self) -> Variant:
         return Variant(self.base.data, self.base.held)
 
     def of(self, variants: Sequence[Variant], starts: Sequence[Position] = ()) -> list[Mode]:
-        """Each from its start, or else from the model's own mode.
-
-        A CPU takes one to a core, and a GPU all in one batch.
-        """
+        """Each from its start, or else from the model's own mode."""
         origins = np.array(starts or [0 * self.base.center] * len(variants))
-        lanes = 1 if self.engine.on_cpu else self.programs.lanes
 
-        def run(first: int) -> list[Mode]:
-            some, x = variants[first : first + lanes], origins[first : first + lanes]
-            target = self.base._replace(**some[0]._asdict())
-            own = self.programs.gradient(_batch(target, some, lanes) if lanes > 1 else target)
-            ends = own.ascend(x, _PASSES, _AIM[self.engine.precision])
-            points = map(Point._make, zip(*ends, strict=True))
-            return list(map(Mode, points, own.at(np.asarray(ends.position)).violation.tolist()))
+        def run(number: int) -> Mode:
+            own = self.programs.gradient(self.base._replace(**variants[number]._asdict()))
+            end = own.ascend(origins[number, None], _PASSES, _AIM[self.engine.precision])
+            violation = own.at(np.asarray(end.position)).violation
+            return Mode(Point._make(x[0] for x in end), float(violation[0]))
 
         with activity("finding modes"):
-            batches = self.engine.map(run, range(0, len(variants), lanes))
-        return [mode for some in batches for mode in some]
+            return self.engine.together(run, range(len(variants)))
 
     def finished(
         self, variants: Sequence[Variant], modes: Sequence[Mode], idle: Sequence[int | None] = ()
@@ -86,7 +76,7 @@ class Modes:
         """The estimates, from each variant's best mode. Each may have an ``idle`` coordinate."""
         with activity("finishing the refits"):
             work = list(zip_longest(variants, modes, idle))
-            return self.engine.map(lambda x: self._finished(*x), work)
+            return self.engine.together(lambda x: self._finished(*x), work)
 
     def restarts(self) -> PyTree:
         """The model's, as ``of`` takes them."""
@@ -107,11 +97,6 @@ class Modes:
         there = self.programs.replay(data, np.asarray(position)[None])
         terms = estimate.terms_of(self.engine, self.model, np.asarray(there.values), data)
         return Mode(*mode[:2], *jax.tree.map(lambda x: x[0], (terms, there.status.yearly())))
-
-
-def _batch(base: Target, variants: Sequence[Variant], lanes: int) -> Target:
-    filled = [variants[k % len(variants)] for k in range(lanes)]
-    return base._replace(**jax.tree.map(lambda *x: np.stack(x), *filled)._asdict())
 
 
 def better(one: Mode, other: Mode) -> Mode:

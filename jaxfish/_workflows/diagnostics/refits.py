@@ -33,8 +33,9 @@ class Refits(NamedTuple):
 def peels(
     engine: Engine, model: StockModel, ends: Sequence[int], method: str, stages: int
 ) -> list[Refit]:
-    """With the programs that were compiled for the whole fit. They run side by side."""
-    return engine.map(partial(peel, engine, model, method=method, stages=stages), ends, "Peels")
+    """With the programs that were compiled for the whole fit."""
+    one = partial(peel, engine, model, method=method, stages=stages)
+    return engine.together(one, ends, "Peels")
 
 
 def peel(engine: Engine, model: StockModel, end: int, method: str, stages: int) -> Refit:

@@ -48,11 +48,10 @@ class Chains:
 
     tuning: Tuning
 
-    def __init__(self, programs: Programs, peak: Peak, count: int) -> None:
+    def __init__(self, programs: Programs, peak: Peak, count: int | None) -> None:
         self.programs, self.peak, self.data = programs, peak, peak.target.data
-        engine = programs.engine
-        self._lanes = programs.lanes if engine.on_cpu else -(-count // len(engine.devices))
-        self.count = -(-count // self._lanes) * self._lanes
+        batches, self._lanes = programs.batches(count)
+        self.count = batches * self._lanes
         self.gradients, self._windows, self._lessons = 0, 0, _LESSONS
         self._tally = np.zeros(2)  # of the transitions that diverged in sampling, and of all
         self._begin(programs.model.smoothed(self.data))
@@ -122,7 +121,7 @@ class Chains:
         def gradient(data: PyTree) -> Gradient:
             rest = scale if len(scale) else None
             target = Target._make([data, center, dense, 0 * center, 1.0, rest])
-            return Gradient(self.programs.engine, self.programs.form, target, self._lanes, skew)
+            return self.programs.gradient(target, self._lanes, skew)
 
         own = gradient(self.data if self._smoothed is None else self._smoothed)
         exact = None if self._smoothed is None else gradient(self.data).at

@@ -14,14 +14,12 @@ from jaxfish._runtime.progress import progress_bar
 from jaxfish._workflows.contract import StockModel
 from jaxfish._workflows.fit import derived, mode_search, outputs
 from jaxfish._workflows.fit.chains import MOST_DIVERGENT, WORRYING, Chains
-from jaxfish._workflows.fit.gradient import GPU_LANES
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.sample import Sample, Status
 from jaxfish._workflows.fit.settings import Sampling
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 
 MOST_R_HAT = 1.01
-_CPU_CHAINS = 4
 _GROUPS = 8  # of chains, between which R-hat is taken
 _KEPT_DRAWS = 8192
 _SHORTEST, _LONGEST = 12, 60  # moves in a window
@@ -38,8 +36,8 @@ def run_hmc(
     programs, ess, budget = Programs(engine, model), sampling.ess, sampling.max_moves
     later = derived.call_for(engine, model), *model.later_calls(engine, "hmc")
     engine.prepare(*programs.calls(), *later)
-    count = sampling.chains or (_CPU_CHAINS if engine.on_cpu else GPU_LANES * len(engine.devices))
-    chains = Chains(programs, model.sampler_peak(engine) or mode_search.search(programs), count)
+    peak = model.sampler_peak(engine) or mode_search.search(programs)
+    chains = Chains(programs, peak, sampling.chains)
     chains.warm_up()
     draws, done, rates = _Draws(chains, max(_KEPT_DRAWS, 3 * ess)), 0.0, []
     wanted = _FIRST_DRAWS * ess / (_A_MOVE * chains.count)

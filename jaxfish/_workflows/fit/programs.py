@@ -7,13 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxfish._runtime.engine import Engine
+from jaxfish._runtime import meeting
+from jaxfish._runtime.engine import Engine, room_for
 from jaxfish._workflows.contract import Positions, StockModel
 from jaxfish._workflows.fit import target as programs
-from jaxfish._workflows.fit.gradient import Gradient, lanes_for
+from jaxfish._workflows.fit.gradient import Gradient
+from jaxfish._workflows.fit.seats import SEAT, Seated, share_of_lanes
 from jaxfish._workflows.fit.target import DETAILED, Replayed, Target
 from jaxfish.inference._ascent import Point, whitening
+from jaxfish.inference._skew import Skew
 
+_CPU_LANES, _CPU_CHAINS = 2, 4
 _CPU_PIECE, _GPU_PIECE = 128, 2048  # draws in a replay
 # By precision: the step of a finite difference, and the longest gradient at a mode, in SDs.
 _DIFFERENCE, LEVEL = {64: 1e-4, 32: 0.05}, {64: 0.02, 32: 0.3}
@@ -24,15 +28,28 @@ class Programs:
 
     def __init__(self, engine: Engine, model: StockModel) -> None:
         self.engine, self.model, self.form = engine, model, model.form
-        self.lanes = lanes_for(engine, self.form)
         self.piece = (32 if self.form.is_large else _CPU_PIECE) if engine.on_cpu else _GPU_PIECE
+
+    @property
+    def lanes(self) -> int:
+        """How many gradients this thread takes at once."""
+        return (1 if self.form.is_large else _CPU_LANES) if self.engine.on_cpu else share_of_lanes()
+
+    def batches(self, chains: int | None) -> tuple[int, int]:
+        """How many hold at least so many chains, and the lanes of each."""
+        if self.engine.on_cpu or meeting.present() > 1:
+            usual = _CPU_CHAINS if self.engine.on_cpu else self.lanes
+            return -(-(chains or usual) // self.lanes), self.lanes
+        count = len(self.engine.devices)
+        return count, room_for(-(-chains // count), SEAT) if chains else self.lanes
 
     def calls(self) -> list[partial[PyTree]]:
         """For ``Engine.prepare``."""
         return [*self.gradient(self.model.first_target()).calls, self.replay_call()]
 
-    def gradient(self, target: Target) -> Gradient:
-        return Gradient(self.engine, self.form, target, self.lanes)
+    def gradient(self, target: Target, lanes: int = 0, skew: Skew | None = None) -> Gradient:
+        kind = Gradient if self.engine.on_cpu else Seated
+        return kind(self.engine, self.form, target, lanes or self.lanes, skew)
 
     def replay_call(self) -> partial[Replayed]:
         target = self.model.first_target()

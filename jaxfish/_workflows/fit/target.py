@@ -17,7 +17,7 @@ from jaxfish._workflows.fit.sample import Status, status_of
 from jaxfish._workflows.sites import log_joint, traced
 from jaxfish.inference import _hmc
 from jaxfish.inference._ascent import Point
-from jaxfish.inference._integrator import Motion, Plan, Steps, Visits, integrate, step
+from jaxfish.inference._integrator import Motion, Plan, Rows, Steps, Visits, integrate, step
 from jaxfish.inference._metric import Frame
 from jaxfish.inference._skew import Skew
 
@@ -91,7 +91,7 @@ def steps(
     bent: Bent,
     motion: Motion,
     plan: Plan,
-    rows: Int[Array, " 2"],
+    rows: Rows,
     passes: Int[Array, ""],
     level: Scalar,
     *,
@@ -101,28 +101,27 @@ def steps(
 
 
 def one_step(
-    bent: Bent, motion: Motion, plan: Plan, rows: Int[Array, " 2"], *, form: Form
+    bent: Bent, motion: Motion, plan: Plan, rows: Rows, *, form: Form
 ) -> tuple[Motion, Steps]:
     """One of ``steps``. It has no loop, at each pass of which a GPU would wait."""
-    motion, new = step(partial(_visited, bent, form), motion, plan, rows)
-    return motion, jax.tree.map(lambda x: x[None], new)
+    return step(partial(_visited, bent, form), motion, plan, rows)
 
 
 def _visited(bent: Bent, form: Form, x: Float[Array, "chain coordinate"]) -> Visits:
-    """The target's data and what it holds may have a first axis of chains."""
+    """There may be a first axis of targets, among which the chains are then shared evenly."""
     target, skew = bent
+    if target.center.ndim > 1:
+        seated = x.reshape(len(target.center), -1, x.shape[1])
+        every: Visits = jax.vmap(lambda own, x: _visited(own, form, x))(bent, seated)
+        return Visits._make(y.reshape(len(x), *y.shape[2:]) for y in every)
 
-    def scored(own: Target, x: Position) -> tuple[Scalar, Scalar]:
-        position, slopes = skew.outward(own.position(x))
-        value, violation = own.with_violation(form, position)
+    def scored(x: Position) -> tuple[Scalar, Scalar]:
+        position, slopes = skew.outward(target.position(x))
+        value, violation = target.with_violation(form, position)
         return value + positive_log(slopes).sum(), violation
 
-    def one(own: Target, x: Position) -> Visits:
-        (value, violation), gradient = jax.value_and_grad(scored, 1, has_aux=True)(own, x)
-        return Visits(x, value, gradient, violation)
-
-    each = 0 if target.held.ndim > 1 else None
-    return jax.vmap(one, (Target._make([each, None, None, each, None, None]), 0))(target, x)
+    (value, violation), gradient = jax.vmap(jax.value_and_grad(scored, has_aux=True))(x)
+    return Visits(x, value, gradient, violation)
 
 
 def replay(
