@@ -37,7 +37,7 @@ from jaxfish._methods.combine.inputs import (
     warn_of_recruits,
 )
 from jaxfish._results.result import Result, make_result
-from jaxfish._runtime.engine import Engine, room_for
+from jaxfish._runtime.engine import Engine, compile_quickly, room_for
 from jaxfish._runtime.errors import Findings
 from jaxfish.inference._diagnostics import autocorrelation_ess, r_hat
 
@@ -121,6 +121,9 @@ def _fit_masks(
     one = partial(fit_arrays, design=design, chains=chains, draws=draws, thin=known_thin or thin)
     keys = jax.random.split(key, len(masks))
     return jax.vmap(one, (0, None, None, 0, None, None))(keys, value, se_log, masks, years, priors)
+
+
+compile_quickly(_fit_masks, seldom_run=True)
 
 
 def fit(table: pd.DataFrame, settings: Settings, engine: Engine, findings: Findings) -> Result:

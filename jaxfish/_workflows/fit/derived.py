@@ -45,7 +45,7 @@ def of_draws(data: PyTree, values: Float[Array, "draw row"], *, form: Form) -> D
     return over_draws(one, values, form.is_large)
 
 
-compile_quickly(of_draws)
+compile_quickly(of_draws, seldom_run=True)
 
 
 def call_for(engine: Engine, model: StockModel) -> partial[Any]:
