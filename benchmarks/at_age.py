@@ -9,14 +9,13 @@ from scipy.special import ndtri
 import jaxfish
 from benchmarks.bugs import stan
 from benchmarks.common import against, case, compare_draws
+from benchmarks.effort import STOCKS
 from jaxfish._methods.ssra.at_age import theta_name
 from jaxfish._methods.ssra.inputs.selectivity import PARAMETERS, parameter_name
 from jaxfish._methods.ssra.stored import stored_problem
 
-STOCKS = "tilefish", "gag"
-
-# For stocks of one sex that start unfished, with recruits of age 1 and the real cases' families of
-# prior. Log recruits and log F are the parameters, and sums over ages are matrix products.
+# For stocks of one sex, with recruits of age 1 and the real cases' families of prior.
+# Log recruits and log F are the parameters, and sums over ages are matrix products.
 STAN = """data {
   int Y; int A; int L; int G; int I; int K; int E; int P; int C; int S; int B; int D; int R;
   vector[D] center; matrix[D, D] root; real hold;
@@ -27,6 +26,7 @@ STAN = """data {
   matrix[Y, I] log_index; matrix[Y, I] noise; matrix[Y, I] seen;
   int source[S]; int sample_year[S]; int gear[L]; int bins[L]; matrix[S, B] counts;
   matrix[L * A, B] reading; int period_of[Y];
+  int fished; vector[2] first_depletion; row_vector[G] first_shares;
 }
 parameters { vector[D] raw; }
 transformed parameters {
@@ -61,6 +61,25 @@ transformed parameters {
     alive = exp(-z);
     n[1] = r0 * exp(m - cumulative_sum(m)); n[1, A] /= 1 - exp(-m[A]);
     ssb0 = dot_product(n[1], exp(-spawning_time * m) .* spawning);
+    if (fished) { // the last A coordinates are its depletion and the first year's innovations
+      real d = first_depletion[1]
+        + (first_depletion[2] - first_depletion[1]) * inv_logit(x[D - A + 1]);
+      real spr = (d * (5 * h - 1) + 1 - h) / (4 * h); real f0 = 0; real change = 1;
+      row_vector[A] s = first_shares * curves[curve[1, 1:G]]; row_vector[A] left;
+      while (fabs(change) > 1e-6) {
+        row_vector[A] z0 = m + f0 * s; row_vector[A] eggs;
+        row_vector[A] slope = cumulative_sum(s) - (1 - spawning_time) * s;
+        left = exp(z0 - cumulative_sum(z0)); left[A] /= 1 - exp(-z0[A]);
+        slope[A] += s[A] / expm1(z0[A]); eggs = left .* exp(-spawning_time * z0) .* spawning;
+        change = log(r0 * sum(eggs) / (ssb0 * spr)) * sum(eggs) / dot_product(eggs, slope);
+        f0 += change;
+        if (!(f0 < 3)) reject("no F gives this depletion");
+      }
+      n[1] = r0 * d / spr * left;
+      n[1, 1:(A - 1)] = n[1, 1:(A - 1)] .* exp(sigma * (x[(D - A + 2):D]' - sigma / 2));
+      lp += log_inv_logit(x[D - A + 1]) + log1m_inv_logit(x[D - A + 1])
+        - 0.5 * dot_self(x[(D - A + 2):D]);
+    }
     for (t in 2:Y) {
       n[t, 1] = exp(log_r[t - 1]);
       n[t, 2:A] = n[t - 1, 1:(A - 1)] .* alive[t - 1, 1:(A - 1)];
@@ -144,6 +163,8 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
         np.log(median["recruits"][1:]),
         np.log(median["fleet_f"].to_numpy().T[years.catch > 0]),
     ]
+    if fished := design.begins == "depletion":
+        center = np.r_[center, 1.6 * score["initial_depletion"], median["initial_innovation"]]
     widest = max(x.counts.shape[1] for x in data.samples)
     counts, readings = (
         np.vstack([np.pad(x, ((0, 0), (0, widest - x.shape[1]))) for x in arrays])
@@ -171,6 +192,9 @@ def stan_data(fit: jaxfish.Result) -> dict[str, Any]:
         dict(zip("YALGIKEPCSBDR", sizes, strict=True))
         | {
             "hold": 0,
+            "fished": int(fished),
+            "first_depletion": priors["initial_depletion"].support if fished else (0.0, 1.0),
+            "first_shares": problem.data.first_shares,
             "center": center,
             "root": 0.05 * np.eye(len(center)),
             "m": data.natural_mortality.ravel(),

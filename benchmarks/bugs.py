@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxfish._runtime.helpers import cores
 _RSTAN = """
 suppressMessages(library(rstan))
 if (!dir.exists(rstan_options("boost_lib"))) rstan_options(boost_lib = "/usr/include")
-model <- stan_model("model.stan")
+model <- stan_model("{source}", auto_write = TRUE)
 data <- read_rdump("data.R")
 {setup}
 seconds <- system.time(fit <- sampling(model, data, chains = {chains},
@@ -72,6 +73,14 @@ def jags(
     return np.reshape(columns, (cores(), -1, draws)).swapaxes(1, 2), seconds
 
 
+@cache
+def _folder_of(model: str) -> tempfile.TemporaryDirectory[str]:
+    """rstan keeps the compiled model beside its source."""
+    folder = tempfile.TemporaryDirectory()
+    Path(folder.name, "model.stan").write_text(model)
+    return folder
+
+
 def stan(
     model: str, data: dict[str, Any], whiten: str = "", start: str = '"random"'
 ) -> tuple[np.ndarray, float]:
@@ -83,13 +92,13 @@ def stan(
     require_r_package("rstan")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "model.stan").write_text(model)
         (folder / "data.R").write_text(_dump(data))
         run = subprocess.run(
             [
                 "Rscript",
                 "-e",
                 _RSTAN.format(
+                    source=Path(_folder_of(model).name, "model.stan").as_posix(),
                     chains=cores(),
                     setup=whiten,
                     start=start,

@@ -63,6 +63,6 @@ def run(quick: bool) -> dict[str, Any]:
         {"peer": "bootstrap", "case": name, "speedup": own.pop("speedup")}
         for name, own in found.items()
     ]
-    for name in () if quick else STOCKS:
+    for name in () if quick else STOCKS[:1]:  # on the others, Stan's chains do not mix
         comparisons.append(against("stan", partial(against_stan, name), case=name))
     return {"comparisons": comparisons, "seeds": len(seeds), **found}
