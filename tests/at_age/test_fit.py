@@ -251,6 +251,7 @@ def test_divergences_and_a_spent_budget_fail(monkeypatch):
     assert not short.converged and "--max-moves" in check(short, "ess").message
     reckless = chains.FIRST_TUNING._replace(acceptance=0.05, trajectory=20.0, sluggish=True)
     monkeypatch.setattr(chains, "FIRST_TUNING", reckless)
+    monkeypatch.setattr("jaxfish.inference._steered._FINER", (1,))  # so a second try is no help
     assert check(jaxfish.ssra(config, max_moves=1), "divergences").status == "fail"
 
 
