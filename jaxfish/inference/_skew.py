@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxfish.inference._flow import namespace
 
 _STRENGTHS, _KNEES, _WIDTHS = (0.15, 0.3, 0.45, 0.6, 0.75), (0.0, 1.0, 2.0), (1.0, 2.0)  # in SDs
-_LEAST_SKEW, _LEAST_GAIN, _MOST_BENT, _MOST_POINTS = 0.2, 0.02, 24, 1400
+_LEAST_SKEW, _LEAST_GAIN, _MOST_BENT = 0.2, 0.02, 24
 
 Points = Float[np.ndarray, "point coordinate"]
 
@@ -61,8 +61,8 @@ class Skew(NamedTuple):
 
 def fitted(position: Points, gradient: Points, root: Float[np.ndarray, "n n"]) -> Skew:
     """``root`` is that of the normal's covariance. Any later coordinates stay straight."""
-    skew, size, every = Skew.none(position.shape[1]), len(root), -(-len(position) // _MOST_POINTS)
-    position, gradient = position[::every, :size], gradient[::every, :size]
+    skew, size = Skew.none(position.shape[1]), len(root)
+    position, gradient = position[:, :size], gradient[:, :size]
     x, slopes = position - position.mean(0), gradient - gradient.mean(0)
     sd, inverse = x.std(0) + 1e-300, np.linalg.inv(root)
     third = np.mean((x / sd) ** 2 * (x / sd), 0)
@@ -76,10 +76,14 @@ def fitted(position: Points, gradient: Points, root: Float[np.ndarray, "n n"]) -
     def loss(bent: Skew) -> np.ndarray:
         """The change in the divergence, if each alone were bent and then scaled."""
         y, own = (z - z.mean(0) for z in bent.restated(*points))
-        scale = (_mean(y, y) / _mean(own, own)) ** 0.25 * balance**0.5
+        scale = (mean_product(y, y) / mean_product(own, own)) ** 0.25 * balance**0.5
         moved, turned = y / scale - x, own * scale - slopes
-        first = _mean(by_gradient + turned, moved) + _mean(by_position, turned)
-        return 2 * first + precision * _mean(moved, moved) + variance * _mean(turned, turned)
+        first = mean_product(by_gradient + turned, moved) + mean_product(by_position, turned)
+        return (
+            2 * first
+            + precision * mean_product(moved, moved)
+            + variance * mean_product(turned, turned)
+        )
 
     best, middle = np.full(len(some), -_LEAST_GAIN), points[0].mean(0)
     for strength, knee, width in product(_STRENGTHS, _KNEES, _WIDTHS):
@@ -91,6 +95,5 @@ def fitted(position: Points, gradient: Points, root: Float[np.ndarray, "n n"]) -
     return skew
 
 
-def _mean(a: Points, b: Points) -> Any:
-    """Of their product."""
+def mean_product(a: Points, b: Points) -> Any:
     return np.einsum("pc,pc->c", a, b) / len(a)

@@ -19,7 +19,7 @@ from jaxfish._workflows.fit import chains, gradient, seats
 from jaxfish._workflows.fit.mode_search import Peak
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
-from jaxfish.inference import _expansion, _skew, _steered
+from jaxfish.inference import _bends, _expansion, _fan, _skew, _steered
 from jaxfish.inference._ascent import Memory, Point
 from jaxfish.inference._chart import Chart
 from jaxfish.inference._diagnostics import autocorrelation_ess
@@ -232,16 +232,38 @@ def test_only_a_skewed_coordinate_that_nothing_follows_is_bent():
     assert abs(stats.skew(skew.inward(x)[:, 0])) < abs(stats.skew(free)) / 3
 
 
+def test_a_fan_straightens_a_midpoint_that_follows_its_width():
+    """The data tell (midpoint - 3) / width, and the width's log is 0.7 times a standard normal."""
+    rng = np.random.default_rng(0)
+    error, score, *plain = rng.normal(size=(4, 1400))
+    width = np.exp(0.7 * score)
+    x = np.c_[3 + (0.4 + 0.2 * error) * width, score, *plain]
+    by_score = 0.7 * (error * (2 + error) - 1) - score
+    slopes = np.c_[-error / (0.2 * width), by_score, *-np.array(plain)]
+    chart = Chart(Frame(x.mean(0), np.diag(x.std(0)), np.ones(0)), _bends.Bends.none(4))
+
+    def divergence(chart):
+        return np.mean(np.sum(np.add(*chart.restated(x, slopes)) ** 2, 1))
+
+    straight = bent = chart
+    for _ in range(3):
+        straight = straight.learned(*straight.restated(x, slopes), False)
+        bent = bent.learned(*bent.restated(x, slopes), True)
+    rate, pivot, _ = bent.bends.fan
+    assert 0.55 < rate[0] < 0.85 and abs(pivot[0] - 3) < 0.1 and not rate[1:].any()
+    assert divergence(bent) < divergence(straight) / 10
+
+
 def test_a_chart_restates_gradients_by_the_chain_rule_and_its_jacobian(x64):
     rng = np.random.default_rng(0)
     frame = Frame(rng.normal(size=4), rng.normal(size=(3, 3)), np.array([2.0]))
-    chart = Chart(
-        frame, _skew.Skew(np.array([0.7, -0.4, 0, 0]), rng.normal(size=4), np.full(4, 0.5))
-    )
+    skew = _skew.Skew(np.array([0.7, -0.4, 0, 0]), rng.normal(size=4), np.full(4, 0.5))
+    fan = _fan.Fan(np.array([0.3, 0, 0.2, 0]), *rng.normal(size=(2, 4)))
+    chart = Chart(frame, _bends.Bends(skew, fan))
 
     def density(x):
         def position(x):
-            return chart.skew.outward(frame.outward(x))[0]
+            return chart.bends.outward(frame.outward(x))[0]
 
         return jnp.sum(jnp.sin(position(x))) + jnp.linalg.slogdet(jax.jacobian(position)(x))[1]
 
@@ -250,3 +272,7 @@ def test_a_chart_restates_gradients_by_the_chain_rule_and_its_jacobian(x64):
     positions, plain = chart.plain(x, slopes)
     np.testing.assert_allclose(plain, np.cos(positions), atol=1e-10)
     np.testing.assert_allclose(chart.restated(positions, plain), (x, slopes), atol=1e-10)
+    inner = frame.outward(x[0])
+    whole = jax.jacobian(lambda y: chart.bends.outward(y)[0])(inner)
+    np.testing.assert_allclose(chart.bends.jacobian(positions[0], 4), whole, atol=1e-10)
+    np.testing.assert_allclose(chart.bends.outward(inner)[1].prod(), np.linalg.det(whole))

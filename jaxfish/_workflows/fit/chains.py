@@ -13,9 +13,9 @@ from jaxfish._workflows.fit.mode_search import Peak
 from jaxfish._workflows.fit.programs import Programs
 from jaxfish._workflows.fit.target import Target
 from jaxfish.inference import _steered as steered
+from jaxfish.inference._bends import Bends
 from jaxfish.inference._chart import Chart
 from jaxfish.inference._metric import Frame, largest_correlation
-from jaxfish.inference._skew import Skew
 from jaxfish.inference._steered import Dynamics, Passed, Tuning, Window
 
 FIRST_TUNING = Tuning(step=0.2, trajectory=2.2, acceptance=0.8)
@@ -75,13 +75,13 @@ class Chains:
         step *= math.exp(min(window.acceptance.mean() - acceptance, 0.1))
         self.tuning = self.tuning._replace(step=step, acceptance=acceptance)
         self._lengthened(window)
-        self._learn(passed, bends=True)
+        self._learn(passed, curved=True)
         self._lessons -= learning
         return window, chart
 
     def _begin(self, smoothed: PyTree) -> None:
         frame, self._x = first_positions(self.peak, self.count)
-        self._chart = Chart(frame, Skew.none(len(frame.center)))
+        self._chart = Chart(frame, Bends.none(len(frame.center)))
         self.tuning, self._smoothed = FIRST_TUNING, smoothed
 
     def _warmed_up(self) -> bool:
@@ -93,7 +93,7 @@ class Chains:
                     return False
                 late = number >= len(_WARM_UP) - 1
                 sluggish = late and self._lengthened(window)
-                self._learn(passed, bends=late)
+                self._learn(passed, curved=late)
                 report(length * (number < len(_WARM_UP)))
                 if late and not sluggish:
                     break
@@ -116,21 +116,21 @@ class Chains:
         return window, jax.tree.map(lambda *x: np.concatenate(x), *passed)
 
     def _dynamics(self) -> Dynamics:
-        (center, dense, scale), skew, _ = self._chart
+        (center, dense, scale), bends, _ = self._chart
 
         def gradient(data: PyTree) -> Gradient:
             rest = scale if len(scale) else None
             target = Target._make([data, center, dense, 0 * center, 1.0, rest])
-            return self.programs.gradient(target, self._lanes, skew)
+            return self.programs.gradient(target, self._lanes, bends)
 
         own = gradient(self.data if self._smoothed is None else self._smoothed)
         exact = None if self._smoothed is None else gradient(self.data).at
         return Dynamics(own.follow, own.at, exact)
 
-    def _learn(self, passed: Passed, bends: bool) -> None:
+    def _learn(self, passed: Passed, curved: bool) -> None:
         if len(passed.position):
             here = self._chart.outward(self._x)
-            self._chart = self._chart.learned(*passed, bends)
+            self._chart = self._chart.learned(*passed, curved)
             self._x = self._chart.restated(here, here)[0]
 
     def _lengthened(self, window: Window) -> bool:

@@ -12,8 +12,8 @@ from jaxfish._runtime.engine import Engine
 from jaxfish._workflows.contract import Form, Positions
 from jaxfish._workflows.fit.target import Bent, Target, steps
 from jaxfish.inference._ascent import Point
+from jaxfish.inference._bends import Bends
 from jaxfish.inference._integrator import Motion, Pace, Plan, Rows, Steps, Visits
-from jaxfish.inference._skew import Skew
 
 _VISIT = Pace(angle=0, steps=1, turns=0, limit=0)
 
@@ -26,10 +26,10 @@ class Gradient:
     rows = 48  # of a plan in one call, and the most steps that it then takes
 
     def __init__(
-        self, engine: Engine, form: Form, target: Target, lanes: int, skew: Skew | None = None
+        self, engine: Engine, form: Form, target: Target, lanes: int, bends: Bends | None = None
     ) -> None:
         self.engine, self.form, self.lanes = engine, form, lanes
-        self.bent = target, skew or Skew.none(len(target.center))
+        self.bent = target, bends or Bends.none(len(target.center))
         x = np.zeros((lanes, len(target.center)), engine.dtype)
         self._resting = Motion.starting(Visits._make([x, x[:, 0]] * 2))
         self._no_climb: PyTree = engine.cast((np.int32(0), 0.0))
@@ -37,9 +37,9 @@ class Gradient:
     @property
     def calls(self) -> list[partial[PyTree]]:
         """For ``Engine.prepare``."""
-        target, skew = self.bent
+        target, bends = self.bent
         own = self.engine.cast(target._replace(data=None))
-        bent: Bent = own._replace(data=self.engine.placed(target.data)), self.engine.cast(skew)
+        bent: Bent = own._replace(data=self.engine.placed(target.data)), self.engine.cast(bends)
         return [partial(steps, bent, *self._blank, *self._no_climb, form=self.form)]
 
     def at(self, x: Positions) -> Visits:

@@ -15,7 +15,7 @@ from jaxfish._workflows.fit.gradient import Gradient
 from jaxfish._workflows.fit.seats import SEAT, Seated, share_of_lanes
 from jaxfish._workflows.fit.target import DETAILED, Replayed, Target
 from jaxfish.inference._ascent import Point, whitening
-from jaxfish.inference._skew import Skew
+from jaxfish.inference._bends import Bends
 
 _CPU_LANES, _CPU_CHAINS = 2, 4
 _CPU_PIECE, _GPU_PIECE = 128, 2048  # draws in a replay
@@ -47,9 +47,9 @@ class Programs:
         """For ``Engine.prepare``."""
         return [*self.gradient(self.model.first_target()).calls, self.replay_call()]
 
-    def gradient(self, target: Target, lanes: int = 0, skew: Skew | None = None) -> Gradient:
+    def gradient(self, target: Target, lanes: int = 0, bends: Bends | None = None) -> Gradient:
         kind = Gradient if self.engine.on_cpu else Seated
-        return kind(self.engine, self.form, target, lanes or self.lanes, skew)
+        return kind(self.engine, self.form, target, lanes or self.lanes, bends)
 
     def replay_call(self) -> partial[Replayed]:
         target = self.model.first_target()

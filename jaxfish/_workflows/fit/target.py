@@ -17,9 +17,9 @@ from jaxfish._workflows.fit.sample import Status, status_of
 from jaxfish._workflows.sites import log_joint, traced
 from jaxfish.inference import _hmc
 from jaxfish.inference._ascent import Point
+from jaxfish.inference._bends import Bends
 from jaxfish.inference._integrator import Motion, Plan, Rows, Steps, Visits, integrate, step
 from jaxfish.inference._metric import Frame
-from jaxfish.inference._skew import Skew
 
 DETAILED = 8  # of the first positions of a batch, whose details a replay keeps
 _SOFTNESS = 0.01  # of a hard limit, in the unit of its violation
@@ -76,7 +76,7 @@ def limits_of(form: Form, data: PyTree) -> _hmc.Correction | None:
     return correction if form.has_limits else None
 
 
-Bent = tuple[Target, Skew]
+Bent = tuple[Target, Bends]
 
 
 class Replayed(NamedTuple):
@@ -109,14 +109,14 @@ def one_step(
 
 def _visited(bent: Bent, form: Form, x: Float[Array, "chain coordinate"]) -> Visits:
     """There may be a first axis of targets, among which the chains are then shared evenly."""
-    target, skew = bent
+    target, bends = bent
     if target.center.ndim > 1:
         seated = x.reshape(len(target.center), -1, x.shape[1])
         every: Visits = jax.vmap(lambda own, x: _visited(own, form, x))(bent, seated)
         return Visits._make(y.reshape(len(x), *y.shape[2:]) for y in every)
 
     def scored(x: Position) -> tuple[Scalar, Scalar]:
-        position, slopes = skew.outward(target.position(x))
+        position, slopes = bends.outward(target.position(x))
         value, violation = target.with_violation(form, position)
         return value + positive_log(slopes).sum(), violation
 
