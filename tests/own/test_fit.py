@@ -207,7 +207,6 @@ def test_a_fit_sees_the_data_as_they_are_now():
 
 
 @pytest.mark.long
-@pytest.mark.long
 def test_the_self_test_needs_the_same_model_again_and_recovers_its_draws(sampled, tmp_path):
     sampled.save(tmp_path, report=False)
     study = partial(jaxfish.study, {"self_test": str(tmp_path)}, replicates=40)
