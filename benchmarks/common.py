@@ -66,21 +66,14 @@ def timed(function: Callable[[], _T], repeats: int = 1) -> tuple[_T, float]:
 
 def run_measured(command: Sequence[Any], **environment: str) -> tuple[str, dict[str, float]]:
     """A command's output, with its time, how many cores it kept busy, and its peak memory."""
-    started = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, env=os.environ | environment
-    ) as process:
-        text = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - started
-    if os.waitstatus_to_exitcode(status) not in (0, 3):
-        raise subprocess.CalledProcessError(status, command)
-    peak = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    return text, {
-        "seconds": seconds,
-        "busy_cores": (usage.ru_utime + usage.ru_stime) / seconds,
-        "peak_gb": peak,
-    }
+    launcher = sys.executable, "-I", Path(__file__).with_name("usage.py")
+    done = subprocess.run(
+        [*launcher, *command], stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    )
+    if done.returncode not in (0, 3):
+        raise subprocess.CalledProcessError(done.returncode, command)
+    text, _, usage = done.stdout[:-1].rpartition("\n")
+    return text, json.loads(usage)
 
 
 def run_jaxfish(*arguments: Any, cache: Path | str = "off") -> dict[str, float]:

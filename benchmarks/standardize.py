@@ -86,7 +86,8 @@ def run(quick: bool) -> dict[str, Any]:
     name, *paths, species = survey()
     tows, strata = map(pd.read_csv, paths)
     fit = partial(jaxfish.standardize, strata=strata, species=species, priors="paper")
-    first, ours = fit(tows), fit(tows)
+    first, *warm = (fit(tows) for _ in range(4))
+    ours = sorted(warm, key=lambda x: x.run["seconds"]["sample"])[1]
     draws = np.dstack(
         [ours.posterior[key][:, :, 0] for key in ("index", "correlation", "catch_cv")]
     )
