@@ -86,13 +86,16 @@ def run(quick: bool) -> dict[str, Any]:
     name, *paths, species = survey()
     tows, strata = map(pd.read_csv, paths)
     fit = partial(jaxfish.standardize, strata=strata, species=species, priors="paper")
-    first, *warm = (fit(tows) for _ in range(4))
-    ours = sorted(warm, key=lambda x: x.run["seconds"]["sample"])[1]
+    first = fit(tows)
+    # A fit that misses its checks is run again for longer, which the mean over seeds includes.
+    runs = [fit(tows, seed=seed) for seed in range(3 if quick else 20)]
+    times = [x.run["seconds"]["sample"] for x in runs]
+    ours = sorted(runs, key=lambda x: x.summary["ess"].min())[len(runs) // 2]
     draws = np.dstack(
         [ours.posterior[key][:, :, 0] for key in ("index", "correlation", "catch_cv")]
     )
     compare, (by_tow, sums) = (
-        partial(compare_draws, draws, ours.run["seconds"]["sample"]),
+        partial(compare_draws, draws, np.mean(times)),
         peer_data(tows, strata, species),
     )
     starts = {
@@ -106,7 +109,7 @@ def run(quick: bool) -> dict[str, Any]:
         logs = np.log(draws[..., :-2])
         # A mode of a slightly different model is to agree within one posterior SD.
         require_agreement(np.median(logs, (0, 1)), np.log(index), logs.std((0, 1)) / 5)
-        return {"speedup": seconds / ours.run["seconds"]["sample"], "peer_seconds": seconds}
+        return {"speedup": seconds / np.mean(times), "peer_seconds": seconds}
 
     iterations = (200, 800) if quick else (500, 2500)
     comparisons = [
@@ -116,7 +119,8 @@ def run(quick: bool) -> dict[str, Any]:
     ]
     found = {
         "compile_seconds": first.run["seconds"]["compile"],
-        "warm_seconds": ours.run["seconds"]["sample"],
+        "warm_seconds": np.mean(times),
+        "warm_seconds_by_seed": times,
     }
     tenfold = pd.concat([tows] * 10).drop(columns="tow_id", errors="ignore")
     found["warm_seconds_at_ten_times_the_tows"] = fit(tenfold).run["seconds"]["sample"]
