@@ -47,7 +47,7 @@ class Settings:
     most_r_hat: float = 1.01
     sd_error: float = 0.05  # the relative error sought for an SD, which a long tail inflates
     spare_budget: float = 0.15  # the share of the budget that more than the target is worth
-    spare_ess: float = 1.25  # and the multiple of the target
+    spare_ess: float = 1.25  # the multiple of the target that a third draw of each chain is worth
     kept_draws: int = 16_384
     evidence_stages: int = 6  # of fresh draws from each guide
 

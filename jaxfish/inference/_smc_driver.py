@@ -240,10 +240,10 @@ def convergence(
     if not (draws := draws[..., varies(draws)]).size:
         return 1.0
     shares = [island_ess(draws, islands).min() / ess]
-    thorough = spent < SETTINGS.spare_budget and not shares[0] > SETTINGS.spare_ess
+    thorough = spent < SETTINGS.spare_budget
     # Every chain must have forgotten where it started: two draws each before the discount of
     # ``many_chain_ess``, or three if that is cheap.
-    each = 3 if thorough else 2
+    each = 3 if thorough and not shares[0] > SETTINGS.spare_ess else 2
     shares.append(many_chain_ess(draws).min() / (len(draws) * (each - 1 / each)))
     if min(shares) > 0.9 and not r_hat(draws, islands).max() <= SETTINGS.most_r_hat:
         shares.append(0.9)
